@@ -1,0 +1,59 @@
+"""Work through a batch of samples in chunks that fit the memory, and keep every core busy."""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+import os
+
+import torch
+
+from torchmpo.estimators.processes import free_memory
+from torchmpo.estimators.products import Amplitudes
+
+CPU_BYTES = 2**28
+CPU_ROWS = int(os.environ.get("ROWS",1280))  # samples times rank: more rows spread the cost of a call, fewer stay in the cache
+Outcome = TypeVar("Outcome")
+
+
+def map_chunks(
+    work: Callable[[slice], Outcome], count: int, amplitudes: Amplitudes, copies: float, extra: int = 0
+) -> Iterator[Outcome]:
+    """Yield `work` of each chunk of `count` samples, in order.
+
+    A sample takes `copies` times the memory of its partial products, and `extra` numbers more.
+    """
+    matrices = amplitudes.matrices
+    needed = matrices.element_size() * (copies * amplitudes.sites * amplitudes.rank * matrices.shape[-1] + extra)
+    if matrices.device.type == "cpu":
+        largest = min(CPU_BYTES / needed, CPU_ROWS / math.sqrt(amplitudes.rank))
+    else:  # a power of two, so that small changes in the free memory leave the random numbers as they were
+        largest = 2 ** math.floor(math.log2(max(1, free_memory(matrices.device) / (4 * needed))))
+    chunks = math.ceil(count / max(1, math.floor(largest)))
+    parts = [slice(count * index // chunks, count * (index + 1) // chunks) for index in range(chunks)]
+    threads = torch.get_num_threads() if matrices.device.type == "cpu" else 1
+    if threads == 1 or chunks == 1 or os.environ.get("NOPOOL"):
+        yield from map(work, parts)
+        return
+    # The operations on one site are too small for PyTorch to split, so each thread takes whole chunks.
+    pending: deque[Future[Outcome]] = deque()
+    try:
+        for part in parts:
+            pending.append(_pool(threads).submit(work, part))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        torch.set_num_threads(threads)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    def single_threaded() -> None:
+        torch.get_num_threads()  # a thread's first call resets its count
+        torch.set_num_threads(1)
+
+    return ThreadPoolExecutor(threads, initializer=single_threaded)

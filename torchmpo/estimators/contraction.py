@@ -1,0 +1,117 @@
+"""S and f by exact contraction, on the cheapest path that is exact."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchmpo import limits
+from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.canonical import canonical_system
+from torchmpo.estimators.chains import Chains
+from torchmpo.estimators.probe import sampled_residual
+from torchmpo.estimators.processes import Group, free_memory
+from torchmpo.estimators.ring import ring_system
+from torchmpo.estimators.systems import Motion, System
+from torchmpo.model.generator import Generator
+from torchmpo.options import Sampling
+from torchmpo.state.gauge import Canonical, canonical, forgets
+from torchmpo.state.norms import unit_norm
+
+SHORT_RING = 24  # fewer sites than this never have the gap, unless χ = 1
+LONG_RING = 100  # from here on, estimates of cost and memory count on the gap
+GAP_TOLERANCE = 1e-5
+PROBE_EVERY = 4
+DEPTH = 40  # about as far as connected terms reach, for the estimates
+
+
+class Contraction(Estimator):
+    """S and f without sampling. Long-range terms need no cutoff.
+
+    An open chain costs N χ³. A ring costs χ³ while the gap of its transfer matrix makes the far side rank one,
+    which is checked at every step, and N D χ⁶ otherwise. Several processes do not share this work.
+    """
+
+    name, tolerance, shift = "contraction", 1e-5, 1e-9
+
+    def __init__(self) -> None:
+        self._canonical: bool | None = None
+        self._last: tuple[Tensor, Canonical] | None = None
+        self._chains = Chains(Sampling(seed=0, burn_in=1), Group())
+        self._calls, self._residual = 0, 0.0
+
+    def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:
+        sites, before = generator.sites, self._canonical
+        self._canonical = generator.cell == sites or self._has_gap(tensors, generator)
+        if self._canonical:
+            point = self._point(tensors, sites)
+            return tensors if before and not point.has_drifted() else point.tensors
+        if before is not False:
+            limits.require_memory(
+                _ring_memory(tensors, generator),
+                "Correlations reach round the ring, so the contraction must take the whole ring. That",
+                "Lower bond_dim, or use estimator = 'monte-carlo'.",
+                free_memory(tensors.device),
+            )
+        return unit_norm(tensors, sites, slack=1e-2 if before is False else 0.0)
+
+    def estimate(self, tensors: Tensor, generator: Generator) -> System:
+        if self._canonical:
+            return canonical_system(self._point(tensors, generator.sites), generator)
+        return ring_system(tensors, generator)
+
+    def residual(self, tensors: Tensor, generator: Generator, motion: Motion) -> float:
+        if self._calls % PROBE_EVERY == 0:
+            point = self._point(tensors, generator.sites) if self._canonical else None
+            self._residual = sampled_residual(self._chains, tensors, generator, motion.velocity, point)
+        self._calls += 1
+        return self._residual
+
+    def memory(self, tensors: Tensor, generator: Generator) -> float:
+        if _counts_on_ring(tensors, generator):
+            return _ring_memory(tensors, generator)
+        cell, size, bond, _ = tensors.shape
+        vectors = min(generator.reach, DEPTH) * len(generator.channels)
+        return 8.0 * cell * (bond**2 * (vectors * (6 + 2 * size) + 20 * size**2 + 100 * size) + 2 * vectors**2)
+
+    def cost(self, tensors: Tensor, generator: Generator) -> float:
+        cell, size, bond, _ = tensors.shape
+        channels = len(generator.channels)
+        if _counts_on_ring(tensors, generator):
+            products = generator.sites * (size**2 + 6) + 12 * channels * generator.reach
+            return cell * products * float(bond) ** 6 + tensors.numel() ** 3 / 3
+        return 12.0 * cell * size * bond**3 * (channels * min(generator.reach, DEPTH) + 3 * DEPTH)
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"full_ring": float(not self._canonical)}
+
+    def state_dict(self) -> dict[str, Any]:
+        probe = {"calls": self._calls, "residual": self._residual, "chains": self._chains.state_dict()}
+        return {"canonical": self._canonical, **probe}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._canonical, self._calls, self._residual = state["canonical"], state["calls"], state["residual"]
+        self._chains.load_state_dict(state["chains"])
+
+    def _point(self, tensors: Tensor, sites: int) -> Canonical:
+        """Return the canonical form; the last stage of a step, its residual and the next step share one."""
+        if self._last is None or self._last[0] is not tensors:
+            self._last = tensors, canonical(tensors, sites)
+        return self._last[1]
+
+    def _has_gap(self, tensors: Tensor, generator: Generator) -> bool:
+        if tensors.shape[-1] == 1 or generator.sites < SHORT_RING:
+            return tensors.shape[-1] == 1
+        remaining = generator.remaining()
+        remaining = [1.0] * (generator.span + 1) + remaining[generator.span + 1 :]
+        # A stricter test on the way back keeps the path from flipping at every step.
+        tolerance = GAP_TOLERANCE / (100 if self._canonical is False else 1)
+        return forgets(self._point(tensors, generator.sites), remaining, tolerance)
+
+
+def _counts_on_ring(tensors: Tensor, generator: Generator) -> bool:
+    return generator.cell < generator.sites < LONG_RING and tensors.shape[-1] > 1
+
+
+def _ring_memory(tensors: Tensor, generator: Generator) -> float:
+    matrices = 4 * generator.sites + 8 * generator.reach * len(generator.channels)
+    return 8.0 * (generator.cell * matrices * float(tensors.shape[-1]) ** 4 + 5 * tensors.numel() ** 2)

@@ -1,0 +1,70 @@
+"""Log-derivatives Δ = ∂ log ρ(x)/∂A, by automatic differentiation or from the partial products."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmpo.errors import InputError
+from torchmpo.estimators.products import Products
+from torchmpo.state.mpo import log_amplitudes
+
+
+def log_derivatives(module: nn.Module, configurations: Tensor, *, chunk: int | None = None) -> Tensor:
+    """Return ∂ module(x)/∂θ for each configuration, by `torch.func`: shape (batch, parameters).
+
+    `module` maps (batch, N) to log-amplitudes (batch,), and may be your own. Its trainable parameters are
+    flattened in order. For complex parameters the module must be holomorphic. `chunk` bounds the memory.
+
+    >>> import torchmpo as tm
+    >>> rho = tm.PeriodicMPO.product_state(tm.Ring(6), "+x", bond_dim=2)
+    >>> log_derivatives(rho, torch.zeros(5, 6, dtype=torch.long)).shape
+    torch.Size([5, 16])
+    """
+    parameters = {name: value.detach() for name, value in module.named_parameters() if value.requires_grad}
+    if not parameters:
+        raise InputError("The module has no trainable parameters to differentiate.")
+
+    def parts(values: dict[str, Tensor], configuration: Tensor) -> Tensor:
+        return torch.func.functional_call(module, values, (configuration[None],))[0]
+
+    def gradients(imaginary: bool) -> list[Tensor]:
+        # torch.func.grad takes real outputs only.
+        gradient = torch.func.grad(lambda *given: parts(*given).imag if imaginary else parts(*given).real)
+        by_name = torch.func.vmap(gradient, in_dims=(None, 0), chunk_size=chunk)(parameters, configurations)
+        return [each.reshape(len(configurations), -1) for each in by_name.values()]
+
+    columns = [each.conj() for each in gradients(False)]  # for a complex input, grad is the conjugate derivative
+    if parts(parameters, configurations[0]).is_complex():
+        pairs = zip(columns, gradients(True), strict=True)
+        columns = [real if real.is_complex() else torch.complex(real, imaginary) for real, imaginary in pairs]
+    return torch.cat(columns, dim=1)
+
+
+class InFrame(nn.Module):
+    """The amplitudes of bare tensors in a sampling basis, as a module for `log_derivatives`."""
+
+    def __init__(self, tensors: Tensor, frame: Tensor) -> None:
+        super().__init__()
+        self.tensors, self.frame = nn.Parameter(tensors.clone()), frame
+
+    def forward(self, configurations: Tensor) -> Tensor:
+        return log_amplitudes(self.tensors, self.frame, configurations)
+
+
+def cached_derivatives(products: Products, rights: Tensor, frame: Tensor, cell: int) -> Tensor:
+    """Return Δ^s_ab = Σ_j frame[x_j, s] (R_{j+1} L_{j−1})_ba / ρ(x) (Supplementary Note 1 C): shape (n, P).
+
+    The sum over the sites is the inner index of one matrix product for each sample.
+    """
+    sites, count, rank, bond = rights.shape
+    if rank > 1:  # the environments are small beside q copies of the rows
+        environments = torch.bmm(products.lefts[:-1].flatten(0, 1).mT, rights.flatten(0, 1))
+        first, second = frame[products.states], environments.view(sites, count, -1)
+    else:
+        first, second = left_features(products, frame), rights[:, :, 0]
+    first, second = (each.view(sites // cell, cell * count, -1).transpose(0, 1) for each in (first, second))
+    return torch.bmm(first.mT, second).view(cell, count, -1).transpose(0, 1).reshape(count, -1)
+
+
+def left_features(products: Products, frame: Tensor) -> Tensor:
+    """Return frame[x_j, s] lefts[j, a] for single rows: (N, n, q χ)."""
+    return (frame[products.states][..., None] * products.lefts[:-1]).flatten(2)

@@ -1,0 +1,29 @@
+"""Choose the estimator, and refuse a problem that it cannot hold."""
+
+from dataclasses import asdict
+
+from torch import Tensor
+
+from torchmpo import limits
+from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.contraction import Contraction
+from torchmpo.estimators.monte_carlo import MonteCarlo
+from torchmpo.estimators.processes import free_memory
+from torchmpo.model.generator import Generator
+from torchmpo.options import Sampling
+
+
+def select(wanted: str | Estimator, sampling: Sampling, tensors: Tensor, generator: Generator) -> tuple[Estimator, str]:
+    """Return the estimator and why it was taken. "auto" takes the cheaper of those that fit the memory."""
+    if isinstance(wanted, Estimator):
+        candidates = [wanted]
+    else:
+        candidates = [each for each in (Contraction(), MonteCarlo(**asdict(sampling))) if wanted in ("auto", each.name)]
+    free = free_memory(tensors.device)
+    costs = {each.name: each.cost(tensors, generator) for each in candidates}
+    best = min(candidates, key=lambda each: (max(each.memory(tensors, generator), free), costs[each.name]))
+    what = f"{best.name.capitalize()} at bond_dim = {tensors.shape[-1]} and a unit cell of {len(tensors)}"
+    limits.require_memory(best.memory(tensors, generator), what, "Lower bond_dim or samples.", free)
+    if len(candidates) == 1:
+        return best, "as asked"
+    return best, "chosen by the operations per stage: " + ", ".join(f"{k} {cost:.0e}" for k, cost in costs.items())

@@ -1,0 +1,135 @@
+"""The equations of motion S v = f at one point, and their regularised solution.
+
+S and f are per site, and the direction of ρ itself is projected out of both.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+RESERVE = 0.1  # the squared norm that damping leaves to an idle bond state, so that it can be used later
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """`shift` goes on the diagonal of S, and `snr_cutoff` damps the modes that are mostly noise.
+
+    `damping` is the rate at which the directions that S does not resolve shrink the tensors.
+    """
+
+    shift: float
+    snr_cutoff: float = 0.0
+    damping: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A solution v of the equations of motion. Norms are those of the metric, per √site.
+
+    `growth` is the rate, per site, at which ρ's norm changes beyond what v does to it. `speed` is ‖v‖.
+    `residual` is ‖Lρ − v‖ where the system knows it, and `noise` the part of v that is sampling error.
+    """
+
+    velocity: Tensor
+    growth: float
+    speed: float
+    residual: float | None = None
+    noise: float = 0.0
+
+
+class System(Protocol):
+    """What an estimator hands to the optimizer."""
+
+    def solve(self, regularisation: Regularisation) -> Motion:
+        """Return the velocity of the tensors that the estimator was given."""
+
+    def norm(self, change: Tensor) -> float:
+        """Return √(δᵀ S δ) for a change δ of the tensors."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSystem:
+    """S as a P x P matrix, with P = D q χ².
+
+    One-site terms move the tensors by `onsite_velocity` exactly, so only the interactions are estimated:
+    `interaction_force`, and the mean and variance of their local estimator. `mean_derivative` is E[Δ]/N.
+    """
+
+    tensors: Tensor
+    metric: Tensor
+    interaction_force: Tensor
+    onsite_velocity: Tensor
+    mean_derivative: Tensor
+    mean_value: float
+    variance: float | None = None
+    samples: int = 0
+
+    @property
+    def force(self) -> Tensor:
+        """The paper's f, one-site terms included."""
+        return self.interaction_force + self.metric @ self.onsite_velocity.flatten()
+
+    def solve(self, regularisation: Regularisation) -> Motion:
+        onsite, force, shift = self.onsite_velocity.flatten(), self.force, regularisation.shift
+        drift = torch.zeros_like(force)
+        if regularisation.damping:
+            # On a ring, eigenvalues of the transfer matrix can grow while they cancel in the trace. The tensors
+            # and S grow with them, so pulling the tensors back, the harder the larger S is, removes these ghosts.
+            shift *= max(1.0, float(self.metric.diagonal().max()))
+            drift = -shift * regularisation.damping * self._excess()
+        if regularisation.snr_cutoff and self.variance is not None:
+            solution = self._filtered(drift, shift, regularisation.snr_cutoff, self.variance)
+        else:
+            solution = self._shifted(force + drift, shift)
+        solution -= self.tensors.flatten() * (self.mean_derivative @ solution)  # keeps ⟨ρ|ρ⟩
+        velocity, correction = solution.view(self.tensors.shape), solution - onsite
+        growth = self.mean_value + float(self.mean_derivative @ onsite)
+        if self.variance is None:
+            return Motion(velocity, growth, self.norm(velocity))
+        left_over = self.variance + float(correction @ (self.metric @ correction - 2 * self.interaction_force))
+        cell, size, bond, _ = velocity.shape
+        residual, noise = split_residual(left_over, cell * (size - 1) * bond**2, self.samples)
+        return Motion(velocity, growth, self.norm(velocity), residual, noise)
+
+    def norm(self, change: Tensor) -> float:
+        return float((change.flatten() @ self.metric @ change.flatten()).clamp_min(0).sqrt())
+
+    def _excess(self) -> Tensor:
+        """Return the direction in which the tensors grow beyond the reserve, at a fixed norm of ρ."""
+        gram = (self.tensors.mT @ self.tensors).sum(1, keepdim=True)
+        reserve = RESERVE * torch.eye(gram.shape[-1]).to(gram)
+        excess = (self.tensors @ torch.linalg.solve(gram + reserve, gram - reserve)).flatten()
+        return excess - self.mean_derivative * (self.tensors.flatten() @ excess)
+
+    def _shifted(self, force: Tensor, shift: float) -> Tensor:
+        for attempt in range(8):
+            shifted = self.metric.clone()
+            shifted.diagonal().add_(shift * 10**attempt)
+            factor, failed = torch.linalg.cholesky_ex(shifted.T, upper=True)
+            if not failed:  # rounding can make S indefinite by more than a very small shift
+                half = torch.linalg.solve_triangular(factor.T, force[:, None], upper=False)
+                return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0]
+        raise torch.linalg.LinAlgError("The metric is not positive.")
+
+    def _filtered(self, drift: Tensor, shift: float, snr_cutoff: float, variance: float) -> Tensor:
+        """Damp each eigenmode of S by 1/(1 + cutoff/SNR), with the SNR of Gaussian fluctuations."""
+        force = self.force
+        variance += float(self.onsite_velocity.flatten() @ (force + self.interaction_force))
+        values, modes = torch.linalg.eigh(self.metric)
+        values, signal = values.clamp_min(0), modes.T @ force
+        noise = ((signal**2 + values * max(variance, 0)) / self.samples).sqrt()
+        kept = signal.abs() / (signal.abs() + snr_cutoff * noise).clamp_min(torch.finfo(signal.dtype).tiny)
+        return modes @ ((kept * signal + modes.T @ drift) / (values + shift))
+
+
+def split_residual(in_sample: float, parameters: int, samples: int) -> tuple[float, float]:
+    """Split the mean square that a least-squares fit leaves into the true residual and the noise of the fit.
+
+    A fit of P parameters to M samples hides the share P/M of the residual, and errs by P/(M − P) of it.
+    """
+    share = min(parameters / samples, 0.99)
+    residual = max(in_sample, 0) / (1 - share)
+    return math.sqrt(residual), math.sqrt(residual * share / (1 - share))

@@ -1,0 +1,1 @@
+"""What is simulated: lattices, operators, terms, and their compiled form."""

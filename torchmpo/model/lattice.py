@@ -1,0 +1,162 @@
+"""Where the sites are. Sites are numbered with x running fastest."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from torchmpo import limits
+from torchmpo.errors import InputError, array, flag, integer
+
+
+class Lattice:
+    """A chain or square grid with unit spacing, or sites at given positions.
+
+    `periodic` is one truth value, or one for each axis. Sites at given `positions` have no periodic axis.
+
+    >>> Lattice([4, 3]).distances(1)[0, [1, 3, 8]]
+    array([1., 1., 1.])
+    """
+
+    def __init__(
+        self, shape: int | Sequence[int] | None = None, periodic: Any = None, *, positions: Any = None
+    ) -> None:
+        self.is_grid = positions is None
+        if positions is not None:
+            self.positions, self.spacing = _checked_positions(positions)
+            count = len(self.positions)
+            if periodic or shape not in (None, count, [count], (count,)):
+                raise InputError(f"Sites at given positions form an open list of {count}: drop shape and periodic.")
+            shape, periodic = count, False
+        if shape is None:
+            raise InputError("A lattice needs a shape, such as [200] or [4, 4], or positions.")
+        sides = list(shape) if isinstance(shape, list | tuple) else [shape]
+        if len(sides) not in (1, 2):
+            raise InputError(f"shape must be [N] or [Lx, Ly], got {shape!r}.")
+        self.shape = tuple(integer("shape", side, 1) for side in sides)
+        self.sites = integer("The number of sites", math.prod(self.shape), 1, limits.SITES)
+        periodic = True if periodic is None else periodic
+        wraps = list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(sides)
+        if len(wraps) != len(sides):
+            raise InputError(f"periodic must be one value or one for each of {len(sides)} axes, got {periodic!r}.")
+        self.periodic = tuple(flag("periodic", wrap) for wrap in wraps)
+        self.coordinates = np.stack(np.unravel_index(np.arange(self.sites), self.shape, order="F"), axis=1)
+        if self.is_grid:
+            self.positions, self.spacing = self.coordinates.astype(float), 1.0
+
+    @property
+    def period(self) -> int:
+        """The smallest shift of the site numbers that maps the lattice onto itself: 1, a row, or N."""
+        if self.sites == self.shape[0]:
+            return 1 if self.periodic[0] else self.sites
+        return self.shape[0] if self.periodic[1] else self.sites
+
+    def distances(self, rows: int) -> np.ndarray:
+        """Return the distances, by minimum image, from each of the first `rows` sites to all: (rows, N)."""
+        return np.linalg.norm(self._displacements(rows), axis=-1)
+
+    def ahead(self, rows: int) -> np.ndarray:
+        """Return 1 where site j lies ahead of site i, 0 where behind, and 1/2 where it is as far either way.
+
+        This orients a pair term with two different operators, the same way all round a ring. Shape (rows, N).
+        """
+        if not any(self.periodic):
+            return (np.arange(self.sites) > np.arange(rows)[:, None]).astype(float)
+        displacements = self._displacements(rows)
+        sign = np.zeros((rows, self.sites))
+        for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
+            step = displacements[..., axis]
+            decides = (step != 0) & ~(wraps & (2 * np.abs(step) == side))
+            sign = np.where(decides, np.sign(step), sign)
+        return (1 + sign) / 2
+
+    def shifted(self, displacement: int | Sequence[int]) -> np.ndarray:
+        """Return the number of the site that lies `displacement` from each site; -1 beyond an open edge.
+
+        A single number counts along x. For sites at given positions it counts along the site numbers.
+        """
+        steps = np.atleast_1d(array("displacement", displacement))
+        if steps.ndim != 1 or len(steps) > len(self.shape) or (steps != steps.round()).any():
+            raise InputError(f"A displacement is up to {len(self.shape)} whole numbers, got {displacement!r}.")
+        target = self.coordinates + np.pad(steps.astype(int), (0, len(self.shape) - len(steps)))
+        inside = (np.array(self.periodic) | ((target >= 0) & (target < self.shape))).all(axis=1)
+        return np.where(inside, np.ravel_multi_index(tuple(target.T), self.shape, mode="wrap", order="F"), -1)
+
+    def description(self) -> dict[str, Any]:
+        """Return plain keyword arguments from which `Lattice` builds this lattice again."""
+        if self.is_grid:
+            return {"shape": list(self.shape), "periodic": list(self.periodic)}
+        return {"positions": self.positions.tolist()}
+
+    def __repr__(self) -> str:
+        if not self.is_grid:
+            return f"{self.sites} sites at given positions"
+        edges = "periodic" if all(self.periodic) else "partly periodic" if any(self.periodic) else "open"
+        return f"{' x '.join(map(str, self.shape))} sites, {edges}"
+
+    def _displacements(self, rows: int) -> np.ndarray:
+        limits.require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Use a ring.")
+        steps = self.positions - self.positions[:rows, None]
+        for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
+            if wraps:
+                steps[..., axis] -= side * np.round(steps[..., axis] / side)
+        return steps
+
+
+class Ring(Lattice):
+    """A periodic chain."""
+
+    def __init__(self, sites: int) -> None:
+        super().__init__([sites], True)
+
+
+class Chain(Lattice):
+    """An open chain."""
+
+    def __init__(self, sites: int) -> None:
+        super().__init__([sites], False)
+
+
+class Torus(Lattice):
+    """A periodic grid of `width` sites along x and `height` along y."""
+
+    def __init__(self, width: int, height: int) -> None:
+        super().__init__([width, height], True)
+
+
+class Patch(Lattice):
+    """An open grid of `width` sites along x and `height` along y."""
+
+    def __init__(self, width: int, height: int) -> None:
+        super().__init__([width, height], False)
+
+
+def smallest_period(values: np.ndarray) -> int:
+    """Return the smallest divisor D of len(values) for which values[i + D] equals values[i]."""
+    return next(shift for shift in divisors(len(values)) if alike(np.roll(values, shift, axis=0), values))
+
+
+def divisors(count: int) -> list[int]:
+    """Return the divisors of `count`, in rising order."""
+    return [size for size in range(1, count + 1) if count % size == 0]
+
+
+def alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether two arrays are equal up to rounding, whatever their unit."""
+    return bool(np.abs(first - second).max(initial=0) <= 1e-12 * np.abs(second).max(initial=0))
+
+
+def _checked_positions(positions: Any) -> tuple[np.ndarray, float]:
+    """Return the positions as (N, axes), and the distance of the closest pair."""
+    points = array("positions", positions)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not len(points) or not 1 <= points.shape[1] <= 3:
+        raise InputError(f"positions must have the shape (N,) or (N, 1 to 3), got {points.shape}.")
+    gaps, neighbours = KDTree(points).query(points, k=2)
+    site = int(gaps[:, 1].argmin())
+    if gaps[site, 1] <= 1e-12 * np.ptp(points):
+        first, second = sorted({site, *neighbours[site].tolist()})[:2]
+        raise InputError(f"positions[{first}] and positions[{second}] are both at {points[site].tolist()}.")
+    return points, float(gaps[site, 1])

@@ -1,0 +1,215 @@
+"""The model: a plain list of Hamiltonian terms and jumps on a lattice."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from torchmpo import limits
+from torchmpo.errors import InputError, array, integer
+from torchmpo.model import couplings
+from torchmpo.model.lattice import Lattice
+from torchmpo.model.operators import is_single, operator, product_operator
+from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term, reduce_placements
+
+
+class Lindbladian:
+    """dρ/dt = −i[H, ρ] + Σ γ (a ρ a† − {a†a, ρ}/2), with H the plain sum of its terms.
+
+    An operator is a name, a matrix or a QuTiP object. A strength or rate is a number, one number for each site,
+    a `PiecewiseLinear` table or a function of time; `profile` multiplies any of them site by site.
+
+    >>> from torchmpo import Ring
+    >>> model = Lindbladian(Ring(200)).add_field("x", 0.5).add_coupling("z", "z", 0.5, alpha=3).add_jump("-", 1.0)
+    >>> model.unit_cell
+    1
+    """
+
+    def __init__(self, lattice: Lattice, local_dim: int = 2) -> None:
+        if not isinstance(lattice, Lattice):
+            raise InputError(f"lattice must be a Lattice, such as Ring(10), got {lattice!r}.")
+        self.lattice = lattice
+        self.local_dim = integer("local_dim", local_dim, 2, limits.LOCAL_DIM)
+        self.terms: list[Term] = []
+        self.dropped: dict[str, float] = {}
+        self._skew: list[tuple[Term, tuple[float, float]]] = []
+
+    def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
+        """Add Σ_i h_i op_i to H."""
+        operator(op, self.local_dim)
+        return self.add_term(op, strength, profile=profile)
+
+    def add_coupling(
+        self,
+        first: Any,
+        second: Any,
+        strength: Any = 1.0,
+        *,
+        alpha: float | None = None,
+        cutoff: float | None = None,
+        kac: bool = False,
+        matrix: Any = None,
+    ) -> Self:
+        """Add Σ J_ij first_i second_j to H, each unordered pair once, with j the site that lies ahead.
+
+        J_ij is strength/d^alpha, strength on nearest neighbours without `alpha`, or strength · `matrix`.
+        `dropped` records the share of Σ|J| that a cutoff removes.
+        """
+        product = np.kron(operator(first, self.local_dim), operator(second, self.local_dim))
+        factor, schedule = _split(strength, "strength", complex)
+        if factor.ndim:
+            raise InputError("A coupling's strength is one number or a function of time; give J_ij as matrix.")
+        if matrix is None:
+            rows, dropped = couplings.power_law(self.lattice, alpha, cutoff, kac)
+        elif alpha is not None or kac:
+            raise InputError("A coupling matrix replaces alpha and kac: give one or the other.")
+        else:
+            rows, dropped = couplings.cut(couplings.coupling_matrix(matrix, self.lattice.sites), self.lattice, cutoff)
+        label = self._label("hamiltonian", [first, second])
+        self._add_pairs(HamiltonianTerm, label, factor * product, rows * self.lattice.ahead(len(rows)), schedule)
+        if dropped:
+            self.dropped[label] = dropped
+        return self
+
+    def add_term(
+        self, op: Any, strength: Any = 1.0, *, sites: Any = None, offsets: Any = None, profile: Any = None
+    ) -> Self:
+        """Add an n-site term to H: a list of one-site operators, or one d^n x d^n matrix.
+
+        It acts once on `sites`, or from every site at the given `offsets` (by default 0, 1, … along x).
+        """
+        matrix, width = product_operator(op, self.local_dim)
+        factor, schedule = _split(strength, "strength", complex)
+        label = self._label("hamiltonian", op)
+        if not factor.ndim:
+            matrix, factor = factor * matrix, np.array(1.0)
+        places = self._places(width, sites, offsets, array("strength", factor), profile)
+        self._add(HamiltonianTerm, label, matrix, *places, schedule)
+        return self
+
+    def add_jump(
+        self,
+        op: Any,
+        rate: Any = 1.0,
+        *,
+        sites: Any = None,
+        offsets: Any = None,
+        profile: Any = None,
+        matrix: Any = None,
+    ) -> Self:
+        """Add the jump √rate · op on every site. `op`, `sites` and `offsets` are as in `add_term`.
+
+        With `matrix` = Γ_ij the decay is correlated: rate · Σ_ij Γ_ij (op_j ρ op_i† − {op_i† op_j, ρ}/2).
+        """
+        jump, width = product_operator(op, self.local_dim)
+        factor, schedule = _split(rate, "rate", float)
+        label = self._label("jump", op)
+        shared = None
+        if matrix is not None:
+            if width > 1 or factor.ndim or any(each is not None for each in (sites, offsets, profile)):
+                raise InputError("Correlated decay takes a one-site operator, one rate and matrix, and nothing else.")
+            shared = couplings.rate_matrix(matrix, self.lattice.sites)
+            profile = np.diag(shared).real.clip(0)
+        places, rates = self._places(width, sites, offsets, factor, profile)
+        for index in np.flatnonzero(rates < 0):
+            raise InputError(f"The rate of {label} is negative on site {places[index, 0]}: {rates[index]:g}.")
+        self._add(JumpTerm, label, jump, places, rates, schedule)
+        if shared is not None:
+            self._add_pairs(CrossJumpTerm, label, jump, factor * (shared - np.diag(np.diag(shared))), schedule)
+        return self
+
+    @property
+    def unit_cell(self) -> int:
+        """The smallest shift of the site numbers that leaves the lattice and every term unchanged."""
+        return math.lcm(self.lattice.period, *(term.period for term in self.terms))
+
+    def check(self, times: Sequence[float] | None = None) -> None:
+        """Refuse a negative rate or a non-Hermitian H at the given times: by default t = 0 and every corner."""
+        for time in [0.0, *corners_of(term.schedule for term in self.terms)] if times is None else times:
+            for term in self.terms:
+                if not isinstance(term, HamiltonianTerm) and value_at(term.schedule, time, term.label) < 0:
+                    raise InputError(f"The rate of {term.label} is negative at t = {time:g}.")
+            parts = [(term.label, skew, value_at(term.schedule, time, term.label)) for term, skew in self._skew]
+            size = sum(skew[1] * abs(value) for _, skew, value in parts)
+            if abs(sum(skew[0] * value for _, skew, value in parts)) > 1e-9 * size:
+                raise InputError(
+                    f"H is not Hermitian at t = {time:g}: the non-Hermitian parts of "
+                    f"{', '.join(label for label, _, value in parts if value)} do not cancel. "
+                    "Add the conjugate term with the same strength, or give a loss as a jump."
+                )
+
+    def __repr__(self) -> str:
+        lines = [f"Lindbladian on {self.lattice}, {self.local_dim} levels, unit cell {self.unit_cell}"]
+        for term in self.terms:
+            largest = np.abs(term.weights).max(initial=0) * np.linalg.norm(term.matrix, 2)
+            places = len(term.weights) * self.lattice.sites // term.period
+            changing = "" if term.schedule is None else ", times a function of time"
+            lines.append(f"  {term.label}: {places} placements, largest size {largest:.4g}{changing}")
+        return "\n".join(lines)
+
+    def _label(self, kind: str, op: Any) -> str:
+        index = len({term.label for term in self.terms if term.label.startswith(kind)})
+        names = [each if isinstance(each, str) else "matrix" for each in ([op] if is_single(op) else op)]
+        return f"{kind}[{index}] ({', '.join(names)})"
+
+    def _places(
+        self, width: int, sites: Any, offsets: Any, factor: np.ndarray, profile: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sites (placements, width) and weights of a term. Site factors go by its first offset."""
+        count = self.lattice.sites
+        if width > 2 and self.local_dim**width > limits.TERM_STATES:
+            raise InputError(f"A term on {width} sites has d^n over the limit of {limits.TERM_STATES}.")
+        weights = np.ones(count)
+        for name, values in (("strength or rate", factor), ("profile", 1.0 if profile is None else profile)):
+            values = array(name, values)
+            if values.shape not in ((), (count,)):
+                raise InputError(f"{name} must be one number, or one for each of {count} sites, got {values.shape}.")
+            weights = weights * values
+        if sites is not None and offsets is not None:
+            raise InputError("Give sites for one placement or offsets for one at every site, not both.")
+        given = sites if sites is not None else offsets if offsets is not None else range(width)
+        listed = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+        if len(listed) != width:
+            raise InputError(f"An operator on {width} sites needs {width} sites or offsets, got {given!r}.")
+        if sites is None:
+            places = np.stack([self.lattice.shifted(offset) for offset in listed], axis=1)
+            places = places[(places >= 0).all(axis=1)]
+        else:
+            places = np.array([[integer("sites", site, 0, count - 1) for site in listed]])
+        if not len(places) or len(set(places[0])) < width:
+            raise InputError(f"The sites or offsets {listed} do not give {width} distinct sites on {self.lattice}.")
+        return places, weights[places[:, 0]]
+
+    def _add_pairs(
+        self, kind: type[Term], label: str, matrix: np.ndarray, rows: np.ndarray, schedule: Schedule | None
+    ) -> None:
+        self._add(kind, label, matrix, np.argwhere(rows), rows[rows != 0], schedule, len(rows))
+
+    def _add(
+        self,
+        kind: type[Term],
+        label: str,
+        matrix: np.ndarray,
+        sites: np.ndarray,
+        weights: np.ndarray,
+        schedule: Schedule | None,
+        period: int | None = None,
+    ) -> None:
+        count = self.lattice.sites
+        if period is None or period > self.lattice.period:
+            sites, weights, period = reduce_placements(sites, weights, count, self.lattice.period)
+        term = kind(label, matrix, sites, weights, period, schedule)
+        self.terms.append(term)
+        if isinstance(term, HamiltonianTerm) and (skew := term.non_hermitian_trace(count, self.local_dim)):
+            self._skew.append((term, skew))
+
+
+def _split(value: Any, name: str, dtype: type) -> tuple[np.ndarray, Schedule | None]:
+    """Return the constant factor and the schedule of a strength or rate."""
+    if isinstance(value, dict):
+        if set(value) != {"times", "values"}:
+            raise InputError(f"A {name} table has the keys times and values, got {', '.join(map(str, value))}.")
+        value = PiecewiseLinear(**value)
+    return (np.array(1.0), value) if callable(value) else (array(name, value, dtype), None)

@@ -1,0 +1,123 @@
+"""The numerical options, checked once. None stands for a default that depends on the problem."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchmpo import limits
+from torchmpo.errors import InputError, choice, flag, integer, number, unknown
+
+ESTIMATORS = ("auto", "monte-carlo", "contraction")
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "estimator": "monte-carlo",
+        "weight": 1.0,
+        "integrator": "heun",
+        "tolerance": 1e-2,
+        "max_step": 0.1,
+        "shift": 1e-8,
+        "snr_cutoff": 1e-8,
+        "damping": 0.0,
+        "samples": 5000,
+        "basis": "computational",
+        "proposal": "uniform",
+        "sweeps": 5,
+        "burn_in": 5,
+        "fresh_stages": True,
+    }
+}
+
+
+class Checked:
+    """Lets a frozen dataclass replace its fields by their checked values."""
+
+    def _check(self, name: str, check: Any, *args: Any, **kwargs: Any) -> None:
+        if getattr(self, name) is not None or getattr(type(self), name, 0) is not None:
+            object.__setattr__(self, name, check(name, getattr(self, name), *args, **kwargs))
+
+
+@dataclass(frozen=True)
+class Sampling(Checked):
+    """The options of `MonteCarlo`."""
+
+    samples: int | None = None
+    seed: int | None = None
+    chains: int | None = None
+    sweeps: int = 1
+    burn_in: int = 5
+    basis: str = "measurement"
+    proposal: str = "heat-bath"
+    fresh_stages: bool = False
+    derivatives: str = "cached"
+    precision: str = "double"
+    compiled: bool = True
+
+    def __post_init__(self) -> None:
+        self._check("samples", integer, 2, limits.SAMPLES)
+        self._check("seed", integer, 0, 2**63 - 1)
+        self._check("chains", integer, 1, self.samples or limits.SAMPLES)
+        self._check("sweeps", integer, 1)
+        self._check("burn_in", integer, 0)
+        self._check("basis", choice, ["measurement", "computational"])
+        self._check("proposal", choice, ["heat-bath", "uniform"])
+        self._check("fresh_stages", flag)
+        self._check("compiled", flag)
+        self._check("derivatives", choice, ["cached", "torch.func"])
+        self._check("precision", choice, ["double", "single"])
+
+
+@dataclass(frozen=True)
+class Stepping(Checked):
+    """The options of `TDVP`."""
+
+    weight: float | None = None
+    integrator: str = "rk23"
+    tolerance: float | None = None
+    step: float | None = None
+    max_step: float | None = None
+    shift: float | None = None
+    snr_cutoff: float = 0.0
+    damping: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("weight", "tolerance", "step", "max_step", "shift"):
+            self._check(name, number)
+        for name in ("snr_cutoff", "damping"):
+            self._check(name, number, zero=True)
+        self._check("integrator", choice, ["euler", "heun", "rk23", "rk45"])
+        if self.weight is not None and self.weight > 1:
+            raise InputError(f"weight must be at most 1, which is the Hilbert-Schmidt norm, got {self.weight:g}.")
+        if self.integrator == "euler" and self.step is None:
+            raise InputError("The Euler integrator has no step control: give it a fixed step.")
+        if self.step is not None and (self.tolerance is not None or self.max_step is not None):
+            raise InputError("A fixed step turns the step control off: drop step, or tolerance and max_step.")
+
+
+SAMPLING_KEYS = tuple(field.name for field in fields(Sampling))
+STEPPING_KEYS = tuple(field.name for field in fields(Stepping))
+OPTION_KEYS = ("estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
+
+
+def split_options(options: dict[str, Any]) -> tuple[str, Sampling, Stepping]:
+    """Apply the preset, and return the estimator's name and the checked options.
+
+    `samples` and `seed` go with any estimator, so that one run file serves both. The other sampling options and
+    `snr_cutoff` select Monte Carlo, and are refused with contraction, which would ignore them.
+    """
+    for key in options:
+        if key not in OPTION_KEYS:
+            raise unknown("option", key, OPTION_KEYS)
+    given = {key: value for key, value in options.items() if value is not None}
+    name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
+    if "preset" in given:
+        preset = PRESETS[choice("preset", given["preset"], PRESETS)]
+        replaced = ("tolerance", "max_step") if "step" in given else ()
+        given = {key: value for key, value in preset.items() if key not in replaced} | given
+    sampling = Sampling(**{key: given[key] for key in SAMPLING_KEYS if key in given})
+    stepping = Stepping(**{key: given[key] for key in STEPPING_KEYS if key in given})
+    for key in ("snr_cutoff", *SAMPLING_KEYS[2:]):
+        owner = stepping if key in STEPPING_KEYS else sampling
+        if getattr(owner, key) != getattr(type(owner), key):
+            if name == "contraction":
+                raise InputError(f"{key} belongs to Monte Carlo, and contraction would ignore it. Drop one of them.")
+            name = "monte-carlo"
+    return name, sampling, stepping

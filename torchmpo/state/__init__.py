@@ -1,0 +1,1 @@
+"""The matrix product operator, its gauge and its observables."""

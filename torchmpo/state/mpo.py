@@ -1,0 +1,106 @@
+"""The density matrix as a periodic matrix product operator."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchmpo import limits
+from torchmpo.errors import InputError, integer
+from torchmpo.model.lattice import Lattice
+from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.starts import product_components
+from torchmpo.state.transfer import bond_limits, bond_masks, rescaled, trace, unit_trace
+
+
+class PeriodicMPO(nn.Module):
+    """ρ = Σ tr(A_1^{s_1} ⋯ A_N^{s_N}) B_{s_1} ⊗ ⋯ ⊗ B_{s_N}, with A_{i+D} = A_i.
+
+    The B_s are orthonormal and Hermitian, (1, X, Y, Z)/√2 for two levels, so the parameter `tensors`, of shape
+    (D, d², χ, χ), is real. With D = N the chain is open: the bond from the last site to the first has size 1.
+
+    >>> from torchmpo import Ring
+    >>> rho = PeriodicMPO.product_state(Ring(2000), "+x", bond_dim=4)
+    >>> round(rho(torch.zeros(1, 2000, dtype=torch.long)).real.item() / math.log(2))
+    -2000
+    """
+
+    def __init__(self, lattice: Lattice, tensors: Tensor) -> None:
+        super().__init__()
+        shape = tuple(tensors.shape)
+        if len(shape) != 4 or shape[2] != shape[3] or math.isqrt(shape[1]) ** 2 != shape[1] or shape[1] < 4:
+            raise InputError(f"tensors must have the shape (D, d², χ, χ), got {shape}.")
+        if tensors.is_complex() or not tensors.isfinite().all():
+            raise InputError("tensors must be real and finite.")
+        _require_divisor(shape[0], lattice.sites)
+        masks = bond_masks(bond_limits(shape, lattice.sites), tensors)
+        if (tensors * (1 - masks[:, None, :, None] * masks.roll(-1, 0)[:, None, None, :])).any():
+            raise InputError("With D = N the chain is open: bond i has at most d^(2 min(i, N − i)) states in use.")
+        self.lattice = lattice
+        self.tensors = nn.Parameter(unit_trace(tensors.detach().double(), lattice.sites)[0])
+
+    @classmethod
+    def product_state(
+        cls, lattice: Lattice, state: Any, *, bond_dim: int, unit_cell: int | None = None, local_dim: int = 2
+    ) -> Self:
+        """Return a product of one-site states: one for all sites, or a list that repeats along the site numbers.
+
+        The unit cell is by default the smallest that the lattice and the list share.
+        """
+        vectors = torch.as_tensor(product_components(state, lattice.sites, local_dim))
+        single = cls(lattice, vectors[:, :, None, None])
+        cell = math.lcm(lattice.period, len(vectors)) if unit_cell is None else unit_cell
+        return single.enlarged(bond_dim=bond_dim, unit_cell=cell)
+
+    def enlarged(self, *, bond_dim: int | None = None, unit_cell: int | None = None) -> Self:
+        """Return the same ρ with a larger bond dimension or unit cell. `TDVP` puts the new room to use."""
+        bond = integer("bond_dim", self.bond_dim if bond_dim is None else bond_dim, self.bond_dim, limits.BOND_DIM)
+        cell = integer("unit_cell", self.unit_cell if unit_cell is None else unit_cell, 1)
+        _require_divisor(cell, self.lattice.sites)
+        if cell % self.unit_cell:
+            raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
+        if self.unit_cell < cell == self.lattice.sites and self.tensors.flatten(2)[..., 1:].any():
+            raise InputError("A correlated state on a ring cannot become an open chain (unit_cell = N). Start anew.")
+        limits.require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
+        padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
+        return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1))
+
+    @property
+    def unit_cell(self) -> int:
+        return self.tensors.shape[0]
+
+    @property
+    def local_dim(self) -> int:
+        return math.isqrt(self.tensors.shape[1])
+
+    @property
+    def bond_dim(self) -> int:
+        return self.tensors.shape[2]
+
+    def forward(self, configurations: Tensor) -> Tensor:
+        """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
+        if configurations.shape[-1:] != (self.lattice.sites,):
+            raise InputError(f"configurations must be (batch, {self.lattice.sites}), got {configurations.shape}.")
+        frame = torch.as_tensor(hermitian_basis(self.local_dim)).flatten(1).T
+        return log_amplitudes(self.tensors, frame.to(self.tensors.device, self.tensors.dtype.to_complex()), configurations)
+
+    def extra_repr(self) -> str:
+        return f"{self.lattice}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}, local_dim={self.local_dim}"
+
+
+def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Tensor:
+    """Return log tr Π_i Σ_s frame[x_i, s] A_i^s; for a real frame, the logarithm of its absolute value."""
+    matrices = torch.einsum("xs,isab->ixab", frame, tensors.to(frame.dtype))
+    product, log_scale = rescaled(matrices[0][configurations[..., 0].long()])
+    for site in range(1, configurations.shape[-1]):
+        chosen = matrices[site % len(matrices)][configurations[..., site].long()]
+        product, logs = rescaled(torch.einsum("...ab,...bc->...ac", product, chosen))
+        log_scale = log_scale + logs
+    amplitudes = trace(product)
+    return (amplitudes if frame.is_complex() else amplitudes.abs()).log() + log_scale
+
+
+def _require_divisor(cell: int, sites: int) -> None:
+    if cell < 1 or sites % cell:
+        raise InputError(f"The unit cell of {cell} does not divide the {sites} sites.")

@@ -1,0 +1,102 @@
+"""Products along the chain. One layer gives traces; two layers, a bra and a ket, give overlaps.
+
+Index letters, here and in every einsum of the package: n sample, i site, r distance, l m channel, s t x local
+state, k product of a string or row of a partial product, and a b c e f h bond. Bond i lies to the left of site i.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmpo.errors import InputError
+
+
+def times_left(environment: Tensor, ket: Tensor) -> Tensor:
+    """Return X A^s as one tall matrix. Shapes: X (D, m, χ, χ); A (D, q, χ, χ); result (D, m, χq, χ)."""
+    cell, size, bond, _ = ket.shape
+    wide = ket.transpose(1, 2).reshape(cell, bond, size * bond)
+    return (environment.flatten(1, 2) @ wide).view(cell, environment.shape[1], bond * size, bond)
+
+
+def tall(tensors: Tensor) -> Tensor:
+    """Stack the matrices A^s, with the left bond running slowest: (..., q, χ, χ) to (..., χq, χ)."""
+    return tensors.transpose(-3, -2).flatten(-3, -2)
+
+
+def from_tall(matrices: Tensor) -> Tensor:
+    """Undo `tall`."""
+    return matrices.unflatten(-2, (matrices.shape[-1], -1)).transpose(-3, -2)
+
+
+def mirrored(tensors: Tensor) -> Tensor:
+    """Return the tensors of the chain read from right to left."""
+    return tensors.flip(0).mT
+
+
+def apply_onsite(superoperators: Tensor, tensors: Tensor) -> Tensor:
+    """Return Σ_t O_st A^t. Shapes: O (..., q, q); A (..., q, χ, χ), with the leading axes broadcast."""
+    return (superoperators @ tensors.flatten(-2)).unflatten(-1, tensors.shape[-2:])
+
+
+def transfer_matrix(bra: Tensor, ket: Tensor) -> Tensor:
+    """Return E = Σ_s bra^s ⊗ ket^s. Shapes: (..., q, χ, χ) to (..., χ², χ²)."""
+    return torch.einsum("...sab,...sce->...acbe", bra, ket).flatten(-4, -3).flatten(-2)
+
+
+def chain_product(matrices: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+    """Return (M_0 M_1 …)^repeats as a matrix of order one and the logarithm of the factor taken out.
+
+    Shapes: matrices (count, ..., χ, χ); results (..., χ, χ) and (...). The cost grows as log(repeats).
+    """
+    unit = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device).expand(matrices.shape[1:])
+    log_scale = torch.zeros(matrices.shape[1:-2], dtype=matrices.real.dtype, device=matrices.device)
+    base = matrices if len(matrices) else unit[None]
+    while len(base) > 1:
+        paired, logs = rescaled(base[:-1:2] @ base[1::2])
+        base, log_scale = torch.cat([paired, base[2 * len(paired) :]]), log_scale + logs.sum(0)
+    base = base[0]
+    if repeats <= 1:
+        return (base, log_scale) if repeats else (unit, 0 * log_scale)
+    result, total = base, log_scale
+    for bit in f"{repeats:b}"[1:]:
+        result, logs = rescaled(result @ result @ base if bit == "1" else result @ result)
+        total = 2 * total + logs + int(bit) * log_scale
+    return result, total
+
+
+def rescaled(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each matrix divided by its largest entry, and that entry's logarithm. A zero matrix stays zero."""
+    largest = matrices.detach().abs().amax(dim=(-2, -1)).clamp_min(torch.finfo(matrices.dtype).tiny)
+    return matrices / largest[..., None, None], largest.log()
+
+
+def trace(matrices: Tensor) -> Tensor:
+    """Return the traces of a batch of matrices."""
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def unit_trace(tensors: Tensor, sites: int) -> tuple[Tensor, float]:
+    """Return the tensors scaled to tr ρ = 1, and log(tr ρ)/N before."""
+    product, log_scale = chain_product(tensors[:, 0] * tensors.shape[1] ** 0.25, sites // len(tensors))
+    log_trace = (trace(product).log() + log_scale) / sites
+    if not log_trace.isfinite():
+        raise InputError("The state's trace must be positive and finite.")
+    return tensors / log_trace.exp(), float(log_trace)
+
+
+def bond_limits(shape: torch.Size | tuple[int, ...], sites: int) -> list[int]:
+    """Return the size of each bond of the cell: χ on a ring, and no more than the nearer end can fill if D = N."""
+    cell, size, bond, _ = shape
+    if cell < sites:
+        return [bond] * cell
+    return [min(bond, size ** min(site, sites - site, bond)) for site in range(cell)]
+
+
+def bond_masks(sizes: list[int], like: Tensor) -> Tensor:
+    """Return 1 for the bond states in use and 0 for the rest: (D, χ)."""
+    return (torch.arange(like.shape[-1], device=like.device) < like.new_tensor(sizes)[:, None]).to(like.dtype)
+
+
+def free_parameters(tensors: Tensor, sites: int) -> int:
+    """Return the number of parameters that are not gauge."""
+    sizes = bond_limits(tensors.shape, sites)
+    return sum(right * (tensors.shape[1] * left - right) for left, right in zip(sizes, sizes[1:] + sizes[:1], strict=True))

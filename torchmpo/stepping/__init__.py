@@ -1,0 +1,1 @@
+"""Advancing the state in time."""

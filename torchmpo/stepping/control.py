@@ -1,0 +1,75 @@
+"""The choice of the step size. All its scales come from the generator, so the unit of time does not matter."""
+
+import math
+from typing import Any
+
+from torchmpo.errors import EvolutionError
+from torchmpo.model.timeline import Timeline
+from torchmpo.options import Stepping
+from torchmpo.stepping.tableaus import TABLEAUS
+
+# Steps, in units of the generator's fastest time scale:
+FIRST = 1e-2
+LONGEST = 2.0  # beyond it, directions that the error estimate cannot see become unstable
+COLLAPSED = 1e-12
+CRAWLING, PATIENCE = 2e-4, 500  # so many steps in a row below this are a stall
+
+
+class StepControl:
+    """Proposes where a step ends, and judges it by its error estimate."""
+
+    def __init__(self, options: Stepping) -> None:
+        self._options = options
+        self._size = math.inf
+        self._crawled = 0
+
+    def propose(self, time: float, target: float, timeline: Timeline, horizon: float) -> float:
+        """Return the end of the next attempt. It hits `target` and every corner exactly, in steps of equal size."""
+        corner = timeline.next_corner(time)
+        stop = corner if corner < target * (1 - 1e-14) else target
+        size, rate = self._options.step, timeline.rate(time)
+        if size is None:
+            if math.isinf(self._size) and rate:
+                self._size = FIRST / rate
+            size = min(self._size, self._options.max_step or math.inf, stop - time)
+            size = max(1.0, time) if math.isinf(size) else size  # L = 0, and no end in sight
+            rate = max(rate, timeline.rate(time + min(size, LONGEST / rate if rate else size)))
+            size = min(size, LONGEST / (rate * max(1.0, self._options.damping))) if rate else size
+            size = timeline.limit_step(time, size, min(horizon, 1e3 * size) if math.isinf(horizon) else horizon)
+        if math.isinf(stop):
+            return time + size
+        count = math.ceil((stop - time) / size - 1e-9)
+        return stop if count <= 1 else time + (stop - time) / count
+
+    def accepts(self, time: float, end: float, error: float, rate: float) -> bool:
+        """Say whether the attempt stands, and adapt the size. Raises `EvolutionError` if it has collapsed."""
+        tolerance, size = self._options.tolerance, end - time
+        if tolerance is None:
+            if math.isnan(error):
+                raise self.failure(time, "the state diverged")
+            return True
+        ratio = error / tolerance if math.isfinite(error) else math.inf
+        factor = min(3.0, max(0.2, 0.85 * (ratio + 1e-12) ** (-1 / TABLEAUS[self._options.integrator].error_order)))
+        # A step that a save time cut short says little about the size that would have passed.
+        was_cut = size < self._size / 2 < math.inf and factor > 2
+        self._size = self._size if was_cut else size * factor
+        self._crawled = self._crawled + 1 if 0 < self._size * rate < CRAWLING and factor < 2 else 0
+        collapsed = ratio > 1 and (0 < self._size * rate < COLLAPSED or self._size <= 4 * math.ulp(time))
+        if collapsed or self._crawled > PATIENCE or size <= 0:
+            raise self.failure(time, f"the step collapsed to {self._size:.1e}" if ratio < math.inf else "the state diverged")
+        return ratio <= 1
+
+    def failure(self, time: float, cause: str) -> EvolutionError:
+        """Return the error for a run that cannot go on, with what to try."""
+        options = self._options
+        first = f"a smaller step (now {options.step:g})" if options.step else f"another tolerance (now {options.tolerance:g})"
+        return EvolutionError(
+            f"The run stopped at t = {time:.6g}: {cause}. Try {first}, a larger shift (now {options.shift:g}), "
+            "another bond_dim or, with Monte Carlo, more samples."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"size": self._size, "crawled": self._crawled}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._size, self._crawled = state["size"], state["crawled"] if state["crawled"] <= PATIENCE else 0

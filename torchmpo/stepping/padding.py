@@ -1,0 +1,67 @@
+"""Fill the unused bond states with those that a short-time expansion of exp(tL) needs first.
+
+A product state padded with zeros is a singular point: it can change one site at a time only, so correlations never
+grow. Here each new bond state is reached from older ones alone. The tensors stay block triangular with a nilpotent
+new block, which leaves ρ exactly as it was, and no random number is drawn.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmpo.state.gauge import canonical
+from torchmpo.state.transfer import apply_onsite, bond_limits, bond_masks, from_tall, tall, times_left
+
+FIRST_ORDER = 0.3  # the strongest coupling, times the short time
+HIGHER_ORDER = 0.1  # weight of one-site changes that the couplings do not make themselves
+
+
+def bonds_in_use(tensors: Tensor) -> list[int]:
+    """Return, for each bond, how many of its first states the tensors on either side touch."""
+    touched = tensors.ne(0).any(dim=1)
+    touched = touched.any(dim=2) | touched.any(dim=1).roll(1, 0)
+    return (touched * torch.arange(1, tensors.shape[-1] + 1, device=tensors.device)).amax(dim=1).tolist()
+
+
+def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> Tensor:
+    """Return tensors of the same ρ, up to a factor, in which every bond state is in use.
+
+    `pull[i, a]` says how strongly the site a to the left of i couples to the sites right of i, at most 1.
+    """
+    cell, size, bond, _ = tensors.shape
+    used, wanted = bonds_in_use(tensors), bond_limits(tensors.shape, sites)
+    if used == wanted:
+        return tensors
+    point = canonical(tensors, sites, used)
+    stacked, amplitudes = tall(point.tensors).clone(), point.weights.sqrt()
+    unit = torch.eye(size).to(tensors)
+    operators = torch.cat([channels, HIGHER_ORDER * unit[1:, :, None] * unit[0]])
+    while used != wanted:
+        rows = torch.diag_embed(bond_masks(used, tensors).repeat_interleave(size, dim=1))
+        free = rows - stacked @ stacked.mT
+        demand = free @ _demand(from_tall(stacked), amplitudes, operators, pull[:, :bond]) @ free
+        largest = demand.amax(dim=(1, 2), keepdim=True).clamp_min(1e-30)
+        # Taken directions sink to −1; among the rest, older bond states break the ties.
+        ties = free / torch.arange(1, bond * size + 1).to(free) @ free
+        values, vectors = torch.linalg.eigh(demand / largest + 1e-9 * ties + free - torch.eye(bond * size).to(free))
+        before = list(used)
+        for site in range(cell):
+            right = (site + 1) % cell
+            old = before[right]
+            count = min(1 + old // 8, wanted[right] - old, size * before[site] - old)
+            if count > 0:
+                stacked[site, :, old : old + count] = rows[site] @ vectors[site, :, -count:].flip(1)
+                amplitudes[right, old : old + count] = (values[site, -count:].flip(0).abs() * largest[site, 0]).sqrt()
+                used[right] += count
+    return from_tall(stacked).contiguous()
+
+
+def _demand(tensors: Tensor, amplitudes: Tensor, operators: Tensor, pull: Tensor) -> Tensor:
+    """Return the density matrix, on each bond and site, of the left halves of the pair terms: (D, χq, χq)."""
+    halves = tall(apply_onsite(operators, tensors[:, None]))
+    demand = halves.new_zeros(len(tensors), halves.shape[2], halves.shape[2])
+    for strengths in pull.T:
+        weighted = halves * amplitudes.roll(-1, 0)[:, None, None] * (FIRST_ORDER * strengths)[:, None, None, None]
+        columns = weighted.transpose(1, 2).flatten(2)
+        demand += columns @ columns.mT
+        halves = times_left((tall(tensors).mT[:, None] @ halves).roll(1, 0), tensors)
+    return demand
