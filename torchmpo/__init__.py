@@ -1,3 +1,73 @@
-"""Lindblad dynamics and steady states of long-range lattices, on a periodic matrix product operator."""
+"""Lindblad dynamics and steady states of long-range lattices, on a periodic matrix product operator.
+
+The names below are the public interface. They load on first use, so that the command answers without PyTorch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "errors": "AccuracyWarning EvolutionError InputError",
+    "model.lattice": "Chain Lattice Patch Ring Torus",
+    "model.lindbladian": "Lindbladian",
+    "model.schedules": "PiecewiseLinear",
+    "state.mpo": "PeriodicMPO",
+    "state.observables": "correlator expectation magnetization profile reduced_density_matrix structure_factor",
+    "state.spectra": "density_matrix purity renyi2_entropy schmidt_values smallest_eigenvalue",
+    "estimators.contraction": "Contraction",
+    "estimators.derivatives": "log_derivatives",
+    "estimators.monte_carlo": "MonteCarlo",
+    "estimators.processes": "Launch launch",
+    "stepping.tdvp": "StepReport TDVP",
+    "runs.result": "Result",
+    "runs.verdict": "Verdict",
+    "api": "evolve load mean_field steady_state",
+    "export": "to_qutip",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = [
+    "AccuracyWarning", "Chain", "Contraction", "EvolutionError", "InputError", "Lattice", "Launch", "Lindbladian",
+    "MonteCarlo", "Patch", "PeriodicMPO", "PiecewiseLinear", "Result", "Ring", "StepReport", "TDVP", "Torus",
+    "Verdict", "correlator", "density_matrix", "evolve", "expectation", "launch", "load", "log_derivatives",
+    "magnetization", "mean_field", "profile", "purity", "reduced_density_matrix", "renyi2_entropy",
+    "schmidt_values", "smallest_eigenvalue", "steady_state", "structure_factor", "to_qutip", "models",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from torchmpo import models
+    from torchmpo.api import evolve, load, mean_field, steady_state
+    from torchmpo.errors import AccuracyWarning, EvolutionError, InputError
+    from torchmpo.estimators.contraction import Contraction
+    from torchmpo.estimators.derivatives import log_derivatives
+    from torchmpo.estimators.monte_carlo import MonteCarlo
+    from torchmpo.estimators.processes import Launch, launch
+    from torchmpo.export import to_qutip
+    from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
+    from torchmpo.model.lindbladian import Lindbladian
+    from torchmpo.model.schedules import PiecewiseLinear
+    from torchmpo.runs.result import Result
+    from torchmpo.runs.verdict import Verdict
+    from torchmpo.state.mpo import PeriodicMPO
+    from torchmpo.state.observables import (
+        correlator,
+        expectation,
+        magnetization,
+        profile,
+        reduced_density_matrix,
+        structure_factor,
+    )
+    from torchmpo.state.spectra import density_matrix, purity, renyi2_entropy, schmidt_values, smallest_eigenvalue
+    from torchmpo.stepping.tdvp import TDVP, StepReport
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "models":
+            return importlib.import_module("torchmpo.models")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'torchmpo' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"torchmpo.{_HOME_OF[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

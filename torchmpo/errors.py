@@ -19,6 +19,10 @@ class EvolutionError(RuntimeError):
     result: Any = None
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal ended the run, after its checkpoint was written. The argument is the signal's number."""
+
+
 class AccuracyWarning(UserWarning):
     """A run finished, but its curve should not be trusted."""
 

@@ -27,6 +27,11 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+def default_weight(local_dim: int) -> float:
+    """Return the metric's weight: 1/2 for spins, and for any d just below the 1/√(d + 1) that sampling needs."""
+    return 0.5 * (3 / (local_dim + 1)) ** 0.5
+
+
 class Checked:
     """Lets a frozen dataclass replace its fields by their checked values."""
 
@@ -70,7 +75,7 @@ class Stepping(Checked):
     """The options of `TDVP`."""
 
     weight: float | None = None
-    integrator: str = "rk23"
+    integrator: str | None = None
     tolerance: float | None = None
     step: float | None = None
     max_step: float | None = None

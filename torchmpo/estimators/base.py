@@ -12,12 +12,14 @@ from torchmpo.model.generator import Generator
 class Estimator(ABC):
     """Turns tensors (D, q, χ, χ) and a generator, both in the weighted basis, into the equations of motion.
 
-    `tolerance` and `shift` are the defaults that suit it. An estimator serves one optimizer.
+    An estimator serves one optimizer.
     """
 
     name: str
-    tolerance: float
-    shift: float
+
+    @abstractmethod
+    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+        """Return the default integrator and tolerance."""
 
     @abstractmethod
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:

@@ -58,6 +58,7 @@ def channel_means(point: Canonical, generator: Generator) -> Tensor:
     return (point.tensors.flatten(2) @ weighted.flatten(2).mT).flatten(1) @ generator.channels.flatten(1).T
 
 
+@torch.inference_mode()
 def canonical_system(point: Canonical, generator: Generator) -> CanonicalSystem:
     """Contract f with the far side of the ring taken as rank one."""
     tensors = point.tensors

@@ -62,14 +62,16 @@ class Chains:
             right = torch.nn.functional.normalize(squares.sum(1) @ right.roll(-1, 0), dim=1)
         weights = (left.mT[:, None] @ squares @ right.roll(-1, 0)[:, None]).flatten(1) + 1e-300
         source = self._source(matrices.device, 0)
-        columns = [torch.multinomial(weights[site % len(weights)], count, True, generator=source).byte() for site in range(sites)]
-        return torch.stack(columns)
+        bounds = (weights.cumsum(1) / weights.sum(1, keepdim=True)).float()[:, :-1, None]
+        cells = (torch.rand(len(bounds), 1, count, generator=source, device=bounds.device) for _ in range(0, sites, len(bounds)))
+        return torch.cat([(bounds < uniforms).sum(1, dtype=torch.uint8) for uniforms in cells])
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed, "draws": self.draws, "states": self.states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.seed, self.draws, self.states = state["seed"], state["draws"], state["states"]
+        self.seed = state["seed"] if self.options.seed is None else self.options.seed
+        self.draws, self.states = state["draws"], state["states"]
 
     def _source(self, device: torch.device, *keys: int) -> torch.Generator:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(self.group.rank, self.draws, *keys))
@@ -98,6 +100,7 @@ class Chains:
 
 def _statistics(before: Tensor, after: Tensor, accepted: Tensor, size: int) -> Tensor:
     """Return the sums from which the correlation of each local state's count, between two draws, follows: (7, q)."""
-    first, second = (torch.stack([(each == x).sum(0) for x in range(size)]).double() for each in (before, after))
+    counts = [[(each == x).sum(0, dtype=torch.int32) for x in range(size)] for each in (before, after)]
+    first, second = (torch.stack(each).double() for each in counts)
     columns = [torch.ones_like(first), (accepted / first.shape[1]).double().expand_as(first), first, second]
     return torch.stack([*columns, first**2, second**2, first * second]).sum(2)

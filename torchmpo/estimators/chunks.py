@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
-import os
 
 import torch
 
@@ -14,7 +13,7 @@ from torchmpo.estimators.processes import free_memory
 from torchmpo.estimators.products import Amplitudes
 
 CPU_BYTES = 2**28
-CPU_ROWS = int(os.environ.get("ROWS",1280))  # samples times rank: more rows spread the cost of a call, fewer stay in the cache
+CPU_ROWS = 1280  # samples times rank: more rows spread the cost of a call, fewer stay in the cache
 Outcome = TypeVar("Outcome")
 
 
@@ -34,7 +33,7 @@ def map_chunks(
     chunks = math.ceil(count / max(1, math.floor(largest)))
     parts = [slice(count * index // chunks, count * (index + 1) // chunks) for index in range(chunks)]
     threads = torch.get_num_threads() if matrices.device.type == "cpu" else 1
-    if threads == 1 or chunks == 1 or os.environ.get("NOPOOL"):
+    if threads == 1 or chunks == 1:
         yield from map(work, parts)
         return
     # The operations on one site are too small for PyTorch to split, so each thread takes whole chunks.

@@ -7,20 +7,17 @@ from torch import Tensor
 from torchmpo import limits
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.canonical import canonical_system
-from torchmpo.estimators.chains import Chains
-from torchmpo.estimators.probe import sampled_residual
-from torchmpo.estimators.processes import Group, free_memory
+from torchmpo.estimators.probe import Probe
+from torchmpo.estimators.processes import free_memory
 from torchmpo.estimators.ring import ring_system
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.model.generator import Generator
-from torchmpo.options import Sampling
 from torchmpo.state.gauge import Canonical, canonical, forgets
 from torchmpo.state.norms import unit_norm
 
 SHORT_RING = 24  # fewer sites than this never have the gap, unless χ = 1
 LONG_RING = 100  # from here on, estimates of cost and memory count on the gap
 GAP_TOLERANCE = 1e-5
-PROBE_EVERY = 4
 DEPTH = 40  # about as far as connected terms reach, for the estimates
 
 
@@ -31,13 +28,16 @@ class Contraction(Estimator):
     which is checked at every step, and N D χ⁶ otherwise. Several processes do not share this work.
     """
 
-    name, tolerance, shift = "contraction", 1e-5, 1e-9
+    name = "contraction"
 
     def __init__(self) -> None:
         self._canonical: bool | None = None
         self._last: tuple[Tensor, Canonical] | None = None
-        self._chains = Chains(Sampling(seed=0, burn_in=1), Group())
-        self._calls, self._residual = 0, 0.0
+        self._probe = Probe()
+
+    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+        # In the canonical gauge the weak bond states turn fast, which takes the higher order to follow.
+        return ("rk23", 3e-5) if _counts_on_ring(tensors, generator) else ("rk45", 1e-5)
 
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:
         sites, before = generator.sites, self._canonical
@@ -60,11 +60,8 @@ class Contraction(Estimator):
         return ring_system(tensors, generator)
 
     def residual(self, tensors: Tensor, generator: Generator, motion: Motion) -> float:
-        if self._calls % PROBE_EVERY == 0:
-            point = self._point(tensors, generator.sites) if self._canonical else None
-            self._residual = sampled_residual(self._chains, tensors, generator, motion.velocity, point)
-        self._calls += 1
-        return self._residual
+        point = (lambda: self._point(tensors, generator.sites)) if self._canonical else None
+        return self._probe(tensors, generator, motion.velocity, point)
 
     def memory(self, tensors: Tensor, generator: Generator) -> float:
         if _counts_on_ring(tensors, generator):
@@ -77,7 +74,7 @@ class Contraction(Estimator):
         cell, size, bond, _ = tensors.shape
         channels = len(generator.channels)
         if _counts_on_ring(tensors, generator):
-            products = generator.sites * (size**2 + 6) + 12 * channels * generator.reach
+            products = generator.sites * size**2 + 2 * size * (5 * generator.sites + 6 * channels * generator.reach) / bond
             return cell * products * float(bond) ** 6 + tensors.numel() ** 3 / 3
         return 12.0 * cell * size * bond**3 * (channels * min(generator.reach, DEPTH) + 3 * DEPTH)
 
@@ -85,12 +82,11 @@ class Contraction(Estimator):
         return {"full_ring": float(not self._canonical)}
 
     def state_dict(self) -> dict[str, Any]:
-        probe = {"calls": self._calls, "residual": self._residual, "chains": self._chains.state_dict()}
-        return {"canonical": self._canonical, **probe}
+        return {"canonical": self._canonical, "probe": self._probe.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._canonical, self._calls, self._residual = state["canonical"], state["calls"], state["residual"]
-        self._chains.load_state_dict(state["chains"])
+        self._canonical = state["canonical"]
+        self._probe.load_state_dict(state["probe"])
 
     def _point(self, tensors: Tensor, sites: int) -> Canonical:
         """Return the canonical form; the last stage of a step, its residual and the next step share one."""
@@ -113,5 +109,5 @@ def _counts_on_ring(tensors: Tensor, generator: Generator) -> bool:
 
 
 def _ring_memory(tensors: Tensor, generator: Generator) -> float:
-    matrices = 4 * generator.sites + 8 * generator.reach * len(generator.channels)
+    matrices = (tensors.shape[1] + 1) * generator.sites + 2 * (generator.reach + 2) * len(generator.channels)
     return 8.0 * (generator.cell * matrices * float(tensors.shape[-1]) ** 4 + 5 * tensors.numel() ** 2)

@@ -15,6 +15,7 @@ from torchmpo.estimators.derivatives import InFrame, cached_derivatives, left_fe
 from torchmpo.estimators.frames import frame
 from torchmpo.estimators.local import LocalEstimator, connected_reach
 from torchmpo.estimators.open_fit import OpenFit
+from torchmpo.estimators.probe import Probe
 from torchmpo.estimators.processes import current_group
 from torchmpo.estimators.products import RESCALE_EVERY, Amplitudes, in_frame, memory_length
 from torchmpo.estimators.systems import DenseSystem, Motion, System
@@ -39,7 +40,7 @@ class MonteCarlo(Estimator):
     lags by less than a step, which is as good a metric as any, and the step control sees no sampling noise.
     """
 
-    name, tolerance, shift = "monte-carlo", 1e-4, 1e-8
+    name = "monte-carlo"
 
     def __init__(self, samples: int | None = None, **options: Any) -> None:
         for key in options:
@@ -55,10 +56,14 @@ class MonteCarlo(Estimator):
         self._memory: int | None = None
         self._reach: int | None = None
         self._unused = False
+        self._probe = Probe()
 
     def sample_count(self, tensors: Tensor, sites: int) -> int:
         """Return the number of samples over all processes."""
         return self.options.samples or max(5000, 4 * free_parameters(tensors, sites), self.options.chains or 0)
+
+    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+        return "rk23", 3e-5 if generator.cell == generator.sites else 1e-4
 
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:
         sites = generator.sites
@@ -76,7 +81,12 @@ class MonteCarlo(Estimator):
 
     def residual(self, tensors: Tensor, generator: Generator, motion: Motion) -> float:
         assert motion.residual is not None
-        return motion.residual
+        enough = self._samples >= 2 * free_parameters(tensors, generator.sites)
+        if enough and self.options.basis == "measurement":
+            return motion.residual
+        # The fit cannot judge itself where it has too few samples, or is blind to part of the motion.
+        point = (lambda: canonical(tensors, generator.sites)) if self._memory else None
+        return max(motion.residual, self._probe(tensors, generator, motion.velocity, point))
 
     def memory(self, tensors: Tensor, generator: Generator) -> float:
         sites, threads = generator.sites, torch.get_num_threads()
@@ -103,10 +113,11 @@ class MonteCarlo(Estimator):
         return {"samples": self._samples, "acceptance": chains.acceptance, "autocorrelation": chains.autocorrelation}
 
     def state_dict(self) -> dict[str, Any]:
-        return self.chains.state_dict()
+        return {"chains": self.chains.state_dict(), "probe": self._probe.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.chains.load_state_dict(state)
+        self.chains.load_state_dict(state["chains"])
+        self._probe.load_state_dict(state["probe"])
 
     def _frame(self, tensors: Tensor) -> Tensor:
         return frame(self.options.basis, tensors.float() if self.options.precision == "single" else tensors)

@@ -16,7 +16,7 @@ from torchmpo.state.gauge import Canonical
 from torchmpo.state.transfer import free_parameters, from_tall, tall
 
 ITERATIONS = 200
-TOLERANCE = 1e-5
+TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)

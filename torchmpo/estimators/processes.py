@@ -1,9 +1,11 @@
 """The processes of one job, under torchrun or mpiexec. No other module knows which."""
 
 import atexit
-import functools
+import contextlib
 import os
 import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import psutil
@@ -12,6 +14,8 @@ import torch.distributed as distributed
 from torch import Tensor
 
 from torchmpo.errors import InputError
+
+SMALL_WORK = 3e8  # floating-point operations
 
 
 class Group:
@@ -30,6 +34,19 @@ class Group:
     def share(self, value: Any) -> Any:
         """Return rank 0's Python object."""
         return value
+
+    def on_root(self, action: Callable[[], Any]) -> Any:
+        """Run `action` on rank 0. Every process gets its result, or its refusal."""
+        outcome = None
+        if self.rank == 0:
+            try:
+                outcome = action()
+            except (InputError, OSError) as error:
+                outcome = error
+        outcome = self.share(outcome)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
     def abort(self, code: int) -> None:
         """Stop the other processes after this one has failed, unless the launcher will."""
@@ -118,8 +135,11 @@ class MpiGroup(Group):
         self._world.Abort(code)
 
 
+_GROUPS: dict[type[Group], Group] = {}
+
+
 def current_group() -> Group:
-    """Return the processes of this job, connecting them on the first call. `rank` and `size` say which this is."""
+    """Return the processes of this job, connecting them on the first call."""
     if (distributed.is_available() and distributed.is_initialized()) or int(os.environ.get("WORLD_SIZE", 1)) > 1:
         return _connected(TorchGroup)
     if any(int(os.environ.get(name, 1)) > 1 for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")):
@@ -127,6 +147,12 @@ def current_group() -> Group:
     if "PMIX_RANK" in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
         return _connected(MpiGroup)
     return Group()
+
+
+def abort_job(code: int) -> None:
+    """Stop the other processes, if this one has connected to any."""
+    for group in _GROUPS.values():
+        group.abort(code)
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -147,6 +173,35 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     return torch.device("cuda", index)
 
 
+@dataclass(frozen=True)
+class Launch:
+    """This process's place in the job, and the device that it should use."""
+
+    rank: int
+    size: int
+    device: torch.device
+
+
+def launch(device: str | torch.device = "auto") -> Launch:
+    """Connect to the other processes, if torchrun or mpiexec started any, and say which one this is."""
+    group = current_group()
+    return Launch(group.rank, group.size, choose_device(device))
+
+
+@contextlib.contextmanager
+def threads_for(operations: float) -> Iterator[None]:
+    """Keep small work on one thread. More would gain nothing, and stall badly whenever a core is taken."""
+    threads = torch.get_num_threads()
+    if threads == 1 or operations > SMALL_WORK:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def free_memory(device: torch.device) -> int:
     """Return the bytes that this process may still take on `device`."""
     if device.type == "cuda":
@@ -155,10 +210,11 @@ def free_memory(device: torch.device) -> int:
     return psutil.virtual_memory().available // current_group().local_size
 
 
-@functools.cache
 def _connected(kind: type[Group]) -> Group:
-    group = kind()
-    if "OMP_NUM_THREADS" not in os.environ:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        torch.set_num_threads(max(1, min(torch.get_num_threads(), cores, (os.cpu_count() or 1) // group.local_size)))
-    return group
+    if kind not in _GROUPS:
+        _GROUPS[kind] = kind()
+        if "OMP_NUM_THREADS" not in os.environ:  # share the node's cores, unless the launcher or the user has
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            share = (os.cpu_count() or 1) // _GROUPS[kind].local_size
+            torch.set_num_threads(max(1, min(torch.get_num_threads(), cores, share)))
+    return _GROUPS[kind]

@@ -8,7 +8,7 @@ from torchmpo import limits
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction import Contraction
 from torchmpo.estimators.monte_carlo import MonteCarlo
-from torchmpo.estimators.processes import free_memory
+from torchmpo.estimators.processes import current_group, free_memory
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 
@@ -19,7 +19,7 @@ def select(wanted: str | Estimator, sampling: Sampling, tensors: Tensor, generat
         candidates = [wanted]
     else:
         candidates = [each for each in (Contraction(), MonteCarlo(**asdict(sampling))) if wanted in ("auto", each.name)]
-    free = free_memory(tensors.device)
+    free = current_group().share(free_memory(tensors.device))  # so that all processes choose alike
     costs = {each.name: each.cost(tensors, generator) for each in candidates}
     best = min(candidates, key=lambda each: (max(each.memory(tensors, generator), free), costs[each.name]))
     what = f"{best.name.capitalize()} at bond_dim = {tensors.shape[-1]} and a unit cell of {len(tensors)}"

@@ -105,13 +105,15 @@ class DenseSystem:
         return excess - self.mean_derivative * (self.tensors.flatten() @ excess)
 
     def _shifted(self, force: Tensor, shift: float) -> Tensor:
+        spare = 8 * (len(force) % 128 == 0)  # rows a power of two apart share cache lines, which triples the time
+        column = torch.nn.functional.pad(force, (0, spare))[:, None]
         for attempt in range(8):
-            shifted = self.metric.clone()
+            shifted = torch.nn.functional.pad(self.metric, (0, spare, 0, spare))
             shifted.diagonal().add_(shift * 10**attempt)
             factor, failed = torch.linalg.cholesky_ex(shifted.T, upper=True)
             if not failed:  # rounding can make S indefinite by more than a very small shift
-                half = torch.linalg.solve_triangular(factor.T, force[:, None], upper=False)
-                return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0]
+                half = torch.linalg.solve_triangular(factor.T, column, upper=False)
+                return torch.linalg.solve_triangular(factor, half, upper=True)[: len(force), 0]
         raise torch.linalg.LinAlgError("The metric is not positive.")
 
     def _filtered(self, drift: Tensor, shift: float, snr_cutoff: float, variance: float) -> Tensor:

@@ -50,6 +50,11 @@ class Timeline:
         """Return the generator's `rate()` at `time`."""
         return self._recent(time if len(self._schedules) > 1 else 0.0)[1]
 
+    def relaxation_rate(self, time: float) -> float:
+        """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
+        block = self.at(time).onsite[:, 1:, 1:]
+        return max(0.0, -float(torch.linalg.eigvals(block).real.max()))
+
     def limit_step(self, time: float, step: float, horizon: float) -> float:
         """Shorten `step` so that it passes over no feature of a Python function that is wider than horizon/10⁵."""
         for schedule in self._schedules:

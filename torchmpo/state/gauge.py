@@ -41,6 +41,7 @@ class Canonical:
         return self.backward[:, None] @ tensors @ self.forward.roll(-1, 0)[:, None] * self.scale
 
 
+@torch.inference_mode()
 def canonical(tensors: Tensor, sites: int, sizes: list[int] | None = None) -> Canonical:
     """Bring the tensors into the gauge of `Canonical`. This changes ρ by a factor alone.
 
@@ -97,6 +98,7 @@ def _normalised(environments: Tensor) -> tuple[Tensor, Tensor]:
     return environments / largest, largest
 
 
+@torch.inference_mode()
 def forgets(point: Canonical, remaining: list[float], tolerance: float) -> bool:
     """Say whether the transfer matrix's gap makes the far side of the ring rank one, within `tolerance`.
 

@@ -6,6 +6,7 @@ from typing import Any
 from torchmpo.errors import EvolutionError
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Stepping
+from torchmpo.stepping.integration import Attempt
 from torchmpo.stepping.tableaus import TABLEAUS
 
 # Steps, in units of the generator's fastest time scale:
@@ -22,6 +23,8 @@ class StepControl:
         self._options = options
         self._size = math.inf
         self._crawled = 0
+        self._drift_rate = self._tried_drift_rate = 0.0
+        self.tableau = TABLEAUS[str(options.integrator)]
 
     def propose(self, time: float, target: float, timeline: Timeline, horizon: float) -> float:
         """Return the end of the next attempt. It hits `target` and every corner exactly, in steps of equal size."""
@@ -35,11 +38,22 @@ class StepControl:
             size = max(1.0, time) if math.isinf(size) else size  # L = 0, and no end in sight
             rate = max(rate, timeline.rate(time + min(size, LONGEST / rate if rate else size)))
             size = min(size, LONGEST / (rate * max(1.0, self._options.damping))) if rate else size
-            size = timeline.limit_step(time, size, min(horizon, 1e3 * size) if math.isinf(horizon) else horizon)
+            size = timeline.limit_step(time, size, 1e3 * size if math.isinf(horizon) else horizon)
         if math.isinf(stop):
             return time + size
         count = math.ceil((stop - time) / size - 1e-9)
         return stop if count <= 1 else time + (stop - time) / count
+
+    def error(self, tried: Attempt | None, size: float, speed: float, rate: float) -> float:
+        """Return the error of an attempt, or NaN if it ran away."""
+        if tried is None:
+            return math.nan
+        if tried.error is None:  # Euler has no estimate; this one supposes that v turns at half the generator's rate
+            return size**2 * speed * rate / 4
+        # The estimate is linear, and misses a leap of the tensors that the metric sees only at second order, as
+        # can happen next to a product state. The trace then jumps by more than the projection has been moving it.
+        self._tried_drift_rate = abs(tried.trace_drift) / size
+        return max(tried.error, abs(tried.trace_drift) - size * (3 * self._drift_rate + 0.02 * speed))
 
     def accepts(self, time: float, end: float, error: float, rate: float) -> bool:
         """Say whether the attempt stands, and adapt the size. Raises `EvolutionError` if it has collapsed."""
@@ -49,7 +63,7 @@ class StepControl:
                 raise self.failure(time, "the state diverged")
             return True
         ratio = error / tolerance if math.isfinite(error) else math.inf
-        factor = min(3.0, max(0.2, 0.85 * (ratio + 1e-12) ** (-1 / TABLEAUS[self._options.integrator].error_order)))
+        factor = min(3.0, max(0.2, 0.85 * (ratio + 1e-12) ** (-1 / self.tableau.error_order)))
         # A step that a save time cut short says little about the size that would have passed.
         was_cut = size < self._size / 2 < math.inf and factor > 2
         self._size = self._size if was_cut else size * factor
@@ -57,6 +71,7 @@ class StepControl:
         collapsed = ratio > 1 and (0 < self._size * rate < COLLAPSED or self._size <= 4 * math.ulp(time))
         if collapsed or self._crawled > PATIENCE or size <= 0:
             raise self.failure(time, f"the step collapsed to {self._size:.1e}" if ratio < math.inf else "the state diverged")
+        self._drift_rate = self._tried_drift_rate if ratio <= 1 else self._drift_rate
         return ratio <= 1
 
     def failure(self, time: float, cause: str) -> EvolutionError:
@@ -64,12 +79,12 @@ class StepControl:
         options = self._options
         first = f"a smaller step (now {options.step:g})" if options.step else f"another tolerance (now {options.tolerance:g})"
         return EvolutionError(
-            f"The run stopped at t = {time:.6g}: {cause}. Try {first}, a larger shift (now {options.shift:g}), "
+            f"The run stopped at t = {time:.6g}: {cause}. Try {first}, a larger shift (such as {100 * (options.shift or 1e-8):g}), "
             "another bond_dim or, with Monte Carlo, more samples."
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"size": self._size, "crawled": self._crawled}
+        return {"size": self._size, "crawled": self._crawled, "drift_rate": self._drift_rate}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._size, self._crawled = state["size"], state["crawled"] if state["crawled"] <= PATIENCE else 0
+        self._size, self._crawled, self._drift_rate = state["size"], state["crawled"], state["drift_rate"]

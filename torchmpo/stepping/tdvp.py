@@ -8,27 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmpo.errors import EvolutionError, InputError, number
+from torchmpo.errors import InputError, number
 from torchmpo.estimators.base import Estimator
-from torchmpo.estimators.processes import current_group
+from torchmpo.estimators.processes import current_group, threads_for
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
-from torchmpo.options import Sampling, split_options
+from torchmpo.options import Sampling, default_weight, split_options
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import unit_trace
 from torchmpo.stepping.control import StepControl
+from torchmpo.stepping.integration import attempt
 from torchmpo.stepping.padding import fill_bonds
-from torchmpo.stepping.tableaus import TABLEAUS, Tableau
 
 FORMAT_VERSION = 1
+# Unless it is given, the shift follows the sampling noise, between these bounds.
+SHIFT, LARGEST_SHIFT, NOISE_SHIFT = 1e-9, 1e-5, 10
 
 
 @dataclass(frozen=True)
 class StepReport:
     """One accepted step. Norms are those of the weighted metric, relative to ρ and per √site.
 
+    `step_error` is the integrator's estimate.
     `residual` is ‖Lρ − ρ̇‖, the part of the motion that the bond dimension cannot follow; `noise` is the sampling
     error of ρ̇; `rho_dot_squared` is |Lρ|²/N, which vanishes in a steady state; `trace_drift` is the change of
     log(tr ρ)/N that renormalising undid. `estimator` holds that part's own figures, such as the acceptance.
@@ -36,6 +39,7 @@ class StepReport:
 
     time: float
     step_size: float
+    step_error: float
     residual: float
     noise: float
     rho_dot_squared: float
@@ -83,15 +87,21 @@ class TDVP(torch.optim.Optimizer):
         self.mpo, self.model, self.group = state, model, current_group()
         self.time, self.t_end = number("time", time, zero=True), number("t_end", t_end, zero=True, infinite=True)
         self.steps = 0
-        self._weight = stepping.weight or 0.5 * math.sqrt(3 / (model.local_dim + 1))
+        self._weight = stepping.weight or default_weight(model.local_dim)
         self._compile()
+        generator = self._timeline.at(self.time)
         wanted = estimator if isinstance(estimator, Estimator) else name
-        self.estimator, self.choice = select(wanted, sampling, state.tensors, self._timeline.at(self.time))
+        self.estimator, self.choice = select(wanted, sampling, state.tensors, generator)
         if stepping.snr_cutoff and state.unit_cell == state.lattice.sites:
             raise InputError("snr_cutoff needs the eigenmodes of S, which an open chain never forms. Set it to 0.")
-        tolerance = None if stepping.step else stepping.tolerance or self.estimator.tolerance
-        shift = stepping.shift or self.estimator.shift
-        self.options = replace(stepping, weight=self._weight, tolerance=tolerance, shift=shift)
+        integrator, tolerance = self.estimator.suits(state.tensors, generator)
+        self.options = replace(
+            stepping,
+            weight=self._weight,
+            integrator=stepping.integrator or integrator,
+            tolerance=None if stepping.step else stepping.tolerance or tolerance,
+        )
+        self._shift, self._cost = SHIFT, self.estimator.cost(state.tensors, generator)
         self._control = StepControl(self.options)
         # The working tensors are weighted and in the estimator's gauge; the module gets a copy with trace 1.
         self._working: Tensor | None = None
@@ -110,14 +120,15 @@ class TDVP(torch.optim.Optimizer):
         if not target > self.time:
             raise InputError(f"No step is left: the time is {self.time:g} and the step must end by {target:g}.")
         try:
-            with torch.no_grad():
+            with torch.no_grad(), threads_for(self._cost):
                 return self._step(target)
         except torch.linalg.LinAlgError as error:
             raise self._control.failure(self.time, "the state diverged") from error
 
     def state_dict(self) -> dict[str, Any]:
         """Return the time, step size, chains and random state, as `torch.load(weights_only=True)` can read them."""
-        own = {"format_version": FORMAT_VERSION, "time": self.time, "steps": self.steps, "weight": self._weight}
+        own = {"format_version": FORMAT_VERSION, "time": self.time, "steps": self.steps}
+        own |= {"weight": self._weight, "shift": self._shift}
         own |= {"working": self._working, "written": self._written, "motion": self._motion and vars(self._motion)}
         own |= {"control": self._control.state_dict(), "estimator": {self.estimator.name: self.estimator.state_dict()}}
         return {**super().state_dict(), "tdvp": own}
@@ -127,7 +138,7 @@ class TDVP(torch.optim.Optimizer):
         own = state_dict["tdvp"]
         if own["format_version"] > FORMAT_VERSION:
             raise InputError(f"This optimizer state has the format {own['format_version']}: upgrade torchmpo.")
-        self.time, self.steps = own["time"], own["steps"]
+        self.time, self.steps, self._shift = own["time"], own["steps"], own["shift"]
         self._control.load_state_dict(own["control"])
         self._working = self._written = self._motion = None
         if self.estimator.name in own["estimator"]:
@@ -135,6 +146,10 @@ class TDVP(torch.optim.Optimizer):
             if own["weight"] == self._weight:
                 self._working, self._written = own["working"], own["written"]
                 self._motion = own["motion"] and Motion(**own["motion"])
+
+    def relaxation_rate(self) -> float:
+        """Return the slowest rate at which the one-site terms now make a site forget its past."""
+        return self._timeline.relaxation_rate(self.time)
 
     def memory(self) -> float:
         """Estimate the bytes that a step needs on each process."""
@@ -161,16 +176,16 @@ class TDVP(torch.optim.Optimizer):
         return self.group.agree(fill_bonds(tensors * self._scales, self.mpo.lattice.sites, channels, self._timeline.pull()))
 
     def _evaluate(self, tensors: Tensor, time: float) -> tuple[System, Motion]:
-        generator, options = self._timeline.at(time), self.options
-        assert options.shift is not None
+        options = self.options
         self._evaluations += 1
-        system = self.estimator.estimate(tensors, generator)
+        system = self.estimator.estimate(tensors, self._timeline.at(time))
         damping = options.damping * self._timeline.rate(time)
-        return system, system.solve(Regularisation(options.shift, options.snr_cutoff, damping))
+        return system, system.solve(Regularisation(options.shift or self._shift, options.snr_cutoff, damping))
 
     def _step(self, target: float) -> StepReport:
-        sites, time, tableau = self.mpo.lattice.sites, self.time, TABLEAUS[self.options.integrator]
-        working, generator, counted = self._adopt(), self._timeline.at(time), self._evaluations
+        sites, time, counted = self.mpo.lattice.sites, self.time, self._evaluations
+        working = self._adopt()
+        generator, rate = self._timeline.at(time), self._timeline.rate(time)
         start = self.estimator.prepare(working, generator)
         if start is working and self._motion is not None:
             first = replace(self._motion, velocity=self._motion.velocity.to(start))
@@ -180,43 +195,21 @@ class TDVP(torch.optim.Optimizer):
         rejected = 0
         while True:
             end = self._control.propose(time, target, self._timeline, horizon)
-            try:
-                tensors, motions, error = self._attempt(tableau, start, first, end)
-            except torch.linalg.LinAlgError:
-                error = math.nan
-            # Rounding may differ between machines; rank 0 decides for all.
-            if self._control.accepts(time, end, self.group.share(error), self._timeline.rate(time)):
+            tried = attempt(self._control.tableau, self._evaluate, start, first, time, end, sites)
+            # Rounding may differ between machines, so rank 0 decides for all.
+            error = self.group.share(self._control.error(tried, end - time, first.speed, rate))
+            if self._control.accepts(time, end, error, rate):
                 break
             rejected += 1
-        tensors = self.group.agree(tensors)
-        try:
-            written, log_trace = unit_trace(tensors / self._scales, sites)
-        except InputError:
-            raise self._control.failure(time, "the trace of ρ is no longer positive") from None
-        growth = (end - time) * sum(weight * each.growth for weight, each in zip(tableau.weights, motions, strict=False))
-        trace_drift = log_trace - unit_trace(start, sites)[1] + growth
-        self._motion = motions[-1] if len(motions) > len(tableau.weights) else None
-        last = (tensors, self._timeline.at(end), self._motion) if self._motion else (start, generator, first)
-        residual = self.estimator.residual(*last)
+        assert tried is not None
+        tensors = self.group.agree(tried.tensors)
+        last = (tensors, self._timeline.at(end), tried.motion) if tried.motion else (start, generator, first)
+        residual, noise, speed = self.estimator.residual(*last), last[2].noise, last[2].speed
+        if rate:  # directions so weak that noise would turn them faster than L does are better left alone
+            self._shift = min(max(SHIFT, NOISE_SHIFT * (noise / rate) ** 2), LARGEST_SHIFT)
+        written = unit_trace(tensors / self._scales, sites)[0]
         self.mpo.tensors.copy_(written)
-        self._working, self._written, self.time, self.steps = tensors, written, end, self.steps + 1
-        figures = residual, last[2].noise, last[2].speed ** 2 + residual**2, trace_drift
+        self._working, self._written, self._motion = tensors, written, tried.motion
+        self.time, self.steps = end, self.steps + 1
+        figures = error, residual, noise, speed**2 + residual**2, tried.trace_drift
         return StepReport(end, end - time, *figures, rejected, self._evaluations - counted, self.estimator.diagnostics())
-
-    def _attempt(self, tableau: Tableau, start: Tensor, first: Motion, end: float) -> tuple[Tensor, list[Motion], float]:
-        """Return the new tensors, the motion at each stage, and the error estimate in the metric's norm."""
-        size, motions = end - self.time, [first]
-
-        def change(weights: tuple[float, ...]) -> Tensor:
-            return torch.tensordot(size * start.new_tensor(weights), torch.stack([m.velocity for m in motions]), 1)
-
-        for row in tableau.stages:
-            system, motion = self._evaluate(start + change(row), min(end, self.time + size * sum(row)))
-            motions.append(motion)
-        tensors = start + change(tableau.weights)
-        if self.options.step is not None:
-            return tensors, motions, 0.0 if tensors.isfinite().all() else math.nan
-        if len(tableau.errors) > len(motions):
-            system, motion = self._evaluate(tensors, end)
-            motions.append(motion)
-        return tensors, motions, system.norm(change(tableau.errors))

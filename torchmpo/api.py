@@ -1,0 +1,120 @@
+"""The functions for a first run."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchmpo.driver import assemble, drive, read_checkpoint, warn_about
+from torchmpo.errors import InputError
+from torchmpo.estimators.processes import current_group
+from torchmpo.files.folder import claimed
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.runs import timing
+from torchmpo.runs.result import Result
+from torchmpo.runs.simulation import Observables, result_from
+from torchmpo.runs.verdict import Verdict
+
+MEAN_FIELD_WEIGHT = 1e-4
+
+
+def evolve(
+    model: Lindbladian,
+    start: Any,
+    times: Any,
+    *,
+    bond_dim: int | None = None,
+    unit_cell: int | None = None,
+    device: str | torch.device = "auto",
+    observables: Observables | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Result:
+    """Solve dρ/dt = Lρ from `start`, and measure at each of the `times`.
+
+    `start` is a product state such as "-y" or ["+z", "-z"] or a `PeriodicMPO`, at t = 0; or an earlier `Result`,
+    which goes on from its own time, at a larger `bond_dim` if given. `observables` adds columns, each a function
+    of the state. `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords
+    are the options of the manual. An `AccuracyWarning` says when the curve should not be trusted.
+
+    >>> import torchmpo as tm
+    >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 1.0)
+    >>> result = evolve(model, "-z", [0, 0.5], bond_dim=1, progress=False)
+    >>> result["mz"].round(3)  # −cos 2t
+    array([-1.  , -0.54])
+    """
+    shape = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
+    return warn_about(_run(model, start, times, out, resume, progress, **shape, **options))
+
+
+def steady_state(
+    model: Lindbladian,
+    start: Any = "mixed",
+    *,
+    t_end: float | None = None,
+    save_every: float | None = None,
+    steady_tolerance: float | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Result:
+    """Evolve until no observable changes by more than `steady_tolerance` over the last quarter of the run.
+
+    `start` may be the result for nearby parameters. The search gives up at `t_end`, by default 200 decay times:
+    then `converged` is false, and a warning says so. The other keywords are those of `evolve`.
+
+    >>> import torchmpo as tm
+    >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 0.5).add_jump("-", 1.0)
+    >>> result = steady_state(model, bond_dim=1, progress=False)
+    >>> result.converged, round(float(result["mz"][-1]), 3)
+    (True, -0.333)
+    """
+    decay = timing.decay_time(model)
+    t_end = timing.settling_time(model) + 200 * decay if t_end is None else t_end
+    times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every)
+    start = start.state if isinstance(start, Result) else start
+    options |= {"steady": True, "steady_tolerance": steady_tolerance}
+    return warn_about(_run(model, start, times, out, resume, progress, **options))
+
+
+def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
+    """Return the evolution of a product state in which each site feels the mean of the others.
+
+    This is the variational principle at χ = 1 as the metric's weight goes to 0. It is a baseline, with no verdict.
+    """
+    weight = MEAN_FIELD_WEIGHT
+    options = {"estimator": "contraction", "integrator": "rk45", "weight": weight, "tolerance": 1e-8 * weight}
+    result = _run(model, start, times, None, False, False, bond_dim=1, shift=1e-14, device="cpu", **options)
+    table = {name: column for name, column in result.table.items() if name != "error_estimate"}
+    unjudged = Verdict(float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ("Mean field has no correlations.",))
+    return replace(result, table=table, verdict=unjudged)
+
+
+def load(folder: str | Path) -> Result:
+    """Return the result in a run folder, as of its last checkpoint."""
+    checkpoint = read_checkpoint(Path(folder))
+    if checkpoint is None:
+        raise InputError(f"There is no checkpoint in {folder}.")
+    return result_from(checkpoint["record"])
+
+
+def _run(
+    model: Lindbladian, start: Any, times: Any, out: str | Path | None, resume: bool, progress: bool, **options: Any
+) -> Result:
+    if not isinstance(model, Lindbladian):
+        raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
+    if out is None:
+        if resume:
+            raise InputError("resume needs out, the folder of the run.")
+        return drive(assemble(model, start, times, **options), progress=progress)
+    path = Path(out)
+    exists = resume and current_group().on_root((path / "run.json").exists)
+    fresh = None if exists else assemble(model, start, times, **options)  # bad input leaves no folder behind
+    with claimed(path, new=not exists):
+        checkpoint = read_checkpoint(path) if exists else None
+        simulation = fresh or assemble(model, start, times, checkpoint, **options)
+        return drive(simulation, progress=progress, folder={"path": path, "earlier": checkpoint})

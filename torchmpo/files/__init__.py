@@ -1,0 +1,1 @@
+"""Run files, run folders, checkpoints and TensorBoard."""

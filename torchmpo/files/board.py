@@ -1,0 +1,83 @@
+"""TensorBoard events. Its step axis is an integer, so it counts physical time in a round unit."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from torchmpo import plots
+from torchmpo.runs.simulation import Simulation
+from torchmpo.state.observables import Traced
+
+DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
+
+
+def time_unit(times: list[float]) -> float:
+    """Return the power of ten that gives the shortest save interval at least 100 steps."""
+    shortest = np.diff([0.0, *times])
+    shortest = max(shortest[shortest > 0].min(initial=times[-1] or 1.0), 1e-12 * times[-1])
+    return 10.0 ** (math.floor(math.log10(shortest) + 1e-9) - 2)
+
+
+class Board:
+    """Writes one simulation's events. On a resume, those after the checkpoint are hidden from TensorBoard."""
+
+    def __init__(self, folder: Path, simulation: Simulation, unit: float) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self._simulation, self._unit = simulation, unit
+        purge = round(simulation.rows[-1][0] / unit) + 1 if simulation.rows else 0
+        self._writer = SummaryWriter(str(folder), purge_step=purge, flush_secs=5)
+        self._seconds, self._samples = simulation.seconds, 0.0
+        self._writer.add_text("about", f"Time t = step × {unit:g}.\n\n```\n{simulation.model}\n```", purge)
+
+    def add(self, row: dict[str, float] | None) -> None:
+        """Count the step that was just taken, and write `row` if it ended on one."""
+        report = self._simulation.report
+        if report is not None:
+            self._samples += report.estimator.get("samples", 0) * report.evaluations
+        if row is None:
+            return
+        scalars = {f"{'diagnostics' if name in DIAGNOSTICS else 'observables'}/{name}": row[name] for name in row}
+        if report is not None:
+            figures = {"step_size": report.step_size, "residual": report.residual, **report.estimator}
+            if self._samples:
+                figures["samples_per_second"] = self._samples / (self._simulation.seconds - self._seconds)
+            scalars |= {f"diagnostics/{name}": value for name, value in figures.items()}
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, round(row["t"] / self._unit))
+        self._seconds, self._samples = self._simulation.seconds, 0.0
+
+    def add_figures(self) -> None:
+        """Draw the present zz correlator against distance along x, and the structure factor against q."""
+        lattice, chain = self._simulation.model.lattice, Traced(self._simulation.state)
+        side, z = lattice.shape[0], chain.vector("z")
+        distances = list(range(1, min(side // 2, 24) + 1))
+        waves = np.zeros((min(side // 2, 24) + 1, lattice.positions.shape[1]))
+        waves[:, 0] = 2 * np.pi / side * np.linspace(0, side // 2, len(waves)).round() / min(lattice.spacing, 1e300)
+        curves = {
+            "correlator": ("$d$", "$C^{zz}_d$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
+            "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], chain.structure_factors("z", waves).tolist()),
+        }
+        time = self._simulation.optimizer.time
+        for name, (xlabel, ylabel, x, y) in curves.items():
+            figure, ((axis,),) = plots.panels(1, 1)
+            axis.plot(x, y, "o-")
+            axis.set(xlabel=xlabel, ylabel=ylabel, title=f"t = {time:g}")
+            if name == "structure_factor" and min(y) > 0:
+                axis.set_yscale("log")
+            self._writer.add_figure(f"figures/{name}", figure, round(time / self._unit), close=False)
+
+    def add_settings(self) -> None:
+        """Write the hyperparameters, for comparing runs by their error estimate."""
+        from torch.utils.tensorboard.summary import hparams
+
+        settings = {key: value for key, value in self._simulation.settings().items() if value is not None}
+        for summary in hparams(settings, {"diagnostics/error_estimate": 0, "observables/mz": 0}):
+            self._writer._get_file_writer().add_summary(summary)  # add_hparams would open a second run
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def close(self) -> None:
+        self._writer.close()

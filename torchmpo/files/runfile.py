@@ -1,0 +1,167 @@
+"""The run file: its keys, overrides, and the model that it describes. Nothing in it is evaluated as code."""
+
+import contextlib
+import copy
+import math
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from torchmpo import limits
+from torchmpo.errors import InputError, flag, integer, number, tidy, unknown
+from torchmpo.files.text import parse_value, read_toml
+from torchmpo.model.lattice import Lattice
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.operators import is_single
+from torchmpo.options import OPTION_KEYS, split_options
+
+Config = dict[str, Any]
+PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
+PLACE_KEYS = ("sites", "offsets", "profile")
+KEYS = {
+    "lattice": ("shape", "periodic", "positions", "local_dim"),
+    "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
+    "jump": ("op", "rate", "matrix", *PLACE_KEYS),
+    "initial": ("state", "run"),
+    "evolve": ("t_end", "save_every", "bond_dim", "unit_cell", "device", "steady", "steady_tolerance", *OPTION_KEYS),
+    "output": ("tensorboard", "checkpoint_every"),
+}
+LISTS = ("hamiltonian", "jump")
+PHYSICS = ("lattice", "hamiltonian", "jump", "initial")
+REQUIRED = {"hamiltonian": ("op", "strength"), "jump": ("op", "rate"), "evolve": ("t_end", "save_every", "bond_dim")}
+
+
+def read_config(path: Path, overrides: Iterable[str] = ()) -> Config:
+    """Return the run file's tables, with the overrides KEY=VALUE applied and the keys checked."""
+    config = _tidied(read_toml(path))
+    if isinstance(config["initial"].get("run"), str):
+        config["initial"]["run"] = str((path.parent / config["initial"]["run"]).resolve())
+    return overridden(config, map(parse_override, overrides))
+
+
+def parse_override(override: str) -> tuple[str, Any]:
+    """Split KEY=VALUE."""
+    key, equals, value = override.partition("=")
+    if not equals:
+        raise InputError(f"Expected KEY=VALUE, such as evolve.bond_dim=16, got {override!r}.")
+    return key, parse_value(value)
+
+
+def overridden(config: Config, changes: Iterable[tuple[str, Any]]) -> Config:
+    """Return a checked copy of `config` with keys such as evolve.t_end or hamiltonian[1].strength set."""
+    config = copy.deepcopy(config)
+    for key, value in changes:
+        parts = re.fullmatch(r"(\w+)(?:\[(\d+)\]|\.(\d+))?\.(\w+)", tidy(key))
+        if not parts:
+            raise InputError(f"A key looks like evolve.t_end or hamiltonian[0].strength, got {key!r}.")
+        section, index, name = parts[1], parts[2] or parts[3], parts[4]
+        if section not in KEYS:
+            raise unknown("section", section, KEYS)
+        tables = config[section] if section in LISTS else [config[section]]
+        if int(index or 0) >= len(tables) or (index is None and len(tables) > 1):
+            raise InputError(f"{key}: the file has {len(tables)} of [{section}]. Pick one, as in {section}[0].{name}.")
+        if section == "initial":  # one kind of start replaces the other
+            config[section].clear()
+            value = str(Path(value).resolve()) if name == "run" and isinstance(value, str) else value
+        tables[int(index or 0)][name] = value
+    config = _tidied(config)
+    _check_settings(config)
+    return config
+
+
+def changed_physics(old: Config, new: Config) -> str | None:
+    """Return the first key that makes the two a different physical problem."""
+    for section in PHYSICS:
+        for (place, before), (_, after) in zip(_tables(old, section), _tables(new, section), strict=True):
+            for key in sorted({*before, *after}):
+                if before.get(key) != after.get(key):
+                    return f"{place}.{key}"
+    return None
+
+
+def build_model(config: Config) -> Lindbladian:
+    """Return the model that the tables describe."""
+    with located("lattice"):
+        options = dict(config["lattice"])
+        local_dim = options.pop("local_dim", 2)
+        model = Lindbladian(Lattice(**options), local_dim)
+    for place, table in _tables(config, "hamiltonian"):
+        with located(place):
+            options = {key: math.inf if value == "inf" else value for key, value in table.items()}
+            op = _operator(options.pop("op"))
+            is_pair = not is_single(op) and len(op) == 2 and not {"sites", "offsets"} & set(options)
+            for key in set(options) & set(PLACE_KEYS if is_pair else PAIR_KEYS):
+                needs = "sites or offsets" if is_pair else "two operators, and no sites or offsets"
+                raise InputError(f"{key} would be ignored here: it goes with {needs}.")
+            if is_pair:
+                model.add_coupling(*op, **options)
+            else:
+                model.add_term(op, **options)
+    for place, table in _tables(config, "jump"):
+        with located(place):
+            model.add_jump(**{**table, "op": _operator(table["op"])})
+    model.check()
+    return model
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in the file before the message of a refusal."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _operator(op: Any) -> Any:
+    return op[0] if isinstance(op, list) and len(op) == 1 else op
+
+
+def _tables(config: Config, section: str) -> list[tuple[str, dict[str, Any]]]:
+    if section in LISTS:
+        return [(f"{section}[{index}]", table) for index, table in enumerate(config[section])]
+    return [(section, config[section])]
+
+
+def _tidied(given: Config) -> Config:
+    """Return all sections, with their keys in lower case and known."""
+    config: Config = {section: [] if section in LISTS else {} for section in KEYS}
+    for section, content in _lowered(given, "section", KEYS).items():
+        tables = content if isinstance(content, list) and section in LISTS else [content]
+        if not all(isinstance(table, dict) for table in tables):
+            raise InputError(f"{section} must be a table, under a line [{f'[{section}]' if section in LISTS else section}].")
+        tables = [_lowered(table, f"key of [{section}]", KEYS[section]) for table in tables]
+        config[section] = tables if section in LISTS else tables[0]
+    return config
+
+
+def _lowered(table: dict[str, Any], kind: str, known: Iterable[str]) -> dict[str, Any]:
+    result = {}
+    for key, value in table.items():
+        if tidy(key) not in known:
+            homes = [f" It belongs under [{name}]." for name, keys in KEYS.items() if tidy(key) in keys]
+            raise InputError(f"{unknown(kind, key, known)}{homes[0] if homes else ''}")
+        if tidy(key) in result:
+            raise InputError(f"The {kind} {key!r} is given twice, with different capitals.")
+        # JSON has no infinity, so it is kept as a word.
+        infinite = value == math.inf or (isinstance(value, str) and tidy(value) in ("inf", "infinity"))
+        result[tidy(key)] = "inf" if infinite else value
+    return result
+
+
+def _check_settings(config: Config) -> None:
+    for section, keys in REQUIRED.items():
+        for place, table in _tables(config, section):
+            for key in (key for key in keys if key not in table):
+                raise InputError(f"{place}.{key} is missing.")
+    if len(config["initial"]) != 1 or not isinstance(config["initial"].get("run", ""), str):
+        raise InputError('[initial] takes either state, such as "-y", or run, the folder of an earlier run.')
+    evolve, output = config["evolve"], config["output"]
+    with located("evolve"):
+        integer("bond_dim", evolve["bond_dim"], 1, limits.BOND_DIM)
+        flag("steady", evolve.get("steady", False))
+        split_options({key: value for key, value in evolve.items() if key in OPTION_KEYS})
+    with located("output"):
+        flag("tensorboard", output.get("tensorboard", True))
+        number("checkpoint_every", output.get("checkpoint_every", 0), zero=True)

@@ -1,0 +1,102 @@
+"""Files that are replaced whole or not at all: checkpoints, tables and JSON."""
+
+import csv
+import io
+import json
+import logging
+import os
+import pickle
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmpo.errors import InputError
+
+FORMAT_VERSION = 1
+CHECKPOINTS = ("checkpoint.pt", "checkpoint.previous.pt")
+log = logging.getLogger("torchmpo")
+
+
+def write_whole(path: Path, data: bytes, keep_as: Path | None = None) -> None:
+    """Replace `path` by `data`. The old file is not touched until the new one is safely on the disk."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        partial.unlink(missing_ok=True)
+        raise
+    if keep_as is not None and path.exists():
+        path.replace(keep_as)
+    partial.replace(path)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write `content`, headed by the format version."""
+    write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, default=str).encode() + b"\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read what `write_json` wrote."""
+    try:
+        return current_format(json.loads(path.read_bytes()), path)
+    except (OSError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"Cannot read {path}, so this is not a run's folder, or is a damaged one: {error}") from None
+
+
+def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
+    """Return the rows as CSV. Floats keep all their digits."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def read_table(path: Path) -> dict[str, np.ndarray]:
+    """Return the columns of a numeric CSV file. A last line that a crash cut short is left out."""
+    try:
+        header, *rows = csv.reader(path.read_text("utf-8-sig").split("\n")[:-1])
+        return dict(zip(header, np.array(rows, dtype=float).reshape(-1, len(header)).T, strict=True))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the table {path}: {error}") from None
+
+
+def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    """Write a checkpoint, and keep the one before."""
+    import torch
+
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
+    write_whole(folder / CHECKPOINTS[0], buffer.getvalue(), keep_as=folder / CHECKPOINTS[1])
+
+
+def load_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """Return the newest checkpoint that is whole, or None if the run never wrote one."""
+    import torch
+
+    present = [folder / name for name in CHECKPOINTS if (folder / name).exists()]
+    for path in present:
+        try:
+            with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+            content = torch.load(path, map_location="cpu", weights_only=True)
+        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError):
+            continue
+        if path.name != CHECKPOINTS[0]:
+            log.warning(f"{folder / CHECKPOINTS[0]} is damaged or missing: falling back to the previous checkpoint.")
+        return current_format(content, path)
+    if present:
+        raise InputError(f"Every checkpoint in {folder} is damaged. Its table is as it was; run again in a new folder.")
+    return None
+
+
+def current_format(content: dict[str, Any], path: Path | str) -> dict[str, Any]:
+    """Return the content in today's format. A migration from an older one goes here."""
+    if content["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it.")
+    return content

@@ -1,0 +1,125 @@
+"""Run under a stock Lightning `Trainer`. Importing this module imports Lightning, which takes seconds."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+
+from torchmpo.driver import warn_about
+from torchmpo.errors import InputError
+from torchmpo.estimators.processes import choose_device, current_group
+from torchmpo.files.folder import require_same_physics, fingerprint
+from torchmpo.files.storage import FORMAT_VERSION, current_format
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.runs.result import Result
+from torchmpo.runs.simulation import Simulation, starting_state
+from torchmpo.stepping.tdvp import TDVP
+
+__all__ = ["TDVPModule", "trainer_options"]
+
+
+class TDVPModule(pl.LightningModule):
+    """Evolves `start` through `times`, with the arguments of `evolve()`. The trainer chooses the device.
+
+    A batch is one step and an epoch one save interval, after which the row is logged. The trainer stops at the
+    last time; give it `max_epochs=-1`. `result` holds the run so far.
+    """
+
+    def __init__(
+        self,
+        model: Lindbladian,
+        start: Any,
+        times: Any,
+        *,
+        bond_dim: int | None = None,
+        unit_cell: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.state = model, starting_state(model, start, bond_dim, unit_cell)
+        self._times, self._options = times, options
+        self._start = start if isinstance(start, Result) else None
+        self._simulation: Simulation | None = None
+        self._record: dict[str, Any] | None = None
+        self._row: dict[str, float] | None = None
+
+    @property
+    def simulation(self) -> Simulation:
+        if self._simulation is None:
+            raise InputError("The module has not run yet: pass it to Trainer.fit.")
+        return self._simulation
+
+    @property
+    def result(self) -> Result:
+        return self.simulation.result()
+
+    def setup(self, stage: str) -> None:
+        if current_group().rank > 0 and self.trainer.world_size == 1:
+            # Under mpiexec with one device, every process believes that it is rank 0, and would write.
+            self.trainer.loggers = []
+            kept = [each for each in self.trainer.callbacks if not isinstance(each, Checkpoint | ProgressBar)]  # type: ignore[attr-defined]
+            self.trainer.callbacks = kept  # type: ignore[attr-defined]
+
+    def configure_optimizers(self) -> TDVP:
+        if self._simulation is None or self._record is not None:
+            self._simulation = Simulation(self.model, self.state, self._times, after=self._start, **self._options)
+        return self._simulation.optimizer
+
+    def train_dataloader(self) -> Any:
+        return _Endless()
+
+    def on_train_start(self) -> None:
+        if self._record is not None:
+            self.simulation.restore(self._record)
+        self._record = None
+        for logger in self.loggers:
+            logger.log_hyperparams(self.simulation.settings())
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        self.trainer.should_stop |= self.simulation.finished
+        return -1 if self._row is not None or self.simulation.finished else None  # −1 ends the epoch
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        self._row = self.simulation.advance(self.optimizers().step)  # type: ignore[union-attr]
+        if (report := self.simulation.report) is not None:
+            self.log_dict({"step_size": report.step_size, "residual": report.residual}, batch_size=1)
+
+    def on_train_epoch_end(self) -> None:
+        for name, value in (self._row or {}).items():
+            self.log(name, torch.tensor(value), prog_bar=name in ("t", "mz"), sync_dist=True)
+        self._row = None
+        self.trainer.should_stop |= self.simulation.finished
+
+    def on_train_end(self) -> None:
+        warn_about(self.result)
+        if not self.simulation.finished:
+            self.print(f"The trainer's limit stopped the run at t = {self.simulation.optimizer.time:g}, before its end.")
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        content = {"record": self.simulation.record(), "physics": fingerprint(self.model)}
+        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **content}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        content = current_format(checkpoint["torchmpo"], "The checkpoint")
+        require_same_physics(content["physics"], self.model)
+        self._record = content["record"]
+
+
+class _Endless:
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+
+def trainer_options() -> dict[str, Any]:
+    """Return the `Trainer` arguments that fit how this script was started: alone, by torchrun or by mpiexec."""
+    options: dict[str, Any] = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "max_epochs": -1}
+    processes = int(os.environ.get("WORLD_SIZE", 1))
+    if processes > 1:
+        devices = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
+        return options | {"strategy": "ddp", "devices": devices, "num_nodes": processes // devices}
+    return options | {"devices": [choose_device().index] if torch.cuda.is_available() else 1}

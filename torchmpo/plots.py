@@ -1,0 +1,67 @@
+"""Figures of tables. Matplotlib loads on first use."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Table = Mapping[str, np.ndarray]
+PANELS = {
+    "magnetisation": {"mx": r"$\langle x\rangle$", "my": r"$\langle y\rangle$", "mz": r"$\langle z\rangle$"},
+    "nearest-neighbour correlator": {"cxx_1": "$C^{xx}_1$", "cyy_1": "$C^{yy}_1$", "czz_1": "$C^{zz}_1$"},
+    "Rényi-2 entropy per site": {"renyi2": "$S_2/N$"},
+}
+DASHES = ("-", "--", ":", "-.")
+
+
+def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", Any]:
+    """Return a figure and its grid of axes. One that only goes to a file needs neither pyplot nor a display."""
+    layout: dict[str, Any] = {"figsize": (4.2 * columns, 3.3 * rows), "layout": "constrained"}
+    if on_screen:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**layout)
+    else:
+        from matplotlib.figure import Figure
+
+        figure = Figure(**layout)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def curves(tables: Mapping[str, Table], path: str | Path | None = None) -> "Figure":
+    """Draw the main columns against time: one colour for each column, one dash for each table."""
+    figure, (axes,) = panels(1, len(PANELS), on_screen=path is None)
+    for axis, (title, columns) in zip(axes, PANELS.items(), strict=True):
+        for index, (name, table) in enumerate(tables.items()):
+            style = {"linestyle": DASHES[index % len(DASHES)], "alpha": 0.6 ** (index // len(DASHES))}
+            for colour, (column, symbol) in enumerate(columns.items()):
+                label = name if len(columns) == 1 else "" if index else symbol
+                if column in table:
+                    axis.plot(table["t"], table[column], color=f"C{colour}", label=label, **style)
+        axis.set(xlabel="$t$", title=title)
+        if axis.get_legend_handles_labels()[1]:
+            axis.legend(frameon=False)
+    if path is not None:
+        figure.savefig(path, dpi=120)
+    return figure
+
+
+def lines(
+    columns: Sequence[str], xlabel: str, series: Mapping[str, tuple[Sequence[Any], Table]], path: str | Path
+) -> "Figure":
+    """Draw one panel for each column, with one line for each named (x, table) of `series`."""
+    figure, axes = panels(-(-len(columns) // 3), min(3, len(columns)))
+    for axis, column in zip(axes.flat, columns, strict=False):
+        for name, (x, table) in series.items():
+            axis.plot(x, table[column], marker="o" if len(x) < 15 else "", markersize=3, label=name)
+        axis.set(xlabel=xlabel, ylabel=column)
+    for axis in axes.flat[len(columns) :]:
+        axis.set_visible(False)
+    if any(series) and len(series) <= 12:
+        axes.flat[0].legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=120)
+    return figure

@@ -1,0 +1,1 @@
+"""A whole run: when to measure, what, and whether to trust it."""

@@ -1,0 +1,109 @@
+"""Whether a run's curve can be trusted."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from torchmpo.stepping.tdvp import StepReport
+
+WARN_ERROR = 1e-2
+WARN_EIGENVALUE = -5e-3
+WARN_DRIFT = 1e-2
+WARN_AUTOCORRELATION = 0.9
+# From a size in the metric to an error of the observables. Fitted to the reference cases; see docs/accuracy.md.
+RESIDUAL_GAIN, NOISE_GAIN, STEP_GAIN = 1.0, 4.0, 1.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The figures by which a run is judged, and what they mean in plain words.
+
+    `error_estimate` is a guide to the largest error of the magnetisations and correlators, not a bound.
+    `accumulated_residual` is ∫‖Lρ − ρ̇‖ dt; `trace_drift` is log(tr ρ)/N had it never been renormalised;
+    `min_eigenvalue` is the lowest one of any small reduced density matrix that was checked.
+    """
+
+    error_estimate: float
+    accumulated_residual: float
+    trace_drift: float
+    min_eigenvalue: float
+    warnings: tuple[str, ...]
+
+    @property
+    def trusted(self) -> bool:
+        """True if there is nothing to warn about."""
+        return not self.warnings
+
+    def __str__(self) -> str:
+        figures = (
+            f"estimated error {self.error_estimate:.1e}, accumulated residual {self.accumulated_residual:.1e}, "
+            f"trace drift {self.trace_drift:.1e}, lowest local eigenvalue {self.min_eigenvalue:.1e}"
+        )
+        return f"{'No sign of trouble' if self.trusted else 'Not to be trusted'}: {figures}."
+
+
+@dataclass
+class Monitor:
+    """Adds up what each step got wrong. Dissipation erases old errors, so the sums leak at its slowest rate."""
+
+    projection: float = 0.0
+    noise_squared: float = 0.0
+    stepping: float = 0.0
+    accumulated_residual: float = 0.0
+    trace_drift: float = 0.0
+    local_drift: float = 0.0
+    min_eigenvalue: float = 1.0
+    autocorrelation: float = 0.0
+    worst: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    worst_drift: float = 0.0
+    doubted_from: float | None = None
+
+    @classmethod
+    def after(cls, verdict: Verdict, error: float, time: float) -> Self:
+        """Return the monitor of a run that goes on from one with this verdict and final error."""
+        doubted = time if error > WARN_ERROR else None
+        sums = {"accumulated_residual": verdict.accumulated_residual, "trace_drift": verdict.trace_drift}
+        return cls(projection=float(error), worst=(float(error), 0.0, 0.0), doubted_from=doubted, **sums)
+
+    @property
+    def parts(self) -> tuple[float, float, float]:
+        """The present error from the bond dimension, from sampling and from the step size."""
+        return self.projection, math.sqrt(self.noise_squared), self.stepping
+
+    def add(self, report: StepReport, relaxation_rate: float, relative_weight: float) -> None:
+        """Count one step. A weight below the default hides errors from the metric, which is made up for here."""
+        kept = math.exp(-relaxation_rate * report.step_size)
+        gain = relative_weight ** (-3 if relative_weight < 1 else -1)
+        self.projection = kept * self.projection + RESIDUAL_GAIN * gain * report.residual * report.step_size
+        self.noise_squared = kept**2 * self.noise_squared + (NOISE_GAIN * gain * report.noise * report.step_size) ** 2
+        self.stepping = kept * self.stepping + STEP_GAIN * report.step_error / relative_weight
+        self.accumulated_residual += report.residual * report.step_size
+        self.trace_drift += report.trace_drift
+        self.local_drift = kept * self.local_drift + report.trace_drift
+        self.worst_drift = max(self.worst_drift, abs(self.local_drift))
+        self.autocorrelation += 0.1 * (report.estimator.get("autocorrelation", 0.0) - self.autocorrelation)
+        if not sum(self.parts) <= sum(self.worst):
+            self.worst = self.parts
+        if self.doubted_from is None and not sum(self.parts) <= WARN_ERROR:
+            self.doubted_from = report.time
+
+    def verdict(self, bond_dim: int, samples: int, parameters: int, final_only: bool = False) -> Verdict:
+        """Judge the whole curve, or only its end. `samples` is 0 for contraction."""
+        projection, noise, stepping = self.parts if final_only else self.worst
+        estimate, warnings = projection + noise + stepping, []
+        if samples and (samples < 2 * parameters or noise > max(projection, stepping)):
+            advice = f"Raise samples (now {samples}, for {parameters} free parameters)."
+        elif stepping > projection:
+            advice = "Lower the tolerance or the step."
+        else:
+            advice = f"Raise bond_dim (now {bond_dim}) until the curve stops changing."
+        if not estimate <= WARN_ERROR:
+            when = "the final state" if final_only else f"the curve from t = {self.doubted_from:.3g} on"
+            warnings.append(f"Do not trust {when}: its error may be about {estimate:.1g}. {advice}")
+        if self.min_eigenvalue < WARN_EIGENVALUE:
+            warnings.append(f"ρ is not positive: a few sites have the eigenvalue {self.min_eigenvalue:.1g}. {advice}")
+        if (drift := abs(self.local_drift) if final_only else self.worst_drift) > WARN_DRIFT:
+            warnings.append(f"The trace of ρ drifts, by {drift:.1g} per site. {advice}")
+        if self.autocorrelation > WARN_AUTOCORRELATION:
+            warnings.append(f"The chains hardly move (autocorrelation {self.autocorrelation:.2f}). Raise sweeps.")
+        return Verdict(estimate, self.accumulated_residual, self.trace_drift, self.min_eigenvalue, tuple(warnings))
