@@ -90,7 +90,9 @@ def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
     options = {"estimator": "contraction", "integrator": "rk45", "weight": weight, "tolerance": 1e-8 * weight}
     result = _run(model, start, times, None, False, False, bond_dim=1, shift=1e-14, device="cpu", **options)
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
-    unjudged = Verdict(float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ("Mean field has no correlations.",))
+    unjudged = Verdict(
+        float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ("Mean field has no correlations.",)
+    )
     return replace(result, table=table, verdict=unjudged)
 
 

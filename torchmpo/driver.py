@@ -35,7 +35,9 @@ def announcement(simulation: Simulation) -> str:
     if optimizer.group.size > 1:
         work = "share the sampling" if samples else "each repeat the same work: contraction is not shared"
         lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {work}.")
-    lines += [f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in simulation.model.dropped.items()]
+    lines += [
+        f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in simulation.model.dropped.items()
+    ]
     return "\n".join(lines)
 
 
@@ -57,7 +59,7 @@ def assemble(
 ) -> Simulation:
     """Return the simulation of `start`, or of where `checkpoint` left off. A `Result` goes on from its own time."""
     if checkpoint is not None:
-        require_same_physics(checkpoint["physics"], model)
+        require_same_physics(checkpoint, model)
         start = result_from(checkpoint["record"])
         if unit_cell not in (None, start.state.unit_cell):
             raise InputError("Cannot resume with another unit_cell. Start a new run from this one's state.")
@@ -85,7 +87,15 @@ def drive(simulation: Simulation, *, progress: bool, folder: dict[str, Any] | No
         received = stack.enter_context(_deferred_signals()) if folder else []
         writer = RunFolder(simulation=simulation, **folder) if folder and group.rank == 0 else None
         pace = {"mininterval": 0.1 if sys.stderr.isatty() else 10, "miniters": 0, "smoothing": 0.05}
-        bar = stack.enter_context(tqdm(total=optimizer.t_end, initial=optimizer.time, disable=not (shown and optimizer.t_end), bar_format=BAR, **pace))
+        bar = stack.enter_context(
+            tqdm(
+                total=optimizer.t_end,
+                initial=optimizer.time,
+                disable=not (shown and optimizer.t_end),
+                bar_format=BAR,
+                **pace,
+            )
+        )
         try:
             while not simulation.finished:
                 row = simulation.advance()

@@ -52,7 +52,9 @@ def to_qutip(source: Lindbladian | PeriodicMPO) -> Any:
             pairs, shared = crossed[term.label].placements(count, count)
             rates[pairs[:, 0], pairs[:, 1]], rates[sites[:, 0], sites[:, 0]] = shared, weights
             weights, modes = np.linalg.eigh(rates)
-            operators = [sum(mode[site].conjugate() * embedded(term, [site]) for site in range(count)) for mode in modes.T]
+            operators = [
+                sum(mode[site].conjugate() * embedded(term, [site]) for site in range(count)) for mode in modes.T
+            ]
         scaled = [math.sqrt(rate) * each for rate, each in zip(weights, operators, strict=True) if rate > 0]
         jumps += [timed(each, term.schedule, 0.5) for each in scaled]
     return hamiltonian, jumps

@@ -12,7 +12,7 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from torchmpo.driver import warn_about
 from torchmpo.errors import InputError
 from torchmpo.estimators.processes import choose_device, current_group
-from torchmpo.files.folder import require_same_physics, fingerprint
+from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.runs.result import Result
@@ -91,22 +91,23 @@ class TDVPModule(pl.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         for name, value in (self._row or {}).items():
-            self.log(name, torch.tensor(value), prog_bar=name in ("t", "mz"), sync_dist=True)
+            self.log(name, torch.tensor(value), prog_bar=name in ("t", "mz"), sync_dist=True, batch_size=1)
         self._row = None
         self.trainer.should_stop |= self.simulation.finished
 
     def on_train_end(self) -> None:
         warn_about(self.result)
         if not self.simulation.finished:
-            self.print(f"The trainer's limit stopped the run at t = {self.simulation.optimizer.time:g}, before its end.")
+            self.print(
+                f"The trainer's limit stopped the run at t = {self.simulation.optimizer.time:g}, before its end."
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        content = {"record": self.simulation.record(), "physics": fingerprint(self.model)}
-        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **content}
+        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **progress_of(self.simulation)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = current_format(checkpoint["torchmpo"], "The checkpoint")
-        require_same_physics(content["physics"], self.model)
+        require_same_physics(content, self.model)
         self._record = content["record"]
 
 

@@ -59,11 +59,16 @@ def check(config: Config, points: list[Point]) -> list[str]:
 
 def sweep(config: Config, points: list[Point], path: Path, warm: bool) -> bool:
     """Run the points that are not done yet, then write the table and the plot. Returns False if any failed."""
-    group, plan = current_group(), json.loads(json.dumps({"config": config, "points": points, "warm": warm}, default=str))
+    group, plan = (
+        current_group(),
+        json.loads(json.dumps({"config": config, "points": points, "warm": warm}, default=str)),
+    )
     check(config, points)
     exists = group.on_root((path / "sweep.json").exists)
     with claimed(path, new=not exists):
-        if exists and any(group.on_root(lambda: storage.read_json(path / "sweep.json"))[key] != plan[key] for key in plan):
+        if exists and any(
+            group.on_root(lambda: storage.read_json(path / "sweep.json"))[key] != plan[key] for key in plan
+        ):
             raise InputError(f"{path} holds another sweep. Repeat its command, resume it, or choose another folder.")
         group.on_root(lambda: storage.write_json(path / "sweep.json", plan))
         results: dict[int, Result] = {}
@@ -140,7 +145,9 @@ def _report(done: list[tuple[Point, Result]], path: Path) -> None:
                 table[name].append(result[name][-1])
     plots.lines(plotted, keys[-1] if steady else "t", series, path / "sweep.png")
     width = max(len(label(point)) for point, _ in done)
-    print(f"{'Largest difference of the observables':{width}}\n{'':{width}}  from previous    from last  estimated error")
+    print(
+        f"{'Largest difference of the observables':{width}}\n{'':{width}}  from previous    from last  estimated error"
+    )
     for index, (point, result) in enumerate(done):
         previous = f"{difference(result, done[index - 1][1]):.1e}" if index else "-"
         last = f"{difference(result, done[-1][1]):.1e}" if index < len(done) - 1 else "-"

@@ -63,7 +63,10 @@ class Chains:
         weights = (left.mT[:, None] @ squares @ right.roll(-1, 0)[:, None]).flatten(1) + 1e-300
         source = self._source(matrices.device, 0)
         bounds = (weights.cumsum(1) / weights.sum(1, keepdim=True)).float()[:, :-1, None]
-        cells = (torch.rand(len(bounds), 1, count, generator=source, device=bounds.device) for _ in range(0, sites, len(bounds)))
+        cells = (
+            torch.rand(len(bounds), 1, count, generator=source, device=bounds.device)
+            for _ in range(0, sites, len(bounds))
+        )
         return torch.cat([(bounds < uniforms).sum(1, dtype=torch.uint8) for uniforms in cells])
 
     def state_dict(self) -> dict[str, Any]:

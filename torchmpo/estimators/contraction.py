@@ -74,7 +74,9 @@ class Contraction(Estimator):
         cell, size, bond, _ = tensors.shape
         channels = len(generator.channels)
         if _counts_on_ring(tensors, generator):
-            products = generator.sites * size**2 + 2 * size * (5 * generator.sites + 6 * channels * generator.reach) / bond
+            products = (
+                generator.sites * size**2 + 2 * size * (5 * generator.sites + 6 * channels * generator.reach) / bond
+            )
             return cell * products * float(bond) ** 6 + tensors.numel() ** 3 / 3
         return 12.0 * cell * size * bond**3 * (channels * min(generator.reach, DEPTH) + 3 * DEPTH)
 

@@ -61,7 +61,7 @@ def cached_derivatives(products: Products, rights: Tensor, frame: Tensor, cell: 
         first, second = frame[products.states], environments.view(sites, count, -1)
     else:
         first, second = left_features(products, frame), rights[:, :, 0]
-    first, second = (each.view(sites // cell, cell * count, -1).transpose(0, 1) for each in (first, second))
+    first, second = (each.reshape(sites // cell, cell * count, -1).transpose(0, 1) for each in (first, second))
     return torch.bmm(first.mT, second).view(cell, count, -1).transpose(0, 1).reshape(count, -1)
 
 

@@ -20,8 +20,8 @@ def frame(basis: str, like: Tensor) -> Tensor:
     """Return the frame for tensors (D, q, χ, χ): real for "measurement", complex for "computational"."""
     local_dim = round(like.shape[1] ** 0.5)
     if basis == "measurement":
-        return torch.as_tensor(_measurement_frame(local_dim)).to(like)
-    matrix = torch.as_tensor(hermitian_basis(local_dim)).flatten(1).T
+        return torch.from_numpy(_measurement_frame(local_dim)).to(like)
+    matrix = torch.from_numpy(hermitian_basis(local_dim)).flatten(1).T
     return matrix.to(like.device, like.dtype.to_complex())
 
 

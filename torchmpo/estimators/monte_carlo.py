@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchmpo.errors import InputError, unknown
 from torchmpo.estimators import chunks, kernels
 from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.canonical import canonical_system, channel_means
 from torchmpo.estimators.chains import Chains
 from torchmpo.estimators.derivatives import InFrame, cached_derivatives, left_features, log_derivatives
 from torchmpo.estimators.frames import frame
@@ -26,6 +28,7 @@ from torchmpo.state.norms import unit_norm
 from torchmpo.state.transfer import apply_onsite, free_parameters
 
 PILOT_CHAINS = 64
+FLATTENING = 1.5  # the share of the weight taken off for sampling, times √N: it keeps the importance weights even
 RANK_ONE = {"double": 1e-6, "single": 1e-5}
 Outcome = TypeVar("Outcome")
 
@@ -52,7 +55,7 @@ class MonteCarlo(Estimator):
             raise InputError(f"samples = {samples} is less than one for each of the {self.group.size} processes.")
         self.chains = Chains(self.options, self.group)
         self.configurations = torch.zeros(0, 0)  # (N, n): this process's samples
-        self._samples = 0
+        self._samples, self._importance = 0, torch.zeros(0)
         self._memory: int | None = None
         self._reach: int | None = None
         self._unused = False
@@ -137,7 +140,24 @@ class MonteCarlo(Estimator):
         amplitudes = self._amplitudes(tensors, sites)
         self._reach = connected_reach(amplitudes, generator.transformed(basis, basis.mH), pilot)
         self._samples = self.sample_count(tensors, sites)
-        self.configurations, self._unused = self.chains.draw(amplitudes, self._samples), True
+        self._unused = True
+        if self._memory:
+            self.configurations = self.chains.draw(amplitudes, self._samples)
+            self._importance = tensors.new_full(self.configurations.shape[1:], 1 / self._samples)
+            return
+        # Rare configurations carry much of the motion of a nearly pure state. So they are drawn more often, from the
+        # state at a lower weight, and reweighted. On a long ring there is nothing to gain.
+        flatter = tensors.clone()
+        flatter[:, 1:] *= max(0.0, 1 - FLATTENING / math.sqrt(sites)) if self.options.basis == "measurement" else 1
+        guide = self._amplitudes(flatter, sites)
+        self.configurations = self.chains.draw(guide, self._samples)
+
+        def ratios(part: slice) -> Tensor:
+            true, drawn = (each.products(self.configurations[:, part].long()).scales for each in (amplitudes, guide))
+            return torch.stack([true[site] / drawn[site] for site in true]).abs().double().prod(0).flatten() ** 2
+
+        importance = torch.cat(list(chunks.map_chunks(ratios, self.configurations.shape[1], amplitudes, copies=5)))
+        self._importance = importance / self.group.sum(importance.sum())
 
     def _amplitudes(self, tensors: Tensor, sites: int) -> Amplitudes:
         return Amplitudes(in_frame(self._frame(tensors), tensors), sites, self._memory, self.options.compiled)
@@ -147,17 +167,25 @@ class MonteCarlo(Estimator):
         amplitudes = self._amplitudes(tensors, generator.sites)
         return LocalEstimator(amplitudes, generator.transformed(basis, basis.mH), self._reach)
 
-    def _map(self, local: LocalEstimator, work: Callable[[Tensor], Outcome], copies: float) -> Iterator[Outcome]:
+    def _map(
+        self, local: LocalEstimator, work: Callable[[Tensor, Tensor], Outcome], copies: float
+    ) -> Iterator[Outcome]:
         """Yield `work` of each chunk of the configurations."""
         count, extra = self.configurations.shape[1], 4 * local.amplitudes.matrices.numel()
-        return chunks.map_chunks(lambda part: work(self.configurations[:, part].long()), count, local.amplitudes, copies, extra)
+        return chunks.map_chunks(
+            lambda part: work(self.configurations[:, part].long(), self._importance[part]),
+            count,
+            local.amplitudes,
+            copies,
+            extra,
+        )
 
     def _dense_system(self, tensors: Tensor, generator: Generator) -> DenseSystem:
         basis, sites, local = self._frame(tensors), generator.sites, self._local(tensors, generator)
         automatic = self.options.derivatives == "torch.func"
         compiled = local.amplitudes.compiled and not generator.strings and not automatic
 
-        def moments(states: Tensor) -> Tensor:
+        def moments(states: Tensor, importance: Tensor) -> Tensor:
             if compiled:
                 derivatives, values = kernels.load().evaluate(local, basis, states)
             else:
@@ -167,14 +195,17 @@ class MonteCarlo(Estimator):
                 else:
                     derivatives = cached_derivatives(products, rights, basis, generator.cell)
             rows = torch.cat([derivatives, values[:, None], torch.ones_like(values[:, None])], dim=1)
+            rows = rows * importance.sqrt()[:, None]
             return _gram((torch.cat([rows.real, rows.imag]) if rows.is_complex() else rows).double())
 
         bond, rank = tensors.shape[2], local.amplitudes.rank
-        copies = 10 * len(generator.channels) / (rank * bond) if compiled else local.copies + 12 * automatic * bond / rank
+        copies = (
+            10 * len(generator.channels) / (rank * bond) if compiled else local.copies + 12 * automatic * bond / rank
+        )
         total = tensors.new_zeros(tensors.numel() + 2, tensors.numel() + 2)
         for chunk in self._map(local, moments, copies):
             total += chunk
-        total = self.group.sum(total) / self._samples
+        total = self.group.sum(total)
         means = total[-1, :-1]
         covariance = torch.addr(total[:-1, :-1], means, means, alpha=-1).div_(sites)
         return DenseSystem(
@@ -192,14 +223,19 @@ class MonteCarlo(Estimator):
         point, basis = canonical(tensors, generator.sites), self._frame(tensors)
         local, double = self._local(point.tensors, generator), frame(self.options.basis, tensors).dtype
 
-        def features(states: Tensor) -> tuple[Tensor, ...]:
+        def features(states: Tensor, importance: Tensor) -> tuple[Tensor, ...]:
             products, rights, values = local.evaluate(states)
             return left_features(products, basis), rights[:, :, 0], values[None]
 
         parts = zip(*self._map(local, features, local.copies), strict=True)
         lefts, rights, values = (torch.cat(each, dim=1).to(double) for each in parts)
         onsite = apply_onsite(generator.onsite, point.tensors)
-        return OpenFit(point, lefts, rights, values[0], onsite, self._samples, self.group)
+        fields, _ = generator.mean_field(channel_means(point, generator))
+        separate = replace(
+            generator, onsite=generator.onsite + fields, couplings=generator.couplings[:, :0], strings=()
+        )
+        systems = canonical_system(point, separate), canonical_system(point, generator)
+        return OpenFit(point, lefts, rights, values[0], self._importance, onsite, *systems, self.group)
 
 
 def _gram(rows: Tensor) -> Tensor:

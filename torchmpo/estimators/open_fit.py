@@ -4,16 +4,17 @@ There each site has its own tensor, and Δ on a site is one outer product. The e
 preconditions conjugate gradients, and only vectors of P numbers pass between the processes.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.canonical import canonical_norm, off_state
+from torchmpo.estimators.canonical import CanonicalSystem, canonical_norm, off_state
 from torchmpo.estimators.processes import Group
-from torchmpo.estimators.systems import Motion, Regularisation, split_residual
+from torchmpo.estimators.systems import Motion, Regularisation
 from torchmpo.state.gauge import Canonical
-from torchmpo.state.transfer import free_parameters, from_tall, tall
+from torchmpo.state.transfer import from_tall, tall
 
 ITERATIONS = 200
 TOLERANCE = 1e-4
@@ -23,21 +24,29 @@ TOLERANCE = 1e-4
 class OpenFit:
     """A least-squares fit of Δ · v to the local estimator. Δ_i = lefts[i] ⊗ rights[i], in the gauge of `point`.
 
-    Shapes: lefts (N, n, q χ); rights (N, n, χ); interactions (n,), for this process's n of the `samples`.
+    The one-site terms and the mean field of the pairs are projected exactly, and only the rest is fitted: a
+    direction that few samples see would otherwise lose that motion too.
+    Such directions are also hidden from the fit's own error bars, so its noise is measured against `exact`,
+    which costs far less than the samples and never enters the velocity.
+    Shapes: lefts (N, n, q χ); rights (N, n, χ); interactions, importance (n,), for this process's n samples.
+    The importance weights of all processes add up to 1.
     """
 
     point: Canonical
     lefts: Tensor
     rights: Tensor
     interactions: Tensor
+    importance: Tensor
     onsite_velocity: Tensor
-    samples: int
+    mean_field: CanonicalSystem
+    exact: CanonicalSystem
     group: Group
 
     def solve(self, regularisation: Regularisation) -> Motion:
         point, shift = self.point, regularisation.shift
         scales = (point.weights.roll(-1, 0)[:, None] + shift).rsqrt()
-        values = self.interactions + self._apply(tall(self.onsite_velocity))
+        known = self.mean_field.solve(regularisation).velocity
+        values = self.interactions + self._apply(tall(self.onsite_velocity - point.into(known)))
         # In the variables y = v/scales the exact metric is close to 1.
         remainder = direction = scales * self._adjoint(values)
         solution, size = torch.zeros_like(remainder), remainder.square().sum()
@@ -53,15 +62,15 @@ class OpenFit:
         left_over = values - self._apply(scales * solution)
         mean = self._mean(left_over.real)
         variance = float(self._mean((left_over - mean).abs().square())) / point.sites
-        residual, noise = split_residual(variance, free_parameters(point.tensors, point.sites), self.samples)
-        velocity = point.out_of(from_tall(scales * solution))
-        return Motion(velocity, float(mean) / point.sites, self.norm(velocity), residual, noise)
+        velocity = known + point.out_of(from_tall(scales * solution))
+        noise = self.norm(velocity - self.exact.solve(regularisation).velocity)
+        return Motion(velocity, float(mean) / point.sites, self.norm(velocity), math.sqrt(variance), noise)
 
     def norm(self, change: Tensor) -> float:
         return canonical_norm(self.point, change)
 
     def _mean(self, values: Tensor) -> Tensor:
-        return self.group.sum(values.sum()) / self.samples
+        return self.group.sum(values @ self.importance)
 
     def _apply(self, velocity: Tensor) -> Tensor:
         """Return Δ · v for each sample, from tall matrices."""
@@ -70,6 +79,6 @@ class OpenFit:
 
     def _adjoint(self, values: Tensor) -> Tensor:
         """Return the covariance of Δ with `values`, as tall matrices that keep the gauge."""
-        centred = (values - self._mean(values.real)).conj()
+        centred = (values - self._mean(values.real)).conj() * self.importance
         sums = torch.bmm(self.lefts.mT, self.rights * centred[:, None]).real
-        return off_state(self.point, tall(self.group.sum(sums).view_as(self.onsite_velocity))) / self.samples
+        return off_state(self.point, tall(self.group.sum(sums).view_as(self.onsite_velocity)))

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -132,6 +133,7 @@ class MpiGroup(Group):
 
     def abort(self, code: int) -> None:
         sys.stderr.flush()
+        time.sleep(1)  # or the launcher dies before it has passed the message on
         self._world.Abort(code)
 
 

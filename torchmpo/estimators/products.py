@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmpo.state.transfer import apply_onsite, rescaled
+from torchmpo.state.transfer import apply_onsite, identity, rescaled
 
 RESCALE_EVERY = 8
 
@@ -84,7 +84,7 @@ class Amplitudes:
 
     def edge(self, states: Tensor, bond: int, from_left: bool) -> Tensor:
         """Return the rows that stand for everything on one side of `bond`, which is 0 or N unless the ring forgets."""
-        unit = torch.eye(self.matrices.shape[-1], dtype=self.matrices.dtype, device=self.matrices.device)
+        unit = identity(self.matrices.shape[-1], self.matrices)
         if not self.memory:
             return unit[: self.rank].expand(states.shape[1], -1, -1)
         rows = (1 / (1 + torch.arange(len(unit), device=unit.device) * 2**0.5)).to(unit).expand(states.shape[1], 1, -1)
@@ -132,7 +132,7 @@ def memory_length(matrices: Tensor, states: Tensor, tolerance: float) -> int | N
     Returns None if half the ring is not enough. Shapes: matrices (D, q, χ, χ); states (N, n).
     """
     factors, bond = Factors(matrices), matrices.shape[-1]
-    product = torch.eye(bond, dtype=matrices.dtype, device=matrices.device).expand(states.shape[1], -1, -1)
+    product = identity(bond, matrices).expand(states.shape[1], -1, -1)
     for site in range(len(states) // 2 if bond > 1 else 0):
         product = factors.times(product, site, states[site])
         if site % RESCALE_EVERY == RESCALE_EVERY - 1:

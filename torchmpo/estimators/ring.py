@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmpo.estimators.systems import DenseSystem
 from torchmpo.model.generator import Generator
-from torchmpo.state.transfer import apply_onsite, trace, transfer_matrix
+from torchmpo.state.transfer import apply_onsite, identity, trace, transfer_matrix
 
 CHUNK_ENTRIES = 2**20
 
@@ -41,7 +41,7 @@ class _Arcs:
     def __init__(self, tensors: Tensor, generator: Generator) -> None:
         self.tensors, self.generator = tensors, generator
         self.cell, self.size, self.bond, _ = cell, size, bond, _ = tensors.shape
-        unit = torch.eye(size).to(tensors)[None]
+        unit = identity(size, tensors)[None]
         self.channels = torch.cat([unit, generator.channels])
         bras = apply_onsite(self.channels.mT, tensors[:, None])
         self.bras = bras.permute(0, 1, 3, 4, 2).reshape(cell, -1, bond * size)  # rows (l, a), columns (b, t)
@@ -52,7 +52,9 @@ class _Arcs:
         self.halves = tensors.new_empty(generator.sites - 1, cell, bond, size * bond, bond**2)
         self.arcs: list[Tensor] = []
         for length, rows in enumerate(self.rows):
-            torch.matmul(self.kets, self._next(self.power(length), -1).view(cell, bond, bond, -1), out=self.halves[length])
+            torch.matmul(
+                self.kets, self._next(self.power(length), -1).view(cell, bond, bond, -1), out=self.halves[length]
+            )
             arcs = torch.bmm(self.bras[:, :rows], self.halves[length].view(cell, bond * size, -1))
             self.arcs.append(arcs.view(cell, -1, bond**2, bond**2))
 
@@ -60,7 +62,7 @@ class _Arcs:
         """Return the product of `length` sites from each site: (D, χ², χ²)."""
         if length:
             return self.arcs[length - 1][:, 0]
-        return torch.eye(self.bond**2).to(self.tensors).expand(self.cell, -1, -1)
+        return identity(self.bond**2, self.tensors).expand(self.cell, -1, -1)
 
     def force(self) -> tuple[Tensor, Tensor]:
         """Return the interactions' ⟨ρ|L|ρ⟩ for one cell, and its gradient, by one pass back through the arcs."""

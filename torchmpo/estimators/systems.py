@@ -10,6 +10,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmpo.state.transfer import identity
+
 RESERVE = 0.1  # the squared norm that damping leaves to an idle bond state, so that it can be used later
 
 
@@ -100,7 +102,7 @@ class DenseSystem:
     def _excess(self) -> Tensor:
         """Return the direction in which the tensors grow beyond the reserve, at a fixed norm of ρ."""
         gram = (self.tensors.mT @ self.tensors).sum(1, keepdim=True)
-        reserve = RESERVE * torch.eye(gram.shape[-1]).to(gram)
+        reserve = RESERVE * identity(gram.shape[-1], gram)
         excess = (self.tensors @ torch.linalg.solve(gram + reserve, gram - reserve)).flatten()
         return excess - self.mean_derivative * (self.tensors.flatten() @ excess)
 

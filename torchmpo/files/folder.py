@@ -47,7 +47,9 @@ def claimed(path: Path, *, new: bool) -> Iterator[None]:
         except filelock.Timeout:
             raise InputError(f"Another run is using {path} right now. Wait for it, or choose another folder.") from None
         if new and is_occupied():
-            raise InputError(f"{path} exists and is not empty, so it stays as it is. Resume it, or choose another folder.")
+            raise InputError(
+                f"{path} exists and is not empty, so it stays as it is. Resume it, or choose another folder."
+            )
 
     try:
         current_group().on_root(claim)
@@ -56,8 +58,8 @@ def claimed(path: Path, *, new: bool) -> Iterator[None]:
         lock.release()
 
 
-def fingerprint(model: Lindbladian) -> dict[str, str]:
-    """Return a digest of the lattice and of each term, by name. A Python function counts by a few of its values."""
+def fingerprint(model: Lindbladian, time: float = 0.0) -> dict[str, str]:
+    """Return a digest of the lattice and of each term, by name. A function counts by its values up to `time`."""
 
     def digest(*parts: Any) -> str:
         numbers = np.concatenate([np.ravel(part).astype(np.complex64) + 0 for part in parts])
@@ -69,14 +71,19 @@ def fingerprint(model: Lindbladian) -> dict[str, str]:
         if isinstance(term.schedule, PiecewiseLinear):
             course = [*term.schedule.times, *term.schedule.values]
         else:
-            course = [] if term.schedule is None else [term.schedule(0.0)]
+            course = [] if term.schedule is None else [term.schedule(float(t)) for t in np.linspace(0, time, 17)]
         digests[term.label] = digests.get(term.label, "") + digest(term.matrix, term.sites, term.weights, course)
     return digests
 
 
-def require_same_physics(saved: dict[str, str], model: Lindbladian) -> None:
+def progress_of(simulation: Simulation) -> dict[str, Any]:
+    """Return the part of a checkpoint that says what was simulated, and what came out so far."""
+    return {"record": simulation.record(), "physics": fingerprint(simulation.model, simulation.optimizer.time)}
+
+
+def require_same_physics(checkpoint: dict[str, Any], model: Lindbladian) -> None:
     """Refuse a model whose fingerprint is not the saved one, naming the part that differs."""
-    now = fingerprint(model)
+    saved, now = checkpoint["physics"], fingerprint(model, checkpoint["record"]["time"])
     for name in (name for name in {**saved, **now} if saved.get(name) != now.get(name)):
         raise InputError(f"Cannot resume: {name} differs from the saved run. Start a new run from its state.")
 
@@ -99,7 +106,6 @@ class RunFolder:
     ) -> None:
         self.path, self._simulation, self._config = path, simulation, config
         self._every, self._unit = checkpoint_every, earlier["time_unit"] if earlier else time_unit(simulation.times)
-        self._physics = fingerprint(simulation.model)
         self._has_sites = simulation.state.unit_cell > 1
         self._saved = self._drawn = clock.monotonic()
         self._board: Board | None = None
@@ -154,8 +160,8 @@ class RunFolder:
     def _checkpoint(self) -> None:
         if self._board:
             self._board.flush()
-        content = {"record": self._simulation.record(), "optimizer": self._simulation.optimizer.state_dict()}
-        storage.save_checkpoint(self.path, {**content, "physics": self._physics, "time_unit": self._unit})
+        content = {**progress_of(self._simulation), "optimizer": self._simulation.optimizer.state_dict()}
+        storage.save_checkpoint(self.path, {**content, "time_unit": self._unit})
         self._saved = clock.monotonic()
 
     def _describe(self, status: str) -> None:

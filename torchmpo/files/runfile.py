@@ -130,7 +130,9 @@ def _tidied(given: Config) -> Config:
     for section, content in _lowered(given, "section", KEYS).items():
         tables = content if isinstance(content, list) and section in LISTS else [content]
         if not all(isinstance(table, dict) for table in tables):
-            raise InputError(f"{section} must be a table, under a line [{f'[{section}]' if section in LISTS else section}].")
+            raise InputError(
+                f"{section} must be a table, under a line [{f'[{section}]' if section in LISTS else section}]."
+            )
         tables = [_lowered(table, f"key of [{section}]", KEYS[section]) for table in tables]
         config[section] = tables if section in LISTS else tables[0]
     return config

@@ -98,5 +98,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
 def current_format(content: dict[str, Any], path: Path | str) -> dict[str, Any]:
     """Return the content in today's format. A migration from an older one goes here."""
     if content["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it.")
+        raise InputError(
+            f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it."
+        )
     return content

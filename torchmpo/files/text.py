@@ -16,13 +16,15 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)""")
-LOOKALIKES = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ") | dict.fromkeys("\u200b\ufeff\x1a", ""))
+LOOKALIKES = str.maketrans(
+    dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ") | dict.fromkeys("\u200b\ufeff\x1a", "")
+)
 HINTS = {
     "[“”„‘’«»]": 'It has curly quotes; write straight ones (").',
     r"=\s*[-+]?\d+,\d": "It seems to have a decimal comma; write a point, as in 0.5.",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "A number needs a digit on both sides of its point, as in 0.5 and 1.0.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",
-    r"=\s*\[?\s*[-+]?[A-Za-z]": 'A word needs quotes, as in op = "x"; expressions are not evaluated.',
+    r"=\s*\[?\s*[-+]?[A-Za-z_]": 'A word needs quotes, as in op = "x"; expressions are not evaluated.',
 }
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 class String:
     """Σ_i weights[i] Σ_k ⊗_p factors[k, p] on the sites i + offsets[p], for three or more rising offsets from 0.
 
-    Shapes: factors (products, len(offsets), q, q); weights (D,).
+    Shapes: factors (products, len(offsets), q, q); weights (D,), which carry the term's size.
     """
 
     offsets: tuple[int, ...]
@@ -58,9 +58,7 @@ class Generator:
     def rate(self) -> float:
         """Return the size of L per site: the inverse of its fastest time scale."""
         total = self.onsite.flatten(1).norm(dim=1).max() + self.couplings.flatten(2).norm(dim=2).sum(1).max()
-        for string in self.strings:
-            total = total + string.weights.abs().max() * string.factors.flatten(2).norm(dim=2).prod(1).norm()
-        return float(total)
+        return float(total) + sum(float(string.weights.abs().max()) for string in self.strings)
 
     def remaining(self) -> list[float]:
         """Return, for r = 1, 2, …, the largest coupling of range r or more, relative to the largest of all."""

@@ -95,7 +95,7 @@ class Timeline:
 
     def _weighted(self, flat: np.ndarray) -> Tensor:
         size = len(self._scales)
-        matrices = torch.as_tensor(flat).to(self._scales).reshape(*flat.shape[:-1], size, size)
+        matrices = torch.from_numpy(flat).to(self._scales).reshape(*flat.shape[:-1], size, size)
         return self._scales[:, None] * matrices / self._scales
 
     def _pieces(self) -> list[Piece]:
@@ -133,17 +133,18 @@ class Timeline:
             block = channels @ matrix @ channels.T
             blocks = np.where(offsets[:, :1, None] == 0, block, block.T) * weights[:, None, None]
             np.add.at(couplings[schedule], (first, offsets.max(axis=1) - 1), blocks)
-        return self._weighted(channels), torch.as_tensor(couplings).to(self._scales)
+        return self._weighted(channels), torch.from_numpy(couplings).to(self._scales)
 
     def _compile(self, piece: Piece) -> list[String]:
         """Return one string for each pattern of offsets that a term on three or more sites takes."""
         _, tensor, sites, weights = piece
-        factors = self._weighted(np.array(superoperators.as_products(tensor)))
+        size = np.linalg.norm(tensor) / len(self._scales) ** ((tensor.ndim - 2) / 2)  # as for a pair, whatever n
+        factors = self._weighted(np.array(superoperators.as_products(tensor / size)))
         first, offsets = self._arcs(sites)
         strings = []
         for pattern in np.unique(offsets, axis=0):
             chosen = (offsets == pattern).all(axis=1)
-            summed = torch.as_tensor(np.bincount(first[chosen], weights[chosen], self._cell)).to(self._scales)
+            summed = torch.from_numpy(np.bincount(first[chosen], size * weights[chosen], self._cell)).to(self._scales)
             strings.append(String(tuple(sorted(pattern.tolist())), factors[:, pattern.argsort().tolist()], summed))
         return strings
 

@@ -27,6 +27,7 @@ class Result:
     profiles: np.ndarray
     state: PeriodicMPO
     time: float
+    steps: int
     verdict: Verdict
     converged: bool | None
     settings: dict[str, Any]

@@ -69,7 +69,9 @@ class Simulation:
         if steady:
             timing.decay_time(model)
             default = STEADY_TOLERANCE[self.optimizer.estimator.name]
-            self.steady_tolerance = default if steady_tolerance is None else number("steady_tolerance", steady_tolerance)
+            self.steady_tolerance = (
+                default if steady_tolerance is None else number("steady_tolerance", steady_tolerance)
+            )
         elif steady_tolerance is not None:
             raise InputError("steady_tolerance would be ignored without steady = true.")
         self.observables = dict(observables or {})
@@ -132,6 +134,7 @@ class Simulation:
             "lattice": self.model.lattice.description(),
             "tensors": self.state.tensors.detach().cpu().clone(),
             "time": self.optimizer.time,
+            "steps": self.optimizer.steps,
             "columns": self.columns,
             "rows": torch.tensor(self.rows, dtype=torch.float64),
             "profiles": torch.as_tensor(np.array(self.profiles)),
@@ -145,7 +148,9 @@ class Simulation:
     def restore(self, record: dict[str, Any]) -> None:
         """Take over the rows and figures of a `record`. The state and the optimizer load their own."""
         if record["time"] > self.times[-1]:
-            raise InputError(f"t_end = {self.times[-1]:g} lies before t = {record['time']:g}, which the run has reached.")
+            raise InputError(
+                f"t_end = {self.times[-1]:g} lies before t = {record['time']:g}, which the run has reached."
+            )
         self.columns, self.rows = record["columns"], record["rows"].tolist()
         self.profiles, self.monitor = list(record["profiles"].cpu().numpy()), Monitor(**record["monitor"])
         self.seconds = record["seconds"]
@@ -199,6 +204,7 @@ def result_from(record: dict[str, Any]) -> Result:
         profiles=record["profiles"].numpy(),
         state=PeriodicMPO(Lattice(**record["lattice"]), record["tensors"]),
         time=record["time"],
+        steps=record["steps"],
         verdict=Verdict(**record["verdict"]),
         converged=record["converged"],
         settings=record["settings"],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmpo.state.transfer import bond_limits, bond_masks, mirrored, tall
+from torchmpo.state.transfer import bond_limits, bond_masks, identity, mirrored, tall
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def canonical(tensors: Tensor, sites: int, sizes: list[int] | None = None) -> Ca
     unused = torch.diag_embed(1 - masks)
     (left, right), growth = fixed_points(tensors, masks[0], laps=1 if cell == sites else 1 + 1000 // cell)
     right = right.flip(0).roll(1, 0)
-    floor = 1e-14 * torch.eye(bond, dtype=tensors.dtype, device=tensors.device)
+    floor = 1e-14 * identity(bond, tensors)
     lower = torch.linalg.cholesky(left + unused + floor)
     weights, rotation = torch.linalg.eigh(-(lower.mT @ right @ lower) + unused)
     weights = (-weights).clamp_min(0) * masks
@@ -107,7 +107,9 @@ def forgets(point: Canonical, remaining: list[float], tolerance: float) -> bool:
     size of the terms of range r or more.
     """
     cell, size, bond, _ = point.tensors.shape
-    probe = torch.sin(torch.arange(1, bond**2 + 1).to(point.tensors) ** 2).view(bond, bond)
+    probe = torch.sin(torch.arange(1, bond**2 + 1, dtype=point.tensors.dtype, device=point.tensors.device) ** 2).view(
+        bond, bond
+    )
     probe.diagonal().sub_(probe.diagonal() @ point.weights[0])
     stacked = tall(point.tensors).contiguous()
     for passed in range(point.sites):

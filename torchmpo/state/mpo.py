@@ -82,8 +82,10 @@ class PeriodicMPO(nn.Module):
         """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
         if configurations.shape[-1:] != (self.lattice.sites,):
             raise InputError(f"configurations must be (batch, {self.lattice.sites}), got {configurations.shape}.")
-        frame = torch.as_tensor(hermitian_basis(self.local_dim)).flatten(1).T
-        return log_amplitudes(self.tensors, frame.to(self.tensors.device, self.tensors.dtype.to_complex()), configurations)
+        frame = torch.from_numpy(hermitian_basis(self.local_dim)).flatten(1).T
+        return log_amplitudes(
+            self.tensors, frame.to(self.tensors.device, self.tensors.dtype.to_complex()), configurations
+        )
 
     def extra_repr(self) -> str:
         return f"{self.lattice}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}, local_dim={self.local_dim}"

@@ -7,7 +7,7 @@ import torch
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from torch import Tensor
 
-from torchmpo.state.transfer import chain_product, rescaled, trace, transfer_matrix
+from torchmpo.state.transfer import chain_product, identity, rescaled, trace, transfer_matrix
 
 
 def log_norm(tensors: Tensor, sites: int) -> float:
@@ -28,7 +28,7 @@ def unit_norm(tensors: Tensor, sites: int, slack: float = 0.0) -> Tensor:
 
 
 def _open_chain(tensors: Tensor) -> float:
-    environment = torch.eye(tensors.shape[-1]).to(tensors)
+    environment = identity(tensors.shape[-1], tensors)
     log_scale = tensors.new_zeros(())
     for site in tensors:
         environment, logs = rescaled((site.mT @ environment @ site).sum(0))

@@ -10,6 +10,11 @@ from torch import Tensor
 from torchmpo.errors import InputError
 
 
+def identity(size: int, like: Tensor) -> Tensor:
+    """Return the unit matrix, with the type and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def times_left(environment: Tensor, ket: Tensor) -> Tensor:
     """Return X A^s as one tall matrix. Shapes: X (D, m, χ, χ); A (D, q, χ, χ); result (D, m, χq, χ)."""
     cell, size, bond, _ = ket.shape
@@ -47,7 +52,7 @@ def chain_product(matrices: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
 
     Shapes: matrices (count, ..., χ, χ); results (..., χ, χ) and (...). The cost grows as log(repeats).
     """
-    unit = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device).expand(matrices.shape[1:])
+    unit = identity(matrices.shape[-1], matrices).expand(matrices.shape[1:])
     log_scale = torch.zeros(matrices.shape[1:-2], dtype=matrices.real.dtype, device=matrices.device)
     base = matrices if len(matrices) else unit[None]
     while len(base) > 1:
@@ -99,4 +104,6 @@ def bond_masks(sizes: list[int], like: Tensor) -> Tensor:
 def free_parameters(tensors: Tensor, sites: int) -> int:
     """Return the number of parameters that are not gauge."""
     sizes = bond_limits(tensors.shape, sites)
-    return sum(right * (tensors.shape[1] * left - right) for left, right in zip(sizes, sizes[1:] + sizes[:1], strict=True))
+    return sum(
+        right * (tensors.shape[1] * left - right) for left, right in zip(sizes, sizes[1:] + sizes[:1], strict=True)
+    )

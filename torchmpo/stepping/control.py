@@ -70,14 +70,20 @@ class StepControl:
         self._crawled = self._crawled + 1 if 0 < self._size * rate < CRAWLING and factor < 2 else 0
         collapsed = ratio > 1 and (0 < self._size * rate < COLLAPSED or self._size <= 4 * math.ulp(time))
         if collapsed or self._crawled > PATIENCE or size <= 0:
-            raise self.failure(time, f"the step collapsed to {self._size:.1e}" if ratio < math.inf else "the state diverged")
+            raise self.failure(
+                time, f"the step collapsed to {self._size:.1e}" if ratio < math.inf else "the state diverged"
+            )
         self._drift_rate = self._tried_drift_rate if ratio <= 1 else self._drift_rate
         return ratio <= 1
 
     def failure(self, time: float, cause: str) -> EvolutionError:
         """Return the error for a run that cannot go on, with what to try."""
         options = self._options
-        first = f"a smaller step (now {options.step:g})" if options.step else f"another tolerance (now {options.tolerance:g})"
+        first = (
+            f"a smaller step (now {options.step:g})"
+            if options.step
+            else f"another tolerance (now {options.tolerance:g})"
+        )
         return EvolutionError(
             f"The run stopped at t = {time:.6g}: {cause}. Try {first}, a larger shift (such as {100 * (options.shift or 1e-8):g}), "
             "another bond_dim or, with Monte Carlo, more samples."

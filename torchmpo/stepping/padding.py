@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.state.gauge import canonical
-from torchmpo.state.transfer import apply_onsite, bond_limits, bond_masks, from_tall, tall, times_left
+from torchmpo.state.transfer import apply_onsite, bond_limits, bond_masks, from_tall, identity, tall, times_left
 
 FIRST_ORDER = 0.3  # the strongest coupling, times the short time
 HIGHER_ORDER = 0.1  # weight of one-site changes that the couplings do not make themselves
@@ -33,7 +33,7 @@ def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> T
         return tensors
     point = canonical(tensors, sites, used)
     stacked, amplitudes = tall(point.tensors).clone(), point.weights.sqrt()
-    unit = torch.eye(size).to(tensors)
+    unit = identity(size, tensors)
     operators = torch.cat([channels, HIGHER_ORDER * unit[1:, :, None] * unit[0]])
     while used != wanted:
         rows = torch.diag_embed(bond_masks(used, tensors).repeat_interleave(size, dim=1))
@@ -41,8 +41,8 @@ def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> T
         demand = free @ _demand(from_tall(stacked), amplitudes, operators, pull[:, :bond]) @ free
         largest = demand.amax(dim=(1, 2), keepdim=True).clamp_min(1e-30)
         # Taken directions sink to −1; among the rest, older bond states break the ties.
-        ties = free / torch.arange(1, bond * size + 1).to(free) @ free
-        values, vectors = torch.linalg.eigh(demand / largest + 1e-9 * ties + free - torch.eye(bond * size).to(free))
+        ties = free / torch.arange(1, bond * size + 1, dtype=free.dtype, device=free.device) @ free
+        values, vectors = torch.linalg.eigh(demand / largest + 1e-9 * ties + free - identity(bond * size, free))
         before = list(used)
         for site in range(cell):
             right = (site + 1) % cell

@@ -1,5 +1,6 @@
 """The time-dependent variational principle, as an optimizer."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -125,13 +126,17 @@ class TDVP(torch.optim.Optimizer):
         except torch.linalg.LinAlgError as error:
             raise self._control.failure(self.time, "the state diverged") from error
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # The base class wraps this for torch.compile, whose import takes longer than a small run.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+
     def state_dict(self) -> dict[str, Any]:
         """Return the time, step size, chains and random state, as `torch.load(weights_only=True)` can read them."""
         own = {"format_version": FORMAT_VERSION, "time": self.time, "steps": self.steps}
         own |= {"weight": self._weight, "shift": self._shift}
         own |= {"working": self._working, "written": self._written, "motion": self._motion and vars(self._motion)}
         own |= {"control": self._control.state_dict(), "estimator": {self.estimator.name: self.estimator.state_dict()}}
-        return {**super().state_dict(), "tdvp": own}
+        return {"state": {}, "param_groups": [{**self.defaults, "params": [0]}], "tdvp": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from `state_dict`, with this optimizer's own options. Load the state's `state_dict` as well."""
@@ -173,7 +178,9 @@ class TDVP(torch.optim.Optimizer):
             return self._working.to(tensors)
         self._motion = None
         channels = self._timeline.at(self.time).channels
-        return self.group.agree(fill_bonds(tensors * self._scales, self.mpo.lattice.sites, channels, self._timeline.pull()))
+        return self.group.agree(
+            fill_bonds(tensors * self._scales, self.mpo.lattice.sites, channels, self._timeline.pull())
+        )
 
     def _evaluate(self, tensors: Tensor, time: float) -> tuple[System, Motion]:
         options = self.options
@@ -212,4 +219,6 @@ class TDVP(torch.optim.Optimizer):
         self._working, self._written, self._motion = tensors, written, tried.motion
         self.time, self.steps = end, self.steps + 1
         figures = error, residual, noise, speed**2 + residual**2, tried.trace_drift
-        return StepReport(end, end - time, *figures, rejected, self._evaluations - counted, self.estimator.diagnostics())
+        return StepReport(
+            end, end - time, *figures, rejected, self._evaluations - counted, self.estimator.diagnostics()
+        )

@@ -1,0 +1,80 @@
+"""Errors on the reference cases in experiments/cases, beside the verdict of each run.
+
+cases: each case at its own bond dimension and at two that are too small. weights: the metric's weight.
+sampling: Monte Carlo over twenty seeds, and in single precision. closed-form: a torus and an open chain.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import torchmpo as tm
+from experiments import common
+from experiments.closed_form import closed_form_table
+
+Rows = Iterator[dict[str, Any]]
+NAMES = sorted(path.stem for path in common.CASES.glob("*.toml"))
+
+
+def judged(name: str, quick: bool, rows: int | None = None, **options: Any) -> dict[str, Any]:
+    """Run a case for its first `rows` save times, and return its error and verdict."""
+    model, start, times, bond_dim, true = common.case(name)
+    result = common.run(model, start, times[: 2 if quick else rows], **{"bond_dim": bond_dim, **options})
+    verdict = {"error_estimate": result.verdict.error_estimate, "warned": int(not result.verdict.trusted)}
+    error = {"error": common.largest_error(result.table, true), **verdict, "seconds": result.solve_seconds}
+    return {"case": name, "bond_dim": result.state.bond_dim, **options, **error}
+
+
+def cases(quick: bool) -> Rows:
+    for name in NAMES[:2] if quick else NAMES:
+        for options in ({"bond_dim": 2}, {"bond_dim": 4}, {}):
+            yield judged(name, quick, **options)
+
+
+def weights(quick: bool) -> Rows:
+    for name in NAMES[:1] if quick else NAMES:
+        for weight in (0.25, 0.35, 0.5, 0.7, 1.0):
+            yield judged(name, quick, bond_dim=8, weight=weight)
+
+
+def sampling(quick: bool) -> Rows:
+    for precision, seeds in (("double", 20), ("single", 5)):
+        for seed in range(1 if quick else seeds):
+            options = {"estimator": "monte-carlo", "bond_dim": 6, "samples": 1000, "precision": precision, "seed": seed}
+            yield judged("competing_ising", quick, 21, **options)
+
+
+def closed_form(quick: bool) -> Rows:
+    times = np.linspace(0, 0.1 if quick else 2, 2 if quick else 21).tolist()
+    for lattice, strength, bond_dim, unit_cell in (
+        (tm.Chain(50), 0.5, 16, None),
+        (tm.Chain(50), 1.0, 16, None),
+        (tm.Torus(4, 4), 0.25, 12, None),
+        (tm.Torus(4, 4), 0.25, 96, 16),
+    ):
+        model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=3).add_jump("-")
+        result = common.run(model, "+x", times, bond_dim=4 if quick else bond_dim, unit_cell=unit_cell)
+        error = common.largest_error(result.table, closed_form_table(lattice, strength, times))
+        shape = {key: result.settings[key] for key in ("bond_dim", "unit_cell")}
+        figures = {"error": error, "error_estimate": result.verdict.error_estimate, "seconds": result.solve_seconds}
+        yield {"lattice": str(lattice), "strength": strength, **shape, **figures}
+
+
+STUDIES = {"cases": cases, "weights": weights, "sampling": sampling, "closed-form": closed_form}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser(__doc__, paper=False)
+    parser.add_argument("--only", choices=STUDIES)
+    flags = parser.parse_args(arguments)
+    for name in [flags.only] if flags.only else STUDIES:
+        rows = []
+        for row in STUDIES[name](flags.size == "quick"):
+            common.say(row)
+            rows.append(row)
+        common.save(flags.out, f"accuracy_{name.replace('-', '_')}", rows)
+
+
+if __name__ == "__main__":
+    main()

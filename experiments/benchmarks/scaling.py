@@ -1,0 +1,84 @@
+"""How time and peak memory grow. Each job runs in a process of its own: this module, with the job as JSON."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from typing import Any
+
+import torchmpo as tm
+from experiments import common
+from experiments.benchmarks.phases import evaluation, typical_state
+
+TORCHRUN = [
+    "-m",
+    "torch.distributed.run",
+    "--nproc-per-node=2",
+    "--rdzv-backend=c10d",
+    "--rdzv-endpoint=127.0.0.1:0",
+    "--local-addr=127.0.0.1",
+]
+JOBS: list[dict[str, Any]] = [
+    {"kind": "evaluation", "sites": 200, "bond_dim": 10, "samples": 5000},
+    {"kind": "evaluation", "sites": 2000, "bond_dim": 10, "samples": 5000},
+    {"kind": "evaluation", "sites": 200, "bond_dim": 10, "samples": 50_000},
+    {"kind": "evaluation", "sites": 200, "bond_dim": 20, "samples": 100_000},
+    *({"kind": "run", "sites": sites, "bond_dim": 10, "t_end": 2} for sites in (200, 2000, 10_000)),
+    *({"kind": "closed form", "sites": 200, "bond_dim": bond_dim, "t_end": 2} for bond_dim in (24, 64)),
+]
+
+
+def perform(kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float = 0) -> dict[str, float]:
+    """Do one job here, and return its figures."""
+    if kind == "evaluation":
+        figures = {
+            "seconds": evaluation(*typical_state(sites, bond_dim), samples, 3 if bond_dim < 20 else 1)["seconds"]
+        }
+    else:
+        model, start, times, _, true = common.case(
+            "closed_form_200" if kind == "closed form" else "competing_ising_200"
+        )
+        model = model if kind == "closed form" else tm.models.competing_ising(tm.Ring(sites))
+        options = {"estimator": "monte-carlo", "samples": samples} if samples else {"estimator": "contraction"}
+        common.run(model, start, [1e-4], bond_dim=2, device="cpu", **options)  # loads and compiles
+        result = common.run(model, start, [t for t in times if t <= t_end], bond_dim=bond_dim, device="cpu", **options)
+        figures = {
+            "seconds": result.solve_seconds,
+            "steps": result.steps,
+            "error": common.largest_error(result.table, true),
+        }
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {**figures, "peak_GB": peak / 1e9}
+
+
+def launched(job: dict[str, Any], launcher: list[str] | None = None, **environment: str) -> dict[str, Any]:
+    line = [sys.executable, *(launcher or []), "-m", __spec__.name, json.dumps(job)]
+    done = subprocess.run(
+        line, env=os.environ | environment, cwd=common.HERE.parent, stdout=subprocess.PIPE, check=True
+    )
+    row = job | json.loads(done.stdout.splitlines()[-1])
+    common.say(row)
+    return row
+
+
+def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
+    jobs = [{"kind": "closed form", "sites": 200, "bond_dim": 4, "t_end": 0.1}] if quick else JOBS
+    return [launched(job) for job in jobs], None
+
+
+def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
+    job = {
+        "kind": "run",
+        "sites": 200,
+        **({"bond_dim": 3, "samples": 100, "t_end": 0.1} if quick else {"bond_dim": 10, "samples": 5000, "t_end": 0.5}),
+    }
+    rows = [{"ranks": count, **launched(job, TORCHRUN if count > 1 else None, OMP_NUM_THREADS="1")} for count in (1, 2)]
+    for row in rows:
+        row["speed_per_step"] = (rows[0]["seconds"] / rows[0]["steps"]) / (row["seconds"] / row["steps"])
+    common.say(f"Two ranks are {rows[1]['speed_per_step']:.2f} times as fast as one.")
+    return rows, None
+
+
+if __name__ == "__main__":
+    common.say(json.dumps(perform(**json.loads(sys.argv[1]))))

@@ -1,0 +1,150 @@
+"""What the experiments share: their flags, the reference cases, exact solutions and output."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchmpo as tm
+from torchmpo.files import runfile
+from torchmpo.files.storage import csv_lines, read_table
+from torchmpo.model.operators import operator
+from torchmpo.model.starts import site_state
+from torchmpo.plots import Table
+from torchmpo.runs.timing import regular_times
+
+HERE = Path(__file__).parent
+CASES = HERE / "cases"
+
+
+def parser(description: str | None, paper: bool = True) -> argparse.ArgumentParser:
+    """Return a parser with --out, and with --quick and --paper, which set `size`."""
+    flags = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    flags.add_argument("--out", type=Path, default=HERE / "results", help="where the figures and tables go")
+    sizes = flags.add_mutually_exclusive_group()
+    sizes.add_argument(
+        "--quick", dest="size", action="store_const", const="quick", default="default", help="a few seconds"
+    )
+    if paper:
+        sizes.add_argument(
+            "--paper", dest="size", action="store_const", const="paper", help="as published, for a cluster"
+        )
+    return flags
+
+
+def published(bond_dim: int, samples: int, shift: float, snr_cutoff: float, **more: Any) -> dict[str, Any]:
+    """Return the options of one line of the paper's tables. `samples` counts all its chains.
+
+    The paper's tolerances bound a norm of the parameters, and do not carry over; the preset's own stands in.
+    """
+    return {
+        "preset": "paper",
+        "bond_dim": bond_dim,
+        "samples": samples,
+        "shift": shift,
+        "snr_cutoff": snr_cutoff,
+        **more,
+    }
+
+
+def case(name: str) -> tuple[tm.Lindbladian, Any, list[float], int, Table]:
+    """Return a reference case's model, start, save times, bond dimension and true table."""
+    config = runfile.read_config(CASES / f"{name}.toml")
+    evolve = config["evolve"]
+    times = regular_times(evolve["t_end"], evolve["save_every"])
+    true = read_table(CASES / f"{name}.csv")
+    return runfile.build_model(config), config["initial"]["state"], times, evolve["bond_dim"], true
+
+
+def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **options: Any) -> tm.Result:
+    """Evolve, or without times find the steady state, and say how it went in one line."""
+    options = {"progress": False, "seed": 0, **options}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tm.AccuracyWarning)
+        result = (
+            tm.steady_state(model, start, **options) if times is None else tm.evolve(model, start, times, **options)
+        )
+    settings = result.settings
+    say(
+        f"{model.lattice}; {settings['estimator']}, χ = {settings['bond_dim']}, {result.solve_seconds:.1f} s. {result.verdict}"
+    )
+    return result
+
+
+def exact(model: tm.Lindbladian, start: str, times: Sequence[float], **options: Any) -> Table:
+    """Return QuTiP's magnetisations, xx, yy and zz correlators and, on a ring, structure factors."""
+    import qutip
+
+    count = model.lattice.sites
+    spins = {
+        axis: [qutip.expand_operator(qutip.Qobj(operator(axis, 2)).to("csr"), [2] * count, i) for i in range(count)]
+        for axis in "xyz"
+    }
+    means = {f"m{axis}": sum(spins[axis]) / count for axis in "xyz"}
+    means["mz_middle"] = spins["z"][count // 2]
+    for distance in range(1, min(3, model.lattice.shape[0] // 2) + 1):
+        partners = [(i, j) for i, j in enumerate(model.lattice.shifted(distance)) if j >= 0]
+        means |= {
+            f"c{a}{a}_{distance}": sum(spins[a][i] * spins[a][j] for i, j in partners) / len(partners) for a in "xyz"
+        }
+    for name, wave in (("0", 0), ("2pi/L", 2 * np.pi / count), ("pi", np.pi)):
+        mode = sum(np.exp(1j * wave * site) * z for site, z in enumerate(spins["z"])) / count
+        means[f"szz_{name}"] = mode.dag() * mode
+    hamiltonian, jumps = tm.to_qutip(model)
+    rho = qutip.tensor([qutip.Qobj(site_state(start, 2))] * count)
+    started = time.perf_counter()
+    options = {"method": "vern7", "rtol": 1e-8, "atol": 1e-10, "nsteps": 10**6, **options}
+    values = qutip.mesolve(hamiltonian, rho, times, jumps, e_ops=means, options=options).e_data
+    table = {name: np.real(column) for name, column in values.items()}
+    # Subtracting the squared site average is right wherever all sites are alike.
+    table |= {name: table[name] - table[f"m{name[1]}"] ** 2 for name in table if name[0] == "c"}
+    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+
+
+def largest_error(found: Table, true: Table, chosen: Callable[[str], bool] = lambda name: True) -> float:
+    """Return the largest deviation over the shared columns, and over the rows that `found` reached."""
+    names = [name for name in true if name in found and name != "seconds" and chosen(name)]
+    return max(float(np.abs(found[name] - true[name][: len(found[name])]).max()) for name in names)
+
+
+def draw(axis: Any, table: Table, columns: Sequence[str], label: bool = False, **style: Any) -> None:
+    """Draw columns against time, each in its own colour."""
+    for colour, name in enumerate(columns):
+        axis.plot(table["t"], table[name], color=f"C{colour}", label=name if label else None, **style)
+    axis.set_xlabel(r"$\gamma t$")
+    if label:
+        axis.legend(frameon=False, fontsize="small")
+
+
+def flat(tables: Mapping[str, Table], columns: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the rows of several tables, each with its name."""
+    return [
+        {"series": name, **{column: table[column][row] if column in table else "" for column in ("t", *columns)}}
+        for name, table in tables.items()
+        for row in range(len(table["t"]))
+    ]
+
+
+def save(out: Path, name: str, rows: Sequence[Mapping[str, Any]], figure: Any = None, dpi: int = 100) -> None:
+    """Write NAME.csv, to six digits, and NAME.png."""
+    if tm.launch().rank > 0:
+        return
+    out.mkdir(parents=True, exist_ok=True)
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [
+        [f"{row[key]:.6g}" if isinstance(row.get(key), float) else row.get(key, "") for key in header] for row in rows
+    ]
+    (out / f"{name}.csv").write_bytes(csv_lines([header, *lines]))
+    if figure is not None:
+        figure.savefig(out / f"{name}.png", dpi=dpi)
+    say(f"Wrote {out / name}.*")
+
+
+def say(message: object) -> None:
+    """Print, on rank 0."""
+    if tm.launch().rank == 0:
+        print(message, flush=True)

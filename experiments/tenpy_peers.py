@@ -1,0 +1,117 @@
+"""The same dynamics in TeNPy: the vectorised state as an MPS, in the basis of Pauli matrices, under H = iL."""
+
+import functools
+import logging
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+from tenpy.algorithms import mpo_evolution, tdvp, tebd
+from tenpy.linalg import np_conserved
+from tenpy.models import lattice, model
+from tenpy.networks.mps import MPS
+from tenpy.networks.site import Site
+
+from torchmpo.model import superoperators
+from torchmpo.model.operators import components, operator
+from torchmpo.model.starts import site_state
+from torchmpo.plots import Table
+
+logging.getLogger("tenpy").setLevel(logging.ERROR)
+Couplings = Mapping[str, Sequence[tuple[float, float]]]  # for each axis, (J, λ) of the terms J λ^(d − 1)
+
+
+def exponentials(couplings: np.ndarray, count: int) -> list[tuple[float, float]]:
+    """Fit J(d), given for d = 1, 2, …, by `count` terms J λ^(d − 1)."""
+
+    def fit(decays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis = decays ** np.arange(len(couplings))[:, None]
+        strengths = np.linalg.lstsq(basis, couplings)[0]
+        return strengths, basis @ strengths - couplings
+
+    decays = least_squares(lambda each: fit(each)[1], np.linspace(0.05, 0.8, count), bounds=(1e-3, 0.99), gtol=1e-14).x
+    return list(zip(fit(decays)[0].tolist(), decays.tolist(), strict=True))
+
+
+def evolve(
+    method: str,
+    sites: int | None,
+    field: tuple[str, float],
+    couplings: Couplings,
+    start: str,
+    times: Sequence[float],
+    bond_dim: int,
+    step: float,
+) -> Table:
+    """Evolve an open chain, or without `sites` an infinite one, with unit decay; measure in the middle.
+
+    `method` is "tebd" (second order, nearest neighbours), "tdvp" (two-site) or "w2" (W^II of second order).
+    """
+    started, infinite = time.perf_counter(), sites is None
+    length, boundary = sites or 2, "infinite" if infinite else "finite"
+    chain = lattice.Chain(length, _site(field), bc="periodic" if infinite else "open", bc_MPS=boundary)
+    terms = model.CouplingModel(chain)
+    terms.add_onsite(1j, 0, "onsite")
+    for axis, parts in couplings.items():
+        for (strength, decay), (first, second) in ((part, legs) for part in parts for legs in ("CM", "MC")):
+            if decay:
+                terms.add_exponentially_decaying_coupling(1j * strength / decay, decay, first + axis, second + axis)
+            else:
+                terms.add_coupling(1j * strength, 0, first + axis, 0, second + axis, 1)
+    vector = components(site_state(start, 2)).real
+    state = MPS.from_product_state(chain.mps_sites(), [vector] * length, boundary, complex, unit_cell_width=length)
+    options: dict[str, Any] = {"dt": step, "trunc_params": {"chi_max": bond_dim, "svd_min": 1e-10}}
+    if method == "tebd":
+        engine = tebd.TEBDEngine(state, model.NearestNeighborModel(chain, terms.calc_H_bond()), options | {"order": 2})
+    elif method == "tdvp":
+        options["lanczos_params"] = {"hermitian": False, "P_tol": 1e-8, "N_max": 10}
+        engine = tdvp.TwoSiteTDVPEngine(state, model.MPOModel(chain, terms.calc_H_MPO()), options)
+    else:
+        options |= {"order": 2, "approximation": "II", "compression_method": "variational"}
+        engine = mpo_evolution.ExpMPOEvolution(state, model.MPOModel(chain, terms.calc_H_MPO()), options)
+    rows = [_measure(state)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for interval in np.diff(times):
+            engine.options["N_steps"] = round(interval / step)
+            engine.run()
+            rows.append(_measure(state))
+    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+
+
+def _site(field: tuple[str, float]) -> Site:
+    """Return a site with the one-site Lindbladian, and C = −i[σ, ·] and M = {σ, ·}/2 for each axis."""
+    lower = operator("-", 2)
+    operators = {
+        "onsite": superoperators.commutator(field[1] * operator(field[0], 2), 2)
+        + superoperators.dissipator(lower, lower, 2).real
+    }
+    for index, axis in enumerate("xyz", start=1):
+        operators[f"C{axis}"] = superoperators.commutator(operator(axis, 2), 2)
+        operators[f"M{axis}"] = np.zeros((4, 4))
+        operators[f"M{axis}"][[0, index], [index, 0]] = 1
+    return Site(np_conserved.LegCharge.from_trivial(4), sort_charge=False, **operators)
+
+
+def _measure(state: MPS) -> dict[str, float]:
+    count = 6 if state.bc == "infinite" else state.L
+    tensors = [state.get_B(site).transpose(["p", "vL", "vR"]).to_ndarray() for site in range(count)]
+    first = count // 2 - 1
+    left, right = (
+        functools.reduce(np.matmul, [each[0] for each in part]) for part in (tensors[:first], tensors[first + 3 :])
+    )
+    if state.bc == "infinite":
+        far = np.linalg.matrix_power(left / np.abs(np.linalg.eigvals(left)).max(), 256)
+        left, right = far[:1], right @ far[:, :1]
+    moments = np.einsum("oa,sab,tbc,uce,eo->stu", left, *tensors[first : first + 3], right, optimize=True)
+    moments = (moments / moments[0, 0, 0]).real
+    row = {}
+    for k, axis in enumerate("xyz", start=1):
+        row[f"m{axis}"] = (moments[k, 0, 0] + moments[0, k, 0]) / 2
+        row[f"c{axis}{axis}_1"] = (moments[k, k, 0] + moments[0, k, k]) / 2 - row[f"m{axis}"] ** 2
+        row[f"c{axis}{axis}_2"] = moments[k, 0, k] - moments[k, 0, 0] * moments[0, 0, k]
+    return row

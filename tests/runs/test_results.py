@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import qutip
+from oracles import DOWN, SAMPLED, X, Z, everywhere, evolve, pairs, reference_error, two_site_error
+
+import torchmpo as tm
+
+TIMES = np.arange(21) / 10
+RING = tm.models.competing_ising(tm.Ring(10))
+
+
+@pytest.mark.parametrize(("options", "advice"), [
+    ({"bond_dim": 1}, "Raise bond_dim"),
+    ({"bond_dim": 3}, "Raise bond_dim"),
+    ({"bond_dim": 6, **SAMPLED, "samples": 20}, "Raise samples"),
+    ({"bond_dim": 6, "integrator": "euler", "step": 0.05, "shift": 1e-4}, "Lower the tolerance or the step"),
+])  # fmt: skip
+def test_a_wrong_curve_comes_with_a_warning(options, advice):
+    with pytest.warns(tm.AccuracyWarning, match=advice):
+        result = tm.evolve(RING, "-y", TIMES, progress=False, **options)
+    assert not result.verdict.trusted and reference_error(result.table) > 5e-3
+
+
+def test_a_good_curve_is_trusted_and_the_estimate_is_of_its_size(capsys):
+    result = tm.evolve(RING, "-y", TIMES, bond_dim=8)
+    assert result.verdict.trusted and 0.5 < result.verdict.error_estimate / reference_error(result.table) < 10
+    assert "Estimator: contraction, chosen by" in capsys.readouterr().err
+
+
+def test_a_run_goes_on_at_a_larger_bond_dimension():
+    first = evolve(RING, "-y", TIMES[:4], bond_dim=5)
+    second = evolve(RING, first, TIMES[4:], bond_dim=9, observables={"up": lambda rho: tm.magnetization(rho, "n")})
+    assert (first.state.bond_dim, second.state.bond_dim) == (5, 9)
+    assert reference_error({name: np.concatenate([first[name], second[name]]) for name in first.table}) < 2e-3
+    np.testing.assert_allclose(second["up"], (1 + second["mz"]) / 2)
+
+
+def test_the_plot_shows_the_columns_and_the_baseline(tmp_path):
+    result, baseline = evolve(RING, "-y", TIMES[:3], bond_dim=3), tm.mean_field(RING, "-y", TIMES[:3])
+    lines = result.plot(tmp_path / "plot.png", baseline=baseline).axes[0].lines
+    np.testing.assert_array_equal([lines[2].get_ydata(), lines[3].get_ydata()], [result["mz"], baseline["mx"]])
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def ising(field):
+    return tm.models.competing_ising(tm.Ring(4), couplings=[(0.4, None)], field=field)
+
+
+@pytest.mark.parametrize("options", [{}, SAMPLED], ids=["contraction", "monte-carlo"])
+def test_the_steady_state(options):
+    result = tm.steady_state(ising(1.0), bond_dim=5, progress=False, **options)
+    true = qutip.steadystate(sum(everywhere(4, X)) + pairs([4], Z, Z, lambda d: 0.4 * (d == 1)), everywhere(4, DOWN))
+    assert result.converged and two_site_error(result.state, true) < 1e-3 and result["rho_dot_squared"][-1] < 1e-4
+    assert tm.steady_state(ising(1.01), result, progress=False, **options).time < 0.7 * result.time
+
+
+def test_a_search_that_does_not_converge_says_so():
+    with pytest.warns(tm.AccuracyWarning, match="No steady state by t = 4"):
+        assert tm.steady_state(ising(1.0), "+z", bond_dim=5, t_end=4, progress=False).converged is False
+    with pytest.raises(tm.InputError, match="nothing relaxes"):
+        tm.steady_state(tm.Lindbladian(tm.Ring(4)).add_field("x"), bond_dim=2)

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+from oracles import SAMPLED, evolve
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchmpo as tm
+from torchmpo.lightning import TDVPModule
+
+MODEL, TIMES = tm.models.competing_ising(tm.Ring(6)), [0, 0.1, 0.2, 0.3]
+pytestmark = pytest.mark.filterwarnings("ignore::torchmpo.errors.AccuracyWarning")
+
+
+def trainer(folder, **options):
+    return pl.Trainer(
+        accelerator="cpu", devices=1, max_epochs=-1, default_root_dir=folder, enable_progress_bar=False, **options
+    )
+
+
+@pytest.mark.parametrize("options", [{}, SAMPLED], ids=["contraction", "monte-carlo"])
+def test_fit_gives_the_curve_of_evolve_also_from_a_checkpoint(options, tmp_path):
+    true = evolve(MODEL, "-y", TIMES, bond_dim=4, device="cpu", **options)
+    saver = pl.callbacks.ModelCheckpoint(tmp_path, filename="{step}", every_n_train_steps=3, save_top_k=-1)
+    module, first = TDVPModule(MODEL, "-y", TIMES, bond_dim=4, **options), trainer(tmp_path, callbacks=[saver])
+    first.fit(module)
+    np.testing.assert_equal(module.result.table, true.table)
+    assert first.global_step == module.simulation.optimizer.steps
+    logged = [event.value for event in EventAccumulator(first.logger.log_dir).Reload().Scalars("mz")]
+    np.testing.assert_allclose(logged, true["mz"], atol=1e-7)
+
+    resumed = TDVPModule(MODEL, "-y", TIMES, bond_dim=4, **options)
+    trainer(tmp_path).fit(resumed, ckpt_path=tmp_path / "step=3.ckpt", weights_only=True)
+    np.testing.assert_equal(resumed.result.table, true.table)
+
+    other = TDVPModule(tm.models.competing_ising(tm.Ring(6), rate=2), "-y", TIMES, bond_dim=4, **options)
+    with pytest.raises(tm.InputError, match=r"jump\[0\]"):
+        trainer(tmp_path).fit(other, ckpt_path=tmp_path / "step=3.ckpt")
