@@ -2,6 +2,7 @@
 
 cases: each case at its own bond dimension and at two that are too small. weights: the metric's weight.
 sampling: Monte Carlo over twenty seeds, and in single precision. closed-form: a torus and an open chain.
+steady: relative errors of a steady state's structure factors.
 """
 
 from collections.abc import Iterator
@@ -51,7 +52,8 @@ def closed_form(quick: bool) -> Rows:
         (tm.Chain(50), 0.5, 16, None),
         (tm.Chain(50), 1.0, 16, None),
         (tm.Torus(4, 4), 0.25, 12, None),
-        (tm.Torus(4, 4), 0.25, 96, 16),
+        (tm.Torus(4, 4), 0.25, 18, None),
+        (tm.Torus(4, 4), 0.25, 64, 16),
     ):
         model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=3).add_jump("-")
         result = common.run(model, "+x", times, bond_dim=4 if quick else bond_dim, unit_cell=unit_cell)
@@ -61,7 +63,22 @@ def closed_form(quick: bool) -> Rows:
         yield {"lattice": str(lattice), "strength": strength, **shape, **figures}
 
 
-STUDIES = {"cases": cases, "weights": weights, "sampling": sampling, "closed-form": closed_form}
+def steady(quick: bool) -> Rows:
+    model, start, _, bond_dim, true = common.case("modulated_steady")
+    for size in [6] if quick else [bond_dim, 20]:
+        result = common.run(model, start, None, bond_dim=size, t_end=40, steady_tolerance=1e-2 if quick else None)
+        errors = {name: abs(float(result[name][-1] / true[name][-1]) - 1) for name in true if name.startswith("szz")}
+        figures = {"t": result.time, "rho_dot_squared": float(result["rho_dot_squared"][-1])}
+        yield {
+            "bond_dim": size,
+            "error": sum(errors.values()) / 3,
+            **errors,
+            **figures,
+            "seconds": result.solve_seconds,
+        }
+
+
+STUDIES = {"cases": cases, "weights": weights, "sampling": sampling, "closed-form": closed_form, "steady": steady}
 
 
 def main(arguments: list[str] | None = None) -> None:

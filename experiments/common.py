@@ -68,10 +68,8 @@ def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **opti
         result = (
             tm.steady_state(model, start, **options) if times is None else tm.evolve(model, start, times, **options)
         )
-    settings = result.settings
-    say(
-        f"{model.lattice}; {settings['estimator']}, χ = {settings['bond_dim']}, {result.solve_seconds:.1f} s. {result.verdict}"
-    )
+    method = f"{result.settings['estimator']}, χ = {result.state.bond_dim}"
+    say(f"{model.lattice}; {method}, {result.solve_seconds:.1f} s. {result.verdict}")
     return result
 
 
@@ -92,7 +90,7 @@ def exact(model: tm.Lindbladian, start: str, times: Sequence[float], **options: 
             f"c{a}{a}_{distance}": sum(spins[a][i] * spins[a][j] for i, j in partners) / len(partners) for a in "xyz"
         }
     for name, wave in (("0", 0), ("2pi/L", 2 * np.pi / count), ("pi", np.pi)):
-        mode = sum(np.exp(1j * wave * site) * z for site, z in enumerate(spins["z"])) / count
+        mode: Any = sum(np.exp(1j * wave * site) * z for site, z in enumerate(spins["z"])) / count
         means[f"szz_{name}"] = mode.dag() * mode
     hamiltonian, jumps = tm.to_qutip(model)
     rho = qutip.tensor([qutip.Qobj(site_state(start, 2))] * count)

@@ -39,15 +39,13 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
     sites = 10 if short else 50 if name.startswith("xyz") else 200
     model = runfile.build_model(runfile.overridden(config, [("lattice.shape", sites)]))
     times = regular_times({"quick": 0.1, "default": 2, "paper": 4}[size], 0.1)
-    values, true = (
-        (PAPER_VALUES if size == "paper" else VALUES)[key][: 2 if size == "quick" else None],
-        common.case(name)[-1],
-    )
+    values = (PAPER_VALUES if size == "paper" else VALUES)[key][: 2 if size == "quick" else None]
+    true = common.case(name)[-1]
     spectra: list[np.ndarray] = []
 
     def schmidt(rho: tm.PeriodicMPO) -> float:
         spectra.append(tm.schmidt_values(rho)[:12])
-        return spectra[-1][0]
+        return float(spectra[-1][0])
 
     results = []
     for value in values:
@@ -59,7 +57,8 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
     figure.set_size_inches(13, 1.9 * len(axes))
     figure.suptitle(f"{name}, N = {sites}: convergence with {key}" + "; dashed: exact" * short)
     true = {column: entries[: len(times)] for column, entries in true.items()}
-    for (row, column), observable in np.ndenumerate(PANELS):
+    for row, column in itertools.product(range(3), range(4)):
+        observable = PANELS[row][column]
         axis = axes[row * (1 + short), column]
         axis.plot(times, np.transpose([each[observable] for each in results]), label=[f"{each:g}" for each in values])
         axis.set_ylabel(observable)

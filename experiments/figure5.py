@@ -14,7 +14,7 @@ SIZES: dict[str, dict] = {
     "default": {
         "sites": [20, 30, 50],
         "strengths": np.linspace(-1, 2, 7).tolist(),
-        "options": [{"bond_dim": 8, **LOOSE}] * 2,
+        "options": [{"bond_dim": 10, **LOOSE}] * 2,
     },
     "paper": {
         "sites": [20, 30, 40, 50],

@@ -18,7 +18,8 @@ SIZES: dict[str, tuple[int, int, float, dict]] = {
 def main(arguments: list[str] | None = None) -> None:
     flags = common.parser(__doc__).parse_args(arguments)
     sites, small, t_end, options = SIZES[flags.size]
-    times, tables = regular_times(t_end, 0.1), {}
+    times = regular_times(t_end, 0.1)
+    tables: dict[str, plots.Table] = {}
     figure, axes = plots.panels(2, 2)
     for row, (name, couplings) in zip(
         axes, {"dipolar": [DIPOLAR], "competing": [DIPOLAR, VAN_DER_WAALS]}.items(), strict=True

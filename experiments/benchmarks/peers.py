@@ -29,7 +29,7 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         return tenpy_peers.evolve(method, sites, ("x", 0.5), couplings, start, times, bond_dim, step)
 
     long = model.lattice.sites > 10
-    tuned = {"tolerance": 1e-5, "shift": 1e-7, "integrator": "rk45"} if long else {"tolerance": 1e-4, "shift": 1e-8}
+    tuned = {"tolerance": 3e-5, "shift": 1e-8} if long else {"tolerance": 1e-4, "weight": 0.4}
     for bond_dim in [6] if quick else [6, 7, 8, 9, 10, 12]:
         for label, options in (("torchmpo, defaults", {}), ("torchmpo, tuned", tuned)):
             yield label, f"χ {bond_dim} {options or ''}", functools.partial(ours, bond_dim=bond_dim, **options)
@@ -66,7 +66,8 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
     figure, (axes,) = plots.panels(1, 2)
     torch.set_num_threads(1)
     for axis, name in zip(axes, ("competing_ising", "competing_ising_200"), strict=True):
-        true, found = common.case(name)[-1], []
+        true = common.case(name)[-1]
+        found: list[dict[str, Any]] = []
         next(entries(name, quick=True))[2]()  # the first call loads parts of PyTorch
         for method, settings, run in entries(name, quick):
             with threadpool_limits(1):

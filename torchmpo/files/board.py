@@ -14,8 +14,8 @@ DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trac
 
 def time_unit(times: list[float]) -> float:
     """Return the power of ten that gives the shortest save interval at least 100 steps."""
-    shortest = np.diff([0.0, *times])
-    shortest = max(shortest[shortest > 0].min(initial=times[-1] or 1.0), 1e-12 * times[-1])
+    gaps = np.diff([0.0, *times])
+    shortest = max(gaps[gaps > 0].min(initial=times[-1] or 1.0), 1e-12 * times[-1])
     return 10.0 ** (math.floor(math.log10(shortest) + 1e-9) - 2)
 
 

@@ -84,9 +84,10 @@ class StepControl:
             if options.step
             else f"another tolerance (now {options.tolerance:g})"
         )
+        shift = f"a larger shift (such as {100 * (options.shift or 1e-8):g})"
         return EvolutionError(
-            f"The run stopped at t = {time:.6g}: {cause}. Try {first}, a larger shift (such as {100 * (options.shift or 1e-8):g}), "
-            "another bond_dim or, with Monte Carlo, more samples."
+            f"The run stopped at t = {time:.6g}: {cause}. "
+            f"Try {first}, {shift}, another bond_dim or, with Monte Carlo, more samples."
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -132,10 +132,18 @@ class TDVP(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the time, step size, chains and random state, as `torch.load(weights_only=True)` can read them."""
-        own = {"format_version": FORMAT_VERSION, "time": self.time, "steps": self.steps}
-        own |= {"weight": self._weight, "shift": self._shift}
-        own |= {"working": self._working, "written": self._written, "motion": self._motion and vars(self._motion)}
-        own |= {"control": self._control.state_dict(), "estimator": {self.estimator.name: self.estimator.state_dict()}}
+        own = {
+            "format_version": FORMAT_VERSION,
+            "time": self.time,
+            "steps": self.steps,
+            "weight": self._weight,
+            "shift": self._shift,
+            "working": self._working,
+            "written": self._written,
+            "motion": self._motion and vars(self._motion),
+            "control": self._control.state_dict(),
+            "estimator": {self.estimator.name: self.estimator.state_dict()},
+        }
         return {"state": {}, "param_groups": [{**self.defaults, "params": [0]}], "tdvp": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
