@@ -50,6 +50,12 @@ def main(arguments: list[str] | None = None) -> None:
         common.draw(axis, theirs, columns, linestyle="--", linewidth=1)
         axis.set_title(f"({letter}) N = {size['sites']}; dashed: t-MPS", fontsize="medium")
     common.say(f"Largest difference from t-MPS: {common.largest_error(ours, theirs):.1e}")
+    if flags.size == "default":
+        finer = common.run(tm.models.heisenberg(tm.Ring(size["sites"])), "+x", times, bond_dim=2 * bond_dim).table
+        ours_off, theirs_off = (
+            common.largest_error(each, finer, sum(COLUMNS, ()).__contains__) for each in (ours, theirs)
+        )
+        common.say(f"From torchmpo at twice the bond dimension: torchmpo {ours_off:.1e}, t-MPS {theirs_off:.1e}")
     tables = {"torchmpo": ours, "t-MPS": theirs}
 
     # t-MPS cannot close a ring, so both sides of (d) take the open chain, unless the paper's ring is asked for.

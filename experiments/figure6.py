@@ -10,7 +10,7 @@ DIPOLAR, VAN_DER_WAALS = ((0.6, -0.5, 0.4), 3), ((-0.9, 1.0, -1.1), 6)
 # The paper lists no settings for this figure: these are those of its convergence study of the same model.
 SIZES: dict[str, tuple[int, int, float, dict]] = {
     "quick": (12, 6, 0.2, {"bond_dim": 6}),
-    "default": (50, 8, 4, {"bond_dim": 12}),
+    "default": (50, 8, 4, {"bond_dim": 20}),
     "paper": (50, 10, 4, common.published(20, 10**5, 1e-8, 1e-8)),
 }
 

@@ -5,7 +5,8 @@ import shutil
 from oracles import ROOT, command
 from test_docs import blocks
 
-LAYERS = "errors limits options plots model state estimators stepping runs files driver api models export lightning command cli"
+LAYERS = """errors limits options plots model state estimators stepping runs files
+driver api models export lightning command cli"""
 
 
 def test_imports_go_one_way():

@@ -15,7 +15,7 @@ def training_loop(folder):
         optimizer = tm.TDVP(state, tm.models.competing_ising(lattice), tm.MonteCarlo(1001, chains=400), t_end=0.2)
         while optimizer.time < 0.2:
             optimizer.step()
-        saved[name] = state.tensors.detach(), optimizer.estimator.configurations, tm.magnetization(state, "y")
+        saved[name] = state.tensors.detach(), optimizer.estimator.batch.configurations, tm.magnetization(state, "y")
     torch.save({**saved, "threads": torch.get_num_threads()}, folder / f"{rank}.pt")
 
 

@@ -19,7 +19,7 @@ _HOMES = {
     "estimators.contraction": "Contraction",
     "estimators.derivatives": "log_derivatives",
     "estimators.monte_carlo": "MonteCarlo",
-    "estimators.processes": "Launch launch",
+    "estimators.devices": "Launch launch",
     "stepping.tdvp": "StepReport TDVP",
     "runs.result": "Result",
     "runs.verdict": "Verdict",
@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from torchmpo.errors import AccuracyWarning, EvolutionError, InputError
     from torchmpo.estimators.contraction import Contraction
     from torchmpo.estimators.derivatives import log_derivatives
+    from torchmpo.estimators.devices import Launch, launch
     from torchmpo.estimators.monte_carlo import MonteCarlo
-    from torchmpo.estimators.processes import Launch, launch
     from torchmpo.export import to_qutip
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian

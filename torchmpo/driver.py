@@ -13,7 +13,8 @@ import torch
 from tqdm import tqdm
 
 from torchmpo.errors import AccuracyWarning, EvolutionError, InputError, Interrupted
-from torchmpo.estimators.processes import choose_device, current_group
+from torchmpo.estimators.devices import choose_device
+from torchmpo.estimators.processes import current_group
 from torchmpo.files import storage
 from torchmpo.files.folder import RunFolder, require_same_physics
 from torchmpo.model.lindbladian import Lindbladian

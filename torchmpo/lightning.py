@@ -11,7 +11,8 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 
 from torchmpo.driver import warn_about
 from torchmpo.errors import InputError
-from torchmpo.estimators.processes import choose_device, current_group
+from torchmpo.estimators.devices import choose_device
+from torchmpo.estimators.processes import current_group
 from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format
 from torchmpo.model.lindbladian import Lindbladian

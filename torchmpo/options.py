@@ -89,8 +89,8 @@ class Stepping(Checked):
         for name in ("snr_cutoff", "damping"):
             self._check(name, number, zero=True)
         self._check("integrator", choice, ["euler", "heun", "rk23", "rk45"])
-        if self.weight is not None and self.weight > 1:
-            raise InputError(f"weight must be at most 1, which is the Hilbert-Schmidt norm, got {self.weight:g}.")
+        if self.weight is not None and not 1e-6 <= self.weight <= 1:
+            raise InputError(f"weight must lie between 1e-6 and 1, the Hilbert-Schmidt norm, got {self.weight:g}.")
         if self.integrator == "euler" and self.step is None:
             raise InputError("The Euler integrator has no step control: give it a fixed step.")
         if self.step is not None and (self.tolerance is not None or self.max_step is not None):

@@ -9,11 +9,11 @@ from scipy.stats import chisquare
 
 import torchmpo as tm
 from torchmpo.estimators import kernels, sampler
+from torchmpo.estimators.batch import FLATTENING
 from torchmpo.estimators.canonical import canonical_system
 from torchmpo.estimators.derivatives import InFrame, cached_derivatives
 from torchmpo.estimators.frames import frame
 from torchmpo.estimators.local import LocalEstimator
-from torchmpo.estimators.monte_carlo import FLATTENING
 from torchmpo.estimators.products import Amplitudes, in_frame
 from torchmpo.estimators.ring import ring_system
 from torchmpo.state.gauge import canonical
@@ -49,7 +49,7 @@ def test_the_samples_follow_the_squared_amplitudes(cell, options):
     tensors[:, 1:] *= 1 if "basis" in options else 6  # far from uniform even when flattened
     estimator = tm.MonteCarlo(20000, seed=0, burn_in=40, **options)
     estimator.prepare(tensors, generator(model, cell))
-    counts = np.bincount(np.array([16, 4, 1]) @ estimator.configurations.numpy(), minlength=64)
+    counts = np.bincount(np.array([16, 4, 1]) @ estimator.batch.configurations.numpy(), minlength=64)
     if estimator.options.basis == "measurement":  # a short chain is drawn at a lower weight, and reweighted
         tensors[:, 1:] *= 1 - FLATTENING / 3**0.5
     weights = in_basis(coefficients(tensors, 3), frame(estimator.options.basis, tensors), 3).abs().square().numpy()

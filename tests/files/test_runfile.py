@@ -50,6 +50,8 @@ def test_an_infinite_exponent_means_nearest_neighbours(tmp_path):
     ('"-y"', "“-y”", "line 19: .*\nIt has curly quotes"),
     ("0.5", "__import__('os').getcwd()", "line 7: .*\n.*not evaluated"),
     ("0.5", "\"__import__('os').getcwd()\"", r"hamiltonian\[0\]: strength must be a number"),
+    ("0.5", "1e12", "same unit"),
+    ('"-y"', "[0, 1]", "ambiguous"),
     ("0.5", "nan", "must be finite"),
     ("0.5", "true", "must be a number"),
     ("bond_dim", "bondim", "Did you mean 'bond_dim'"),

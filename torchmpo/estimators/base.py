@@ -8,6 +8,8 @@ from torch import Tensor
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.model.generator import Generator
 
+LONG_RING = 100  # from so many sites on, defaults and estimates suppose that the ring forgets
+
 
 class Estimator(ABC):
     """Turns tensors (D, q, χ, χ) and a generator, both in the weighted basis, into the equations of motion.
@@ -19,7 +21,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
-        """Return the default integrator and tolerance."""
+        """Return the default integrator and tolerance, or refuse a problem that the options do not fit."""
 
     @abstractmethod
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:

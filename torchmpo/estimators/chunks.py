@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import torch
 
-from torchmpo.estimators.processes import free_memory
+from torchmpo.estimators.devices import free_memory
 from torchmpo.estimators.products import Amplitudes
 
 CPU_BYTES = 2**28

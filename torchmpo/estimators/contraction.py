@@ -1,14 +1,15 @@
 """S and f by exact contraction, on the cheapest path that is exact."""
 
+import logging
 from typing import Any
 
 from torch import Tensor
 
 from torchmpo import limits
-from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.base import LONG_RING, Estimator
 from torchmpo.estimators.canonical import canonical_system
+from torchmpo.estimators.devices import free_memory
 from torchmpo.estimators.probe import Probe
-from torchmpo.estimators.processes import free_memory
 from torchmpo.estimators.ring import ring_system
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.model.generator import Generator
@@ -16,9 +17,9 @@ from torchmpo.state.gauge import Canonical, canonical, forgets
 from torchmpo.state.norms import unit_norm
 
 SHORT_RING = 24  # fewer sites than this never have the gap, unless χ = 1
-LONG_RING = 100  # from here on, estimates of cost and memory count on the gap
 GAP_TOLERANCE = 1e-5
 DEPTH = 40  # about as far as connected terms reach, for the estimates
+log = logging.getLogger("torchmpo")
 
 
 class Contraction(Estimator):
@@ -33,7 +34,7 @@ class Contraction(Estimator):
     def __init__(self) -> None:
         self._canonical: bool | None = None
         self._last: tuple[Tensor, Canonical] | None = None
-        self._probe = Probe()
+        self._probe, self._told = Probe(), False
 
     def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
         # In the canonical gauge the weak bond states turn fast, which takes the higher order to follow.
@@ -52,6 +53,9 @@ class Contraction(Estimator):
                 "Lower bond_dim, or use estimator = 'monte-carlo'.",
                 free_memory(tensors.device),
             )
+            if sites >= LONG_RING and not self._told:
+                self._told = True
+                log.warning("Correlations reach round the ring: contracting all of it, which is much slower.")
         return unit_norm(tensors, sites, slack=1e-2 if before is False else 0.0)
 
     def estimate(self, tensors: Tensor, generator: Generator) -> System:

@@ -5,16 +5,19 @@ preconditions conjugate gradients, and only vectors of P numbers pass between th
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.canonical import CanonicalSystem, canonical_norm, off_state
+from torchmpo.estimators.batch import Batch
+from torchmpo.estimators.canonical import CanonicalSystem, canonical_norm, canonical_system, channel_means, off_state
+from torchmpo.estimators.derivatives import left_features
 from torchmpo.estimators.processes import Group
 from torchmpo.estimators.systems import Motion, Regularisation
-from torchmpo.state.gauge import Canonical
-from torchmpo.state.transfer import from_tall, tall
+from torchmpo.model.generator import Generator
+from torchmpo.state.gauge import Canonical, canonical
+from torchmpo.state.transfer import apply_onsite, from_tall, tall
 
 ITERATIONS = 200
 TOLERANCE = 1e-4
@@ -82,3 +85,22 @@ class OpenFit:
         centred = (values - self._mean(values.real)).conj() * self.importance
         sums = torch.bmm(self.lefts.mT, self.rights * centred[:, None]).real
         return off_state(self.point, tall(self.group.sum(sums).view_as(self.onsite_velocity)))
+
+
+def open_fit(batch: Batch, tensors: Tensor, generator: Generator, group: Group) -> OpenFit:
+    """Evaluate the samples in the canonical gauge, and keep the two factors of each Δ."""
+    point = canonical(tensors, generator.sites)
+    local, basis = batch.local_estimator(point.tensors, generator)
+
+    def features(states: Tensor, importance: Tensor) -> tuple[Tensor, ...]:
+        products, rights, values = local.evaluate(states)
+        return left_features(products, basis), rights[:, :, 0], values[None]
+
+    parts = zip(*batch.map(features, local.amplitudes, local.copies), strict=True)
+    double = torch.promote_types(basis.dtype, torch.float64)
+    lefts, rights, values = (torch.cat(each, dim=1).to(double) for each in parts)
+    fields, _ = generator.mean_field(channel_means(point, generator))
+    separate = replace(generator, onsite=generator.onsite + fields, couplings=generator.couplings[:, :0], strings=())
+    systems = canonical_system(point, separate), canonical_system(point, generator)
+    onsite = apply_onsite(generator.onsite, point.tensors)
+    return OpenFit(point, lefts, rights, values[0], batch.importance, onsite, *systems, group)

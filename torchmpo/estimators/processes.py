@@ -1,22 +1,17 @@
 """The processes of one job, under torchrun or mpiexec. No other module knows which."""
 
 import atexit
-import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
-import psutil
 import torch
 import torch.distributed as distributed
 from torch import Tensor
 
 from torchmpo.errors import InputError
-
-SMALL_WORK = 3e8  # floating-point operations
 
 
 class Group:
@@ -155,61 +150,6 @@ def abort_job(code: int) -> None:
     """Stop the other processes, if this one has connected to any."""
     for group in _GROUPS.values():
         group.abort(code)
-
-
-def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """Return the device to work on. "auto" is this rank's GPU where there is one, else the CPU."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}.") from None
-    if device.type == "cpu":
-        return device
-    if device.type != "cuda":
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}: the solve needs double precision.")
-    if (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs. Try auto.")
-    index = current_group().local_rank % torch.cuda.device_count() if device.index is None else device.index
-    return torch.device("cuda", index)
-
-
-@dataclass(frozen=True)
-class Launch:
-    """This process's place in the job, and the device that it should use."""
-
-    rank: int
-    size: int
-    device: torch.device
-
-
-def launch(device: str | torch.device = "auto") -> Launch:
-    """Connect to the other processes, if torchrun or mpiexec started any, and say which one this is."""
-    group = current_group()
-    return Launch(group.rank, group.size, choose_device(device))
-
-
-@contextlib.contextmanager
-def threads_for(operations: float) -> Iterator[None]:
-    """Keep small work on one thread. More would gain nothing, and stall badly whenever a core is taken."""
-    threads = torch.get_num_threads()
-    if threads == 1 or operations > SMALL_WORK:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-def free_memory(device: torch.device) -> int:
-    """Return the bytes that this process may still take on `device`."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return psutil.virtual_memory().available // current_group().local_size
 
 
 def _connected(kind: type[Group]) -> Group:

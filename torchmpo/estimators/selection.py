@@ -7,8 +7,9 @@ from torch import Tensor
 from torchmpo import limits
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction import Contraction
+from torchmpo.estimators.devices import free_memory
 from torchmpo.estimators.monte_carlo import MonteCarlo
-from torchmpo.estimators.processes import current_group, free_memory
+from torchmpo.estimators.processes import current_group
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 

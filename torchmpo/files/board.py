@@ -54,7 +54,7 @@ class Board:
         side, z = lattice.shape[0], chain.vector("z")
         distances = list(range(1, min(side // 2, 24) + 1))
         waves = np.zeros((min(side // 2, 24) + 1, lattice.positions.shape[1]))
-        waves[:, 0] = 2 * np.pi / side * np.linspace(0, side // 2, len(waves)).round() / min(lattice.spacing, 1e300)
+        waves[:, 0] = 2 * np.pi / side * np.linspace(0, side // 2, len(waves)).round() / lattice.spacing
         curves = {
             "correlator": ("$d$", "$C^{zz}_d$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
             "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], chain.structure_factors("z", waves).tolist()),

@@ -159,6 +159,11 @@ def _check_settings(config: Config) -> None:
                 raise InputError(f"{place}.{key} is missing.")
     if len(config["initial"]) != 1 or not isinstance(config["initial"].get("run", ""), str):
         raise InputError('[initial] takes either state, such as "-y", or run, the folder of an earlier run.')
+    state = config["initial"].get("state")
+    if isinstance(state, list) and all(isinstance(each, int | float) for each in state):
+        raise InputError(
+            f'initial.state = {state} is ambiguous. Write levels as ["0", "1"], and a ket as {{ ket = … }}.'
+        )
     evolve, output = config["evolve"], config["output"]
     with located("evolve"):
         integer("bond_dim", evolve["bond_dim"], 1, limits.BOND_DIM)

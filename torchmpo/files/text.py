@@ -20,6 +20,7 @@ LOOKALIKES = str.maketrans(
     dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ") | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
 HINTS = {
+    "```": "It is a Markdown fence; remove it.",
     "[“”„‘’«»]": 'It has curly quotes; write straight ones (").',
     r"=\s*[-+]?\d+,\d": "It seems to have a decimal comma; write a point, as in 0.5.",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "A number needs a digit on both sides of its point, as in 0.5 and 1.0.",

@@ -78,7 +78,8 @@ class Lattice:
         A single number counts along x. For sites at given positions it counts along the site numbers.
         """
         steps = np.atleast_1d(array("displacement", displacement))
-        if steps.ndim != 1 or len(steps) > len(self.shape) or (steps != steps.round()).any():
+        whole = (steps == steps.round().clip(-limits.SITES, limits.SITES)).all()
+        if steps.ndim != 1 or not 0 < len(steps) <= len(self.shape) or not whole:
             raise InputError(f"A displacement is up to {len(self.shape)} whole numbers, got {displacement!r}.")
         target = self.coordinates + np.pad(steps.astype(int), (0, len(self.shape) - len(steps)))
         inside = (np.array(self.periodic) | ((target >= 0) & (target < self.shape))).all(axis=1)

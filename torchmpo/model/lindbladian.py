@@ -11,8 +11,9 @@ from torchmpo.errors import InputError, array, integer
 from torchmpo.model import couplings
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import is_single, operator, product_operator
+from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at
-from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term, reduce_placements
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
 
 
 class Lindbladian:
@@ -85,7 +86,7 @@ class Lindbladian:
         label = self._label("hamiltonian", op)
         if not factor.ndim:
             matrix, factor = factor * matrix, np.array(1.0)
-        places = self._places(width, sites, offsets, array("strength", factor), profile)
+        places = placed(self.lattice, width, sites, offsets, array("strength", factor), profile)
         self._add(HamiltonianTerm, label, matrix, *places, schedule)
         return self
 
@@ -112,7 +113,7 @@ class Lindbladian:
                 raise InputError("Correlated decay takes a one-site operator, one rate and matrix, and nothing else.")
             shared = couplings.rate_matrix(matrix, self.lattice.sites)
             profile = np.diag(shared).real.clip(0)
-        places, rates = self._places(width, sites, offsets, factor, profile)
+        places, rates = placed(self.lattice, width, sites, offsets, factor, profile)
         for index in np.flatnonzero(rates < 0):
             raise InputError(f"The rate of {label} is negative on site {places[index, 0]}: {rates[index]:g}.")
         self._add(JumpTerm, label, jump, places, rates, schedule)
@@ -153,34 +154,6 @@ class Lindbladian:
         index = len({term.label for term in self.terms if term.label.startswith(kind)})
         names = [each if isinstance(each, str) else "matrix" for each in ([op] if is_single(op) else op)]
         return f"{kind}[{index}] ({', '.join(names)})"
-
-    def _places(
-        self, width: int, sites: Any, offsets: Any, factor: np.ndarray, profile: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sites (placements, width) and weights of a term. Site factors go by its first offset."""
-        count = self.lattice.sites
-        if width > 2 and self.local_dim**width > limits.TERM_STATES:
-            raise InputError(f"A term on {width} sites has d^n over the limit of {limits.TERM_STATES}.")
-        weights = np.ones(count)
-        for name, values in (("strength or rate", factor), ("profile", 1.0 if profile is None else profile)):
-            values = array(name, values)
-            if values.shape not in ((), (count,)):
-                raise InputError(f"{name} must be one number, or one for each of {count} sites, got {values.shape}.")
-            weights = weights * values
-        if sites is not None and offsets is not None:
-            raise InputError("Give sites for one placement or offsets for one at every site, not both.")
-        given = sites if sites is not None else offsets if offsets is not None else range(width)
-        listed = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
-        if len(listed) != width:
-            raise InputError(f"An operator on {width} sites needs {width} sites or offsets, got {given!r}.")
-        if sites is None:
-            places = np.stack([self.lattice.shifted(offset) for offset in listed], axis=1)
-            places = places[(places >= 0).all(axis=1)]
-        else:
-            places = np.array([[integer("sites", site, 0, count - 1) for site in listed]])
-        if not len(places) or len(set(places[0])) < width:
-            raise InputError(f"The sites or offsets {listed} do not give {width} distinct sites on {self.lattice}.")
-        return places, weights[places[:, 0]]
 
     def _add_pairs(
         self, kind: type[Term], label: str, matrix: np.ndarray, rows: np.ndarray, schedule: Schedule | None

@@ -1,11 +1,13 @@
 """One-site operators by name or as matrices, and the Hermitian basis in which states are stored."""
 
 import functools
+import math
 import re
 from typing import Any
 
 import numpy as np
 
+from torchmpo import limits
 from torchmpo.errors import InputError, array, tidy, unknown
 
 
@@ -66,13 +68,13 @@ def product_operator(op: Any, local_dim: int) -> tuple[np.ndarray, int]:
     if isinstance(op, str):
         return operator(op, local_dim), 1
     if not is_single(op):
-        if len(op) > 5:
-            raise InputError(f"A term acts on at most 5 sites, got {len(op)} operators.")
+        _require_few_states(len(op), local_dim)
         return functools.reduce(np.kron, (operator(factor, local_dim) for factor in op)), len(op)
     matrix = array("operator", op, complex)
-    for sites in range(1, 6):
-        if matrix.shape == (local_dim**sites,) * 2:
-            return matrix, sites
+    sites = round(math.log(len(matrix), local_dim)) if matrix.ndim == 2 and matrix.size else 0
+    if sites and matrix.shape == (local_dim**sites,) * 2:
+        _require_few_states(sites, local_dim)
+        return matrix, sites
     raise InputError(f"An operator on n sites must be {local_dim}^n x {local_dim}^n, got the shape {matrix.shape}.")
 
 
@@ -91,3 +93,8 @@ def hermitian_basis(local_dim: int) -> np.ndarray:
 def components(matrix: np.ndarray) -> np.ndarray:
     """Return tr(B_s M) for every matrix B_s of the Hermitian basis. Shapes: (..., d, d) to (..., d²)."""
     return np.einsum("suv,...vu->...s", hermitian_basis(matrix.shape[-1]), matrix)
+
+
+def _require_few_states(sites: int, local_dim: int) -> None:
+    if sites > 2 and local_dim**sites > limits.TERM_STATES:
+        raise InputError(f"A term on {sites} sites has d^n over the limit of {limits.TERM_STATES}.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchmpo.model import superoperators
-from torchmpo.model.lattice import alike, divisors
+from torchmpo.model.lattice import alike
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.schedules import Schedule
 
@@ -82,24 +82,3 @@ class CrossJumpTerm(Term):
     def superoperator(self, local_dim: int) -> np.ndarray:
         unit = np.eye(local_dim)
         return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix), local_dim)
-
-
-def reduce_placements(
-    sites: np.ndarray, weights: np.ndarray, count: int, step: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Find the smallest multiple of `step` whose shift leaves the placements as they are; list only one period."""
-    sites, weights = sites[weights != 0], weights[weights != 0]
-
-    def in_order(shift: int) -> tuple[np.ndarray, np.ndarray]:
-        moved = (sites + shift) % count
-        order = np.lexsort(moved.T)
-        return moved[order], weights[order]
-
-    def is_symmetry(shift: int) -> bool:
-        moved, moved_weights = in_order(shift)
-        return np.array_equal(moved, reference) and alike(moved_weights, reference_weights)
-
-    reference, reference_weights = in_order(0)
-    period = next(size for size in divisors(count) if size == count or (size % step == 0 and is_symmetry(size)))
-    first = sites[:, 0] < period
-    return sites[first], weights[first], period

@@ -119,7 +119,7 @@ class Timeline:
 
     def _compile_pairs(self, pieces: list[Piece]) -> tuple[Tensor, Tensor]:
         """Expand all pair terms in one orthonormal set of channels: two for any number of zz couplings."""
-        legs = [side / np.linalg.norm(side) for _, matrix, _, _ in pieces for side in (matrix, matrix.T)]
+        legs = [side / np.abs(side).max() for _, matrix, _, _ in pieces for side in (matrix, matrix.T)]
         channels = np.zeros((0, len(self._scales) ** 2))
         if legs:
             _, values, vectors = np.linalg.svd(np.concatenate(legs), full_matrices=False)

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError, number
+from torchmpo.estimators.devices import threads_for
 from torchmpo.estimators.monte_carlo import MonteCarlo
-from torchmpo.estimators.processes import threads_for
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmpo import limits
 from torchmpo.errors import InputError, number
 from torchmpo.estimators.base import Estimator
-from torchmpo.estimators.processes import current_group, threads_for
+from torchmpo.estimators.devices import threads_for
+from torchmpo.estimators.processes import current_group
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
 from torchmpo.model.lindbladian import Lindbladian
@@ -32,10 +34,10 @@ SHIFT, LARGEST_SHIFT, NOISE_SHIFT = 1e-9, 1e-5, 10
 class StepReport:
     """One accepted step. Norms are those of the weighted metric, relative to ρ and per √site.
 
-    `step_error` is the integrator's estimate.
-    `residual` is ‖Lρ − ρ̇‖, the part of the motion that the bond dimension cannot follow; `noise` is the sampling
-    error of ρ̇; `rho_dot_squared` is |Lρ|²/N, which vanishes in a steady state; `trace_drift` is the change of
-    log(tr ρ)/N that renormalising undid. `estimator` holds that part's own figures, such as the acceptance.
+    `step_error` is the integrator's estimate; `residual` is ‖Lρ − ρ̇‖, the part of the motion that the bond
+    dimension cannot follow; `noise` is the sampling error of ρ̇; `rho_dot_squared` is |Lρ|²/N, which vanishes in a
+    steady state; `trace_drift` is the change of log(tr ρ)/N that renormalising undid. `estimator` holds that
+    part's own figures, such as the acceptance.
     """
 
     time: float
@@ -91,6 +93,12 @@ class TDVP(torch.optim.Optimizer):
         self._weight = stepping.weight or default_weight(model.local_dim)
         self._compile()
         generator = self._timeline.at(self.time)
+        longest = min(stepping.step or math.inf, stepping.max_step or math.inf, 1 / (generator.rate() or 1e-300))
+        if math.isfinite(self.t_end) and not self.t_end - self.time <= limits.STEPS * longest:
+            raise InputError(
+                f"With steps of about {longest:.1e}, t_end = {self.t_end:g} is beyond the limit of {limits.STEPS:.0e} "
+                "steps. Check that strengths and times are in the same unit."
+            )
         wanted = estimator if isinstance(estimator, Estimator) else name
         self.estimator, self.choice = select(wanted, sampling, state.tensors, generator)
         if stepping.snr_cutoff and state.unit_cell == state.lattice.sites:

@@ -1,0 +1,68 @@
+"""This process's share of the machine: its device, memory and threads."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+from torchmpo.errors import InputError
+from torchmpo.estimators.processes import current_group
+
+SMALL_WORK = 3e8  # floating-point operations
+
+
+def choose_device(name: str | torch.device = "auto") -> torch.device:
+    """Return the device to work on. "auto" is this rank's GPU where there is one, else the CPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(str(name))
+    except (RuntimeError, TypeError):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}.") from None
+    if device.type == "cpu":
+        return device
+    if device.type != "cuda":
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}: the solve needs double precision.")
+    if (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs. Try auto.")
+    index = current_group().local_rank % torch.cuda.device_count() if device.index is None else device.index
+    return torch.device("cuda", index)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """This process's place in the job, and the device that it should use."""
+
+    rank: int
+    size: int
+    device: torch.device
+
+
+def launch(device: str | torch.device = "auto") -> Launch:
+    """Connect to the other processes, if torchrun or mpiexec started any, and say which one this is."""
+    group = current_group()
+    return Launch(group.rank, group.size, choose_device(device))
+
+
+@contextlib.contextmanager
+def threads_for(operations: float) -> Iterator[None]:
+    """Keep small work on one thread. More would gain nothing, and stall badly whenever a core is taken."""
+    threads = torch.get_num_threads()
+    if threads == 1 or operations > SMALL_WORK:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def free_memory(device: torch.device) -> int:
+    """Return the bytes that this process may still take on `device`."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return psutil.virtual_memory().available // current_group().local_size
