@@ -2,7 +2,7 @@
 
 cases: each case at its own bond dimension and at two that are too small. weights: the metric's weight.
 sampling: Monte Carlo over twenty seeds, and in single precision. closed-form: a torus and an open chain.
-steady: relative errors of a steady state's structure factors.
+steady: relative errors of a steady state's structure factors. positivity: the lowest eigenvalue of ρ.
 """
 
 from collections.abc import Iterator
@@ -78,7 +78,23 @@ def steady(quick: bool) -> Rows:
         }
 
 
-STUDIES = {"cases": cases, "weights": weights, "sampling": sampling, "closed-form": closed_form, "steady": steady}
+def positivity(quick: bool) -> Rows:
+    model, start, times, bond_dim, true = common.case("competing_ising")
+    for options in ({"preset": "paper"}, {"estimator": "monte-carlo"}, {"estimator": "contraction"}):
+        settings = {"bond_dim": 3 if quick else bond_dim, "observables": {"lowest": tm.smallest_eigenvalue}, **options}
+        result = common.run(model, start, times[: 2 if quick else 21], **settings)
+        figures = {"error": common.largest_error(result.table, true), "error_estimate": result.verdict.error_estimate}
+        yield {"method": next(iter(options.values())), **figures, "lowest_eigenvalue": float(result["lowest"].min())}
+
+
+STUDIES = {
+    "cases": cases,
+    "weights": weights,
+    "sampling": sampling,
+    "closed-form": closed_form,
+    "steady": steady,
+    "positivity": positivity,
+}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -5,6 +5,8 @@ long-range Ising ring of 10. --paper, or any of the three choices, takes every c
 """
 
 import itertools
+import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,16 +45,24 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
     true = common.case(name)[-1]
     spectra: list[np.ndarray] = []
 
-    def schmidt(rho: tm.PeriodicMPO) -> float:
-        spectra.append(tm.schmidt_values(rho)[:12])
-        return float(spectra[-1][0])
+    def measured(value: float) -> tm.Result:
+        """Run, and take the time of the dense measurements back out of the result's."""
+        seconds = 0.0
 
-    results = []
-    for value in values:
-        dense = {"lowest": tm.smallest_eigenvalue, **({"schmidt": schmidt} if value == values[-1] else {})}
-        results.append(
-            common.run(model, "-y", times, observables=dense if short else {}, **{**BASES[size], key: value})
+        def lowest(rho: tm.PeriodicMPO) -> float:
+            nonlocal seconds
+            started, eigenvalue = time.perf_counter(), tm.smallest_eigenvalue(rho)
+            if value == values[-1]:
+                spectra.append(tm.schmidt_values(rho)[:12])
+            seconds += time.perf_counter() - started
+            return eigenvalue
+
+        result = common.run(
+            model, "-y", times, observables={"lowest": lowest} if short else {}, **BASES[size] | {key: value}
         )
+        return replace(result, solve_seconds=result.solve_seconds - seconds)
+
+    results = [measured(value) for value in values]
     figure, axes = plots.panels(7 if short else 3, 4)
     figure.set_size_inches(13, 1.9 * len(axes))
     figure.suptitle(f"{name}, N = {sites}: convergence with {key}" + "; dashed: exact" * short)
@@ -66,7 +76,7 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
             axis.plot(times, true[observable], "k--", linewidth=1)
             errors = np.transpose([np.abs(each[observable] - true[observable]) for each in results])
             axes[2 * row + 1, column].semilogy(times[1:], errors[1:])
-            axes[2 * row + 1, column].set_ylabel("error")
+            axes[2 * row + 1, column].set(ylabel="error", ylim=(1e-6, 1e-1))
     axes[0, 0].legend(title=key, frameon=False, fontsize="small")
     if short:
         _last_row(axes[6], results, true, np.array(spectra), [f"{each:g}" for each in values])

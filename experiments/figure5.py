@@ -28,7 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--coulomb", type=float, default=1.5)
     parser.add_argument("--field", type=float, default=-0.5)
-    parser.add_argument("--factor", choices=FACTORS, default="kac")
+    parser.add_argument("--factor", choices=FACTORS, default="shifted")
     flags = parser.parse_args(arguments)
     size, rows = SIZES[flags.size], []
     (first, second, *_), strengths = size["sites"], size["strengths"]
@@ -56,16 +56,15 @@ def main(arguments: list[str] | None = None) -> None:
         diagram.legend(frameon=False, fontsize="x-small")
     axes[0, 1].legend(title="$J_2$", frameon=False, fontsize="x-small", ncols=2)
 
-    model, times = (
-        Reading(0.5, flags.field, flags.factor).model(size["sites"][-1], 0.5),
-        np.linspace(0, 1 + 7 * (flags.size != "quick"), 33).tolist(),
-    )
+    # The inset's J₁ = −J₂ = 0.5 is a ferromagnetic Coulomb term and an antiferromagnetic dipolar one.
+    model = Reading(-0.5, flags.field, flags.factor).model(size["sites"][-1], -0.5)
+    times = np.linspace(0, 1 if flags.size == "quick" else 8, 33).tolist()
     options = {key: value for key, value in size["options"][1].items() if key not in ("steady_tolerance", "t_end")}
     tables = {
         "torchmpo": common.run(model, "+x", times, **options).table,
         "mean field": tm.mean_field(model, "+x", times).table,
     }
-    inset = axes[1, 1].inset_axes((0.58, 0.14, 0.39, 0.3))
+    inset = axes[1, 1].inset_axes((0.55, 0.62, 0.42, 0.29))
     for table, dash in zip(tables.values(), ("-", "--"), strict=True):
         inset.plot(table["t"], table["mx"], dash, color="black", linewidth=1)
     inset.set_title(r"$\langle x\rangle(t)$; dashed: mean field", fontsize="x-small", pad=2)

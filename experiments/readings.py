@@ -15,8 +15,8 @@ from experiments import common
 FACTORS = ("kac", "shifted", "none")  # (1/N) Σ_{i≠j} d^−α; Σ_j (1 + d)^−α, with j = i; or 1
 SIZES: dict[str, tuple[int, list[float], dict]] = {
     "quick": (4, [0.4], {"bond_dim": 1, "steady_tolerance": 0.1}),
-    "default": (20, [0.4, 1.0, 2.0], {"bond_dim": 8, "steady_tolerance": 2e-3, "t_end": 20, "tolerance": 1e-4}),
-    "paper": (20, [0.4, 1.0, 2.0], common.published(30, 3000 * 4, 1e-4, 1e-4)),
+    "default": (20, [0.3, 0.5, 1.0, 2.0], {"bond_dim": 8, "steady_tolerance": 2e-3, "t_end": 20, "tolerance": 1e-4}),
+    "paper": (20, [0.3, 0.5, 1.0, 2.0], common.published(30, 3000 * 4, 1e-4, 1e-4)),
 }
 
 
@@ -35,12 +35,13 @@ class Reading(NamedTuple):
 
 
 def steady_row(result: tm.Result) -> dict[str, Any]:
-    """Return the order parameters of a steady state, and the n of the largest S_zz(2πn/N)."""
+    """Return the order parameters of a steady state, whether S_zz(2π/N) leads the three, and the n of the largest."""
     sites = result.state.lattice.sites
     factors = [tm.structure_factor(result.state, "z", 2 * np.pi * n / sites) for n in range(sites // 2 + 1)]
     row = {name: float(result[name][-1]) for name in ("mx", "szz_0", "szz_2pi/L", "szz_pi", "rho_dot_squared")}
     judged = {"error_estimate": result.verdict.error_estimate, "converged": int(bool(result.converged))}
-    return {**row, "dominant_n": int(np.argmax(factors)), **judged}
+    leads = row["szz_2pi/L"] > max(row["szz_0"], row["szz_pi"])
+    return {**row, "leads": int(leads), "dominant_n": int(np.argmax(factors)), **judged}
 
 
 def main(arguments: list[str] | None = None) -> None:

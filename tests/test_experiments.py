@@ -54,7 +54,7 @@ def test_the_convergence_study(tmp_path):
 def test_the_accuracy_tables(tmp_path):
     quick("accuracy", tmp_path)
     tables = list(tmp_path.glob("accuracy_*.csv"))
-    assert len(tables) == 5 and all(column(path, "error").max() < 5e-2 for path in tables)
+    assert len(tables) == 6 and all(column(path, "error").max() < 5e-2 for path in tables)
 
 
 def test_the_benchmarks(tmp_path):

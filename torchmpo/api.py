@@ -11,7 +11,7 @@ from torchmpo.errors import InputError
 from torchmpo.estimators.processes import current_group
 from torchmpo.files.folder import claimed
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.runs import timing
+from torchmpo.runs import steady, timing
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import Observables, result_from
 from torchmpo.runs.verdict import Verdict
@@ -73,8 +73,8 @@ def steady_state(
     >>> result.converged, round(float(result["mz"][-1]), 3)
     (True, -0.333)
     """
-    decay = timing.decay_time(model)
-    t_end = timing.settling_time(model) + 200 * decay if t_end is None else t_end
+    decay = steady.decay_time(model)
+    t_end = steady.settling_time(model) + 200 * decay if t_end is None else t_end
     times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every)
     start = start.state if isinstance(start, Result) else start
     options |= {"steady": True, "steady_tolerance": steady_tolerance}

@@ -4,6 +4,7 @@ import qutip
 from oracles import DOWN, SAMPLED, X, Z, everywhere, evolve, pairs, reference_error, two_site_error
 
 import torchmpo as tm
+from torchmpo.runs.steady import SteadySearch
 
 TIMES = np.arange(21) / 10
 RING = tm.models.competing_ising(tm.Ring(10))
@@ -59,3 +60,17 @@ def test_a_search_that_does_not_converge_says_so():
         assert tm.steady_state(ising(1.0), "+z", bond_dim=5, t_end=4, progress=False).converged is False
     with pytest.raises(tm.InputError, match="nothing relaxes"):
         tm.steady_state(tm.Lindbladian(tm.Ring(4)).add_field("x"), bond_dim=2)
+
+
+def test_wandering_below_the_error_counts_as_steady_only_by_default():
+    times = list(np.arange(0, 20.5, 0.5))
+    wandering = 5e-4 * np.sin(times)[:, None]
+    for tolerance, rows, error, converged in (
+        (None, 41, 8e-3, True),
+        (None, 30, 8e-3, False),
+        (None, 41, 2e-3, False),
+        (1e-4, 41, 8e-3, False),
+    ):
+        search = SteadySearch(ising(1.0), tolerance, "contraction")
+        search.judge(times[:rows], wandering[:rows], error)
+        assert search.converged == converged

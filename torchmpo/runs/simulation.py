@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmpo.errors import InputError, number
+from torchmpo.errors import InputError
 from torchmpo.estimators.devices import threads_for
 from torchmpo.estimators.monte_carlo import MonteCarlo
 from torchmpo.model.lattice import Lattice
@@ -20,13 +20,13 @@ from torchmpo.options import default_weight
 from torchmpo.runs import timing
 from torchmpo.runs.measurements import is_local_observable, measure
 from torchmpo.runs.result import Result
+from torchmpo.runs.steady import SteadySearch
 from torchmpo.runs.verdict import Monitor, Verdict
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import free_parameters
 from torchmpo.stepping.tdvp import TDVP, StepReport
 
 Observables = Mapping[str, Callable[[PeriodicMPO], float]]
-STEADY_TOLERANCE = {"contraction": 1e-4, "monte-carlo": 3e-3}
 
 
 def starting_state(model: Lindbladian, start: Any, bond_dim: int | None, unit_cell: int | None) -> PeriodicMPO:
@@ -65,20 +65,14 @@ class Simulation:
         started, time = clock.perf_counter(), after.time if after else 0.0
         self.model, self.state, self.times = model, state, timing.checked_times(times, time)
         self.optimizer = TDVP(state, model, time=time, t_end=self.times[-1], **options)
-        self.steady_tolerance: float | None = None
-        if steady:
-            timing.decay_time(model)
-            default = STEADY_TOLERANCE[self.optimizer.estimator.name]
-            self.steady_tolerance = (
-                default if steady_tolerance is None else number("steady_tolerance", steady_tolerance)
-            )
-        elif steady_tolerance is not None:
+        if steady_tolerance is not None and not steady:
             raise InputError("steady_tolerance would be ignored without steady = true.")
+        self.search = SteadySearch(model, steady_tolerance, self.optimizer.estimator.name) if steady else None
         self.observables = dict(observables or {})
         self.columns: list[str] = []
         self.rows: list[list[float]] = []
         self.profiles: list[np.ndarray] = []
-        self.monitor, self.change = Monitor(), math.inf
+        self.monitor = Monitor()
         if after is not None and "error_estimate" in after.table:
             self.monitor = Monitor.after(after.verdict, after["error_estimate"][-1], time)
         self.report: StepReport | None = None
@@ -86,7 +80,7 @@ class Simulation:
 
     @property
     def converged(self) -> bool | None:
-        return None if self.steady_tolerance is None else self.change <= self.steady_tolerance
+        return None if self.search is None else self.search.converged
 
     @property
     def finished(self) -> bool:
@@ -111,21 +105,17 @@ class Simulation:
             samples = estimator.sample_count(self.state.tensors, self.model.lattice.sites)
             settings |= asdict(estimator.options) | {"samples": samples, "seed": estimator.chains.seed}
         shape = {"bond_dim": self.state.bond_dim, "unit_cell": self.state.unit_cell}
-        ending = {"t_end": self.times[-1], "steady_tolerance": self.steady_tolerance}
+        ending = {"t_end": self.times[-1], "steady_tolerance": self.search and self.search.tolerance}
         return {"estimator": estimator.name, **shape, **settings, **ending, "device": self.state.tensors.device.type}
 
     def verdict(self) -> Verdict:
         """Judge the run so far."""
         parameters = free_parameters(self.state.tensors, self.model.lattice.sites)
-        samples, steady = self.settings().get("samples", 0), self.steady_tolerance is not None
+        samples, steady = self.settings().get("samples", 0), self.search is not None
         verdict = self.monitor.verdict(self.state.bond_dim, samples, parameters, final_only=steady)
-        if self.converged is not False:
+        if self.search is None or self.search.converged:
             return verdict
-        changed = f"still change by {self.change:.1g}" if math.isfinite(self.change) else "have had no time to settle"
-        warning = (
-            f"No steady state by t = {self.optimizer.time:g}: the observables {changed}, against a tolerance of "
-            f"{self.steady_tolerance:g}. Raise t_end" + (", or samples if that is noise." if samples else ".")
-        )
+        warning = self.search.warning(self.optimizer.time, verdict.error_estimate, bool(samples))
         return replace(verdict, warnings=(*verdict.warnings, warning))
 
     def record(self) -> dict[str, Any]:
@@ -171,7 +161,7 @@ class Simulation:
     def _record(self) -> dict[str, float]:
         with threads_for(1e4 * self.state.bond_dim**3):
             measured, profiles = measure(self.state)
-        earlier = 1.0 if self.steady_tolerance is not None else self.monitor.min_eigenvalue
+        earlier = 1.0 if self.search is not None else self.monitor.min_eigenvalue
         self.monitor.min_eigenvalue = min(earlier, measured["min_eigenvalue"])
         row = {"t": self.optimizer.time, **measured, "error_estimate": sum(self.monitor.parts)}
         row |= {"accumulated_residual": self.monitor.accumulated_residual, "trace_drift": self.monitor.trace_drift}
@@ -189,11 +179,11 @@ class Simulation:
         return row
 
     def _judge_change(self) -> None:
-        if self.steady_tolerance is not None and self.rows:
+        if self.search is not None and self.rows:
             watched = np.array(self.rows)[:, [is_local_observable(name) for name in self.columns]]
             values = np.hstack([watched, np.reshape(self.profiles, (len(watched), -1))])
-            change = timing.recent_change([row[0] for row in self.rows], values, self.model)
-            self.change = self.optimizer.group.share(change)
+            self.search.judge([row[0] for row in self.rows], values, sum(self.monitor.parts))
+            self.search.converged = self.optimizer.group.share(self.search.converged)
 
 
 def result_from(record: dict[str, Any]) -> Result:

@@ -1,4 +1,4 @@
-"""When a run measures, and when a search for the steady state ends."""
+"""The times at which a run measures."""
 
 import math
 from typing import Any
@@ -7,9 +7,6 @@ import numpy as np
 
 from torchmpo import limits
 from torchmpo.errors import InputError, array, number
-from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import corners_of
-from torchmpo.model.terms import JumpTerm
 
 
 def regular_times(t_end: float, save_every: float) -> list[float]:
@@ -35,36 +32,3 @@ def checked_times(times: Any, start: float) -> list[float]:
     if values[0] < start or (np.diff(values) <= 0).any():
         raise InputError(f"times must rise, starting at {start:g} or later.")
     return values.tolist()
-
-
-def decay_time(model: Lindbladian) -> float:
-    """Return the inverse of the weakest jump's rate, once the model has stopped changing."""
-    for term in model.terms:
-        if term.schedule is not None and not hasattr(term.schedule, "corners"):
-            raise InputError(f"{term.label} may change for ever. A steady state needs numbers or tables.")
-    end = settling_time(model)
-    rates = [
-        term.weights.max(initial=0) * np.linalg.norm(term.matrix, 2) ** 2 * (term.schedule(end) if term.schedule else 1)
-        for term in model.terms
-        if isinstance(term, JumpTerm)
-    ]
-    if not any(rates):
-        raise InputError("Without a jump nothing relaxes, so there is no steady state to find. Use evolve.")
-    return float(1 / min(rate for rate in rates if rate))
-
-
-def settling_time(model: Lindbladian) -> float:
-    """Return the last corner of the model's tables."""
-    return max([0.0, *corners_of(term.schedule for term in model.terms)])
-
-
-def recent_change(times: list[float], values: np.ndarray, model: Lindbladian) -> float:
-    """Return the largest range of any column of `values` over the last quarter of the run.
-
-    The window grows with the run, so that slow modes show, and it spans three rows and two decay times at least.
-    """
-    begin = times[-1] - max(times[-1] / 4, 2 * decay_time(model))
-    first = min(int(np.searchsorted(times, begin, side="right")) - 1, len(times) - 3)
-    if first < 0 or times[first] < settling_time(model):
-        return math.inf
-    return float(np.ptp(values[first:], axis=0).max())
