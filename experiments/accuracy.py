@@ -37,6 +37,7 @@ def weights(quick: bool) -> Rows:
     for name in NAMES[:1] if quick else NAMES:
         for weight in (0.25, 0.35, 0.5, 0.7, 1.0):
             yield judged(name, quick, bond_dim=8, weight=weight)
+        yield judged(name, quick, weight=0.35)  # the default's closest rival, at the case's own bond dimension
 
 
 def sampling(quick: bool) -> Rows:
@@ -52,7 +53,7 @@ def closed_form(quick: bool) -> Rows:
         (tm.Chain(50), 0.5, 16, None),
         (tm.Chain(50), 1.0, 16, None),
         (tm.Torus(4, 4), 0.25, 12, None),
-        (tm.Torus(4, 4), 0.25, 18, None),
+        (tm.Torus(4, 4), 0.25, 20, None),
         (tm.Torus(4, 4), 0.25, 64, 16),
     ):
         model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=3).add_jump("-")

@@ -65,6 +65,7 @@ def test_a_sweep_compares_the_curves_and_resumes(run_file, tmp_path, capsys):
     assert (out / "sweep.csv").read_text() == whole and (out / "point-000/checkpoint.pt").stat().st_mtime_ns == kept
     assert run(*words, "--over", "jump.rate=1,2") == 2
     assert run("sweep", run_file, "--out", tmp_path / "bad", "--over", "jump.rate=1,-1") == 2
+    assert run("sweep", run_file, "--out", tmp_path / "bad", "--over", "evolve.samples=100,200") == 2
     assert not (tmp_path / "bad").exists()
 
 

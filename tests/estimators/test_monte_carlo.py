@@ -200,3 +200,11 @@ def test_no_amplitude_vanishes_in_the_measurement_basis(local_dim):
     np.testing.assert_allclose(basis @ basis.T, np.eye(local_dim**2), atol=1e-12)
     basis = basis * np.array([1] + [default_weight(local_dim)] * (local_dim**2 - 1))
     assert np.linalg.eigvalsh(np.tensordot(basis, hermitian_basis(local_dim), 1)).min() > 0.1 / local_dim**1.5
+
+
+def test_a_strong_far_coupling_is_contracted_before_correlations_show():
+    terms = generator(tm.Lindbladian(tm.Ring(100)).add_term(["z", "z"], offsets=[0, 5]), 1)
+    tensors = tm.PeriodicMPO.product_state(tm.Ring(100), "mixed", bond_dim=2).tensors.detach()
+    estimator = tm.MonteCarlo(10, seed=0)
+    estimator.prepare(tensors, terms)
+    assert estimator.batch.memory and estimator.batch.reach >= 5

@@ -26,9 +26,8 @@ def simulation_of(config: Config, checkpoint: dict[str, Any] | None = None) -> S
     return assemble(model, start, times, checkpoint, **options)
 
 
-def describe(config: Config) -> str:
+def describe(simulation: Simulation) -> str:
     """Return the resolved model and settings, the estimator and the memory estimate."""
-    simulation = simulation_of(config)
     settings = ", ".join(f"{key} = {value}" for key, value in simulation.settings().items() if value is not None)
     return f"{simulation.model}\n{len(simulation.times)} rows; {settings}\n{announcement(simulation)}"
 

@@ -12,7 +12,7 @@ import numpy as np
 from torchmpo import limits, plots
 from torchmpo.api import load
 from torchmpo.command import single
-from torchmpo.errors import EvolutionError, InputError
+from torchmpo.errors import EvolutionError, InputError, tidy
 from torchmpo.estimators.processes import current_group
 from torchmpo.files import runfile, storage
 from torchmpo.files.folder import claimed
@@ -53,7 +53,11 @@ def check(config: Config, points: list[Point]) -> list[str]:
     descriptions = []
     for point in points:
         with runfile.located(label(point)):
-            descriptions.append(f"{label(point)}\n{single.describe(runfile.overridden(config, point.items()))}")
+            simulation = single.simulation_of(runfile.overridden(config, point.items()))
+            sampled = [key for key in point if tidy(key) in ("evolve.samples", "evolve.seed")]
+            if sampled and simulation.optimizer.estimator.name == "contraction":
+                raise InputError(f"Contraction ignores {sampled[0]}. Add --set evolve.estimator=monte-carlo.")
+            descriptions.append(f"{label(point)}\n{single.describe(simulation)}")
     return descriptions
 
 

@@ -13,6 +13,7 @@ from torchmpo.model.generator import Generator, String
 from torchmpo.state.transfer import apply_onsite
 
 NEGLIGIBLE = 1e-5  # of the largest coupling: the summed size of the connected terms that a long ring leaves out
+STRONG = 0.2  # of the largest coupling
 
 
 class LocalEstimator:
@@ -164,7 +165,9 @@ def connected_reach(amplitudes: Amplitudes, generator: Generator, states: Tensor
             sizes[start, site - start - 1] *= connected.abs().square().mean().sqrt()
             rows = changed[torch.arange(len(rows), device=rows.device), :, states[wrapped]]
     beyond = sizes.amax(0).flip(0).cumsum(0) / generator.couplings.abs().max()
-    return int((beyond > NEGLIGIBLE).sum()) + 2  # the margin covers what grows during the step
+    # Correlations grow during the step: hence the margin, and strong couplings are contracted in any case.
+    strong = sum(share > STRONG for share in generator.remaining()[:depth])
+    return max(int((beyond > NEGLIGIBLE).sum()) + 2, strong)
 
 
 def _diagonal_first(generator: Generator) -> tuple[Generator, int]:

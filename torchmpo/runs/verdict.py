@@ -10,8 +10,7 @@ WARN_ERROR = 1e-2
 WARN_EIGENVALUE = -5e-3
 WARN_DRIFT = 1e-2
 WARN_AUTOCORRELATION = 0.9
-# From a size in the metric to an error of the observables. Fitted to the reference cases; see docs/accuracy.md.
-RESIDUAL_GAIN, NOISE_GAIN, STEP_GAIN = 1.0, 4.0, 1.0
+NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few times its mean one
 
 
 @dataclass(frozen=True)
@@ -71,12 +70,16 @@ class Monitor:
         return self.projection, math.sqrt(self.noise_squared), self.stepping
 
     def add(self, report: StepReport, relaxation_rate: float, relative_weight: float) -> None:
-        """Count one step. A weight below the default hides errors from the metric, which is made up for here."""
+        """Count one step.
+
+        A weight below the default hides errors from the metric, and one above it holds the trace and the purity
+        less well. Either raises the estimate.
+        """
         kept = math.exp(-relaxation_rate * report.step_size)
-        gain = relative_weight ** (-3 if relative_weight < 1 else -1)
-        self.projection = kept * self.projection + RESIDUAL_GAIN * gain * report.residual * report.step_size
+        gain = relative_weight ** (-3 if relative_weight < 1 else 2)
+        self.projection = kept * self.projection + gain * report.residual * report.step_size
         self.noise_squared = kept**2 * self.noise_squared + (NOISE_GAIN * gain * report.noise * report.step_size) ** 2
-        self.stepping = kept * self.stepping + STEP_GAIN * report.step_error / relative_weight
+        self.stepping = kept * self.stepping + report.step_error / relative_weight
         self.accumulated_residual += report.residual * report.step_size
         self.trace_drift += report.trace_drift
         self.local_drift = kept * self.local_drift + report.trace_drift
