@@ -10,6 +10,7 @@ from oracles import CASES, ROOT, command, table
 
 import torchmpo as tm
 from experiments.closed_form import closed_form_table
+from torchmpo.driver import assemble
 
 
 def quick(name, out, *flags):
@@ -88,3 +89,19 @@ def test_the_closed_form_against_qutip():
 
     model = tm.Lindbladian(tm.Ring(5)).add_coupling("z", "z", 0.7, alpha=3).add_jump("-")
     assert largest_error(closed_form_table(model.lattice, 0.7, [0, 1]), exact(model, "+x", [0, 1])) < 1e-7
+
+
+def test_the_papers_settings_are_accepted():
+    from experiments import convergence, figure3, figure4, figure5, figure6, readings, structure_factor
+
+    three, five = figure3.SIZES["paper"], figure5.SIZES["paper"]
+    lines = [
+        three["options"],
+        three["steady"],
+        *figure4.SIZES["paper"][1:],
+        *five["options"],
+        convergence.BASES["paper"],
+    ]
+    for options in [*lines, *(each.SIZES["paper"][-1] for each in (figure6, readings, structure_factor))]:
+        settings = assemble(tm.models.heisenberg(tm.Ring(10)), "+x", [1], **options).settings()
+        assert (settings["weight"], settings["basis"], settings["shift"]) == (1, "computational", options["shift"])
