@@ -27,7 +27,11 @@ VALUES: dict[str, list[float]] = {
     "snr_cutoff": [1.0, 1e-2, 1e-8],
 }
 # The paper's tables give the base values but not the lists.
-PAPER_VALUES = VALUES | {"bond_dim": [5, 10, 20], "samples": [10**3, 10**4, 10**5], "shift": [1e-6, 1e-8, 1e-10]}
+PAPER_VALUES: dict[str, list[float]] = VALUES | {
+    "bond_dim": [5, 10, 20],
+    "samples": [10**3, 10**4, 10**5],
+    "shift": [1e-6, 1e-8, 1e-10],
+}
 BASES: dict[str, dict[str, Any]] = {
     "quick": {"bond_dim": 3, "samples": 200, "estimator": "monte-carlo"},
     "default": {"bond_dim": 6, "samples": 1500, "estimator": "monte-carlo"},
