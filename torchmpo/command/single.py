@@ -32,14 +32,14 @@ def describe(simulation: Simulation) -> str:
     return f"{simulation.model}\n{len(simulation.times)} rows; {settings}\n{announcement(simulation)}"
 
 
-def run(config: Config, path: Path, progress: bool = True) -> Result:
+def run(config: Config, path: Path) -> Result:
     """Run into a new folder."""
     simulation = simulation_of(config)
     with claimed(path, new=True):
-        return drive(simulation, progress=progress, folder={"path": path, "config": config, **config["output"]})
+        return drive(simulation, progress=True, folder={"path": path, "config": config, **config["output"]})
 
 
-def resume(path: Path, overrides: Iterable[str] = (), progress: bool = True) -> Result:
+def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
     """Go on with the run in a folder, with changed numerical settings if any."""
     with claimed(path, new=False):
         before = current_group().on_root(lambda: storage.read_json(path / "run.json"))["config"]
@@ -53,7 +53,7 @@ def resume(path: Path, overrides: Iterable[str] = (), progress: bool = True) -> 
             )
         checkpoint = read_checkpoint(path)
         folder = {"path": path, "earlier": checkpoint, "config": config, **config["output"]}
-        return drive(simulation_of(config, checkpoint), progress=progress, folder=folder)
+        return drive(simulation_of(config, checkpoint), progress=True, folder=folder)
 
 
 def report(result: Result, path: Path) -> None:

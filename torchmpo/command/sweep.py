@@ -63,16 +63,13 @@ def check(config: Config, points: list[Point]) -> list[str]:
 
 def sweep(config: Config, points: list[Point], path: Path, warm: bool) -> bool:
     """Run the points that are not done yet, then write the table and the plot. Returns False if any failed."""
-    group, plan = (
-        current_group(),
-        json.loads(json.dumps({"config": config, "points": points, "warm": warm}, default=str)),
-    )
+    group = current_group()
+    plan = json.loads(json.dumps({"config": config, "points": points, "warm": warm}, default=str))
     check(config, points)
     exists = group.on_root((path / "sweep.json").exists)
     with claimed(path, new=not exists):
-        if exists and any(
-            group.on_root(lambda: storage.read_json(path / "sweep.json"))[key] != plan[key] for key in plan
-        ):
+        saved = _saved_plan(path) if exists else plan
+        if any(saved[key] != plan[key] for key in plan):
             raise InputError(f"{path} holds another sweep. Repeat its command, resume it, or choose another folder.")
         group.on_root(lambda: storage.write_json(path / "sweep.json", plan))
         results: dict[int, Result] = {}
@@ -93,7 +90,7 @@ def sweep(config: Config, points: list[Point], path: Path, warm: bool) -> bool:
 
 def resume(path: Path) -> bool:
     """Go on with the sweep in a folder."""
-    plan = current_group().on_root(lambda: storage.read_json(path / "sweep.json"))
+    plan = _saved_plan(path)
     return sweep(plan["config"], plan["points"], path, plan["warm"])
 
 
@@ -105,6 +102,10 @@ def difference(first: Result, second: Result) -> float:
         _, mine, theirs = np.intersect1d(first.times, second.times, return_indices=True)
     shared = [name for name in first.table if is_local_observable(name) and name in second.table]
     return max(float(np.abs(first[name][mine] - second[name][theirs]).max()) for name in shared)
+
+
+def _saved_plan(path: Path) -> dict[str, Any]:
+    return current_group().on_root(lambda: storage.read_json(path / "sweep.json"))
 
 
 def _folder(path: Path, index: int) -> Path:

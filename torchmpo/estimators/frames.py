@@ -6,6 +6,7 @@ weight below 1/√(d + 1) every amplitude is a probability bounded away from zer
 """
 
 import functools
+import math
 
 import numpy as np
 import torch
@@ -13,16 +14,15 @@ from scipy.linalg import polar
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from torchmpo.model.operators import components, hermitian_basis
+from torchmpo.model.operators import components
+from torchmpo.state.mpo import computational_frame
 
 
 def frame(basis: str, like: Tensor) -> Tensor:
     """Return the frame for tensors (D, q, χ, χ): real for "measurement", complex for "computational"."""
-    local_dim = round(like.shape[1] ** 0.5)
-    if basis == "measurement":
-        return torch.from_numpy(_measurement_frame(local_dim)).to(like)
-    matrix = torch.from_numpy(hermitian_basis(local_dim)).flatten(1).T
-    return matrix.to(like.device, like.dtype.to_complex())
+    if basis == "computational":
+        return computational_frame(like)
+    return torch.from_numpy(_measurement_frame(math.isqrt(like.shape[1]))).to(like)
 
 
 @functools.cache

@@ -165,7 +165,8 @@ class RunFolder:
         self._saved = clock.monotonic()
 
     def _describe(self, status: str) -> None:
-        simulation, settings = self._simulation, self._simulation.settings()
+        simulation = self._simulation
+        settings, verdict = simulation.settings(), simulation.verdict()
         versions = {name: metadata.version(name) for name in ("torch", "numpy")}
         content = {
             "status": status,
@@ -175,7 +176,7 @@ class RunFolder:
             "seed": settings.get("seed", (self._config or {}).get("evolve", {}).get("seed")),
             "processes": simulation.optimizer.group.size,
             "converged": simulation.converged,
-            "verdict": {"trusted": simulation.verdict().trusted, **asdict(simulation.verdict())},
+            "verdict": {"trusted": verdict.trusted, **asdict(verdict)},
             "dropped_by_cutoff": simulation.model.dropped,
             "settings": settings,
             "versions": {"torchmpo": torchmpo.__version__, "python": platform.python_version(), **versions},

@@ -15,7 +15,6 @@ from torchmpo.estimators.devices import threads_for
 from torchmpo.estimators.monte_carlo import MonteCarlo
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.starts import product_components
 from torchmpo.options import default_weight
 from torchmpo.runs import timing
 from torchmpo.runs.measurements import is_local_observable, measure
@@ -36,8 +35,7 @@ def starting_state(model: Lindbladian, start: Any, bond_dim: int | None, unit_ce
     if not isinstance(start, PeriodicMPO):
         if bond_dim is None:
             raise InputError("bond_dim is missing. Start with about 10, and raise it until the curve stops changing.")
-        vectors = torch.as_tensor(product_components(start, model.lattice.sites, model.local_dim))
-        start = PeriodicMPO(model.lattice, vectors[:, :, None, None])
+        start = PeriodicMPO.product_state(model.lattice, start, bond_dim=1, local_dim=model.local_dim)
     elif start.lattice.sites != model.lattice.sites:
         raise InputError(f"The starting state has {start.lattice.sites} sites, and the model {model.lattice.sites}.")
     cell = math.lcm(model.unit_cell, start.unit_cell) if unit_cell is None else unit_cell

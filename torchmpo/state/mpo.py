@@ -82,13 +82,16 @@ class PeriodicMPO(nn.Module):
         """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
         if configurations.shape[-1:] != (self.lattice.sites,):
             raise InputError(f"configurations must be (batch, {self.lattice.sites}), got {configurations.shape}.")
-        frame = torch.from_numpy(hermitian_basis(self.local_dim)).flatten(1).T
-        return log_amplitudes(
-            self.tensors, frame.to(self.tensors.device, self.tensors.dtype.to_complex()), configurations
-        )
+        return log_amplitudes(self.tensors, computational_frame(self.tensors), configurations)
 
     def extra_repr(self) -> str:
         return f"{self.lattice}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}, local_dim={self.local_dim}"
+
+
+def computational_frame(tensors: Tensor) -> Tensor:
+    """Return frame[x, s] = ⟨σ|B_s|σ′⟩ with x = d σ + σ′, in the precision and on the device of `tensors`."""
+    frame = torch.from_numpy(hermitian_basis(math.isqrt(tensors.shape[1]))).flatten(1).T
+    return frame.to(tensors.device, tensors.dtype.to_complex())
 
 
 def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Tensor:
