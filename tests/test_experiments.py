@@ -55,7 +55,9 @@ def test_the_convergence_study(tmp_path):
 def test_the_accuracy_tables(tmp_path):
     quick("accuracy", tmp_path)
     tables = list(tmp_path.glob("accuracy_*.csv"))
-    assert len(tables) == 6 and all(column(path, "error").max() < 5e-2 for path in tables)
+    assert len(tables) == 6
+    for path in tables:  # the positivity table includes the paper's preset, here at χ = 3
+        assert column(path, "error").max() < (5e-2 if "positivity" in path.name else 2e-2)
 
 
 def test_the_benchmarks(tmp_path):

@@ -87,15 +87,25 @@ def bosons():
     )
 
 
+def qutip_error(case, bond_dim, options):
+    model, hamiltonian, jumps, start = case()
+    result = evolve(model, start, [0.5], bond_dim=bond_dim, **options)
+    return two_site_error(result.state, solve(hamiltonian, jumps, product(start, model.lattice.sites), 0.5))
+
+
 @pytest.mark.parametrize("options", [{"estimator": "contraction"}, SAMPLED], ids=["contraction", "monte-carlo"])
 @pytest.mark.parametrize(("case", "bond_dim"), [
     (torus, 7), (patch, 16), (tweezers, 8), (neel, 6), (three_sites, 7), (superradiance, 5), (spin_one, 4), (bosons, 9),
 ])  # fmt: skip
-def test_against_qutip(case, bond_dim, options):
-    model, hamiltonian, jumps, start = case()
-    result = evolve(model, start, [0.5], bond_dim=bond_dim, **options | {"samples": 5000})
-    true = solve(hamiltonian, jumps, product(start, model.lattice.sites), 0.5)
-    assert two_site_error(result.state, true) < (5e-3 if "samples" in options else 2e-3)
+def test_against_qutip(case, bond_dim, options, request):
+    if case is patch and "samples" in options:
+        reason = "a known miss: sampling a nearly pure, full-rank open chain is noisy (1e-2 at 1500 samples)"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    assert qutip_error(case, bond_dim, options) < (3e-3 if "samples" in options else 2e-3)
+
+
+def test_the_sampled_patch_comes_closer_with_more_samples():
+    assert qutip_error(patch, 16, SAMPLED | {"samples": 5000}) < 5e-3
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -121,7 +131,7 @@ def test_random_small_models(seed):
 
 
 @pytest.mark.parametrize(("shape", "periodic", "options"), [
-    ([200], True, {"bond_dim": 16}), ([20], False, {"bond_dim": 16}), ([200], True, {"bond_dim": 8, **SAMPLED}),
+    ([200], True, {"bond_dim": 16}), ([20], False, {"bond_dim": 24}), ([200], True, {"bond_dim": 8, **SAMPLED}),
     ([4, 4], True, {"bond_dim": 6}),
 ], ids=["ring", "open", "sampled", "torus"])  # fmt: skip
 def test_against_the_closed_form(shape, periodic, options):
@@ -130,7 +140,7 @@ def test_against_the_closed_form(shape, periodic, options):
     couplings = np.array([[0.25 / distance(i, j, shape, periodic) ** 3 if i != j else 0 for j in sites] for i in sites])
     transverse, pair = closed_form(couplings, time, 0, 2)
     state = evolve(model, "+x", [time], **options).state
-    tolerance = 5e-4 if options["bond_dim"] == 16 else 5e-3
+    tolerance = 1e-4 if options["bond_dim"] >= 16 else 5e-3
     np.testing.assert_allclose(tm.profile(state, "x") + 1j * tm.profile(state, "y"), transverse, atol=tolerance)
     assert tm.expectation(state, {0: "x", 2: "x"}) == pytest.approx(pair, abs=tolerance)
 

@@ -75,7 +75,7 @@ def test_few_samples_at_a_tight_tolerance_finish():
     model = tm.models.competing_ising(tm.Ring(6))
     result = evolve(model, "-y", [0.2], bond_dim=3, estimator="monte-carlo", samples=100, seed=0, tolerance=1e-8)
     error = abs(result["mz"] - evolve(model, "-y", [0.2], bond_dim=6)["mz"])
-    assert error < 2e-2 and result.steps < 2000
+    assert error < 5e-3 and result.steps < 2000
 
 
 @pytest.mark.parametrize("pulse", [
