@@ -7,7 +7,7 @@ import pytest
 from oracles import ROOT
 
 import torchmpo as tm
-from torchmpo.cli import main
+from torchmpo.command.main import main
 from torchmpo.files.runfile import KEYS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -11,6 +11,7 @@ from oracles import CASES, ROOT, command, table
 import torchmpo as tm
 from experiments.closed_form import closed_form_table
 from torchmpo.driver import assemble
+from torchmpo.options import RunOptions
 
 
 def quick(name, out, *flags):
@@ -105,5 +106,5 @@ def test_the_papers_settings_are_accepted():
         convergence.BASES["paper"],
     ]
     for options in [*lines, *(each.SIZES["paper"][-1] for each in (figure6, readings, structure_factor))]:
-        settings = assemble(tm.models.heisenberg(tm.Ring(10)), "+x", [1], **options).settings()
+        settings = assemble(tm.models.heisenberg(tm.Ring(10)), "+x", [1], RunOptions.of(**options)).settings()
         assert (settings["weight"], settings["basis"], settings["shift"]) == (1, "computational", options["shift"])

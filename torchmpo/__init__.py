@@ -16,11 +16,12 @@ _HOMES = {
     "state.mpo": "PeriodicMPO",
     "state.observables": "correlator expectation magnetization profile reduced_density_matrix structure_factor",
     "state.spectra": "density_matrix purity renyi2_entropy schmidt_values smallest_eigenvalue",
-    "estimators.contraction": "Contraction",
-    "estimators.derivatives": "log_derivatives",
-    "estimators.monte_carlo": "MonteCarlo",
-    "estimators.devices": "Launch launch",
-    "stepping.tdvp": "StepReport TDVP",
+    "estimators.contraction.estimator": "Contraction",
+    "estimators.sampling.derivatives": "log_derivatives",
+    "estimators.sampling.estimator": "MonteCarlo",
+    "machine.devices": "Launch launch",
+    "stepping.base": "StepReport",
+    "stepping.tdvp": "TDVP",
     "runs.result": "Result",
     "runs.verdict": "Verdict",
     "api": "evolve load mean_field steady_state",
@@ -39,11 +40,11 @@ if TYPE_CHECKING:
     from torchmpo import models
     from torchmpo.api import evolve, load, mean_field, steady_state
     from torchmpo.errors import AccuracyWarning, EvolutionError, InputError
-    from torchmpo.estimators.contraction import Contraction
-    from torchmpo.estimators.derivatives import log_derivatives
-    from torchmpo.estimators.devices import Launch, launch
-    from torchmpo.estimators.monte_carlo import MonteCarlo
+    from torchmpo.estimators.contraction.estimator import Contraction
+    from torchmpo.estimators.sampling.derivatives import log_derivatives
+    from torchmpo.estimators.sampling.estimator import MonteCarlo
     from torchmpo.export import to_qutip
+    from torchmpo.machine.devices import Launch, launch
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.schedules import PiecewiseLinear
@@ -59,7 +60,8 @@ if TYPE_CHECKING:
         structure_factor,
     )
     from torchmpo.state.spectra import density_matrix, purity, renyi2_entropy, schmidt_values, smallest_eigenvalue
-    from torchmpo.stepping.tdvp import TDVP, StepReport
+    from torchmpo.stepping.base import StepReport
+    from torchmpo.stepping.tdvp import TDVP
 else:
 
     def __getattr__(name: str) -> Any:

@@ -2,6 +2,6 @@
 
 import sys
 
-from torchmpo.cli import main
+from torchmpo.command.main import main
 
 sys.exit(main())

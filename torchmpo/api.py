@@ -8,9 +8,10 @@ import torch
 
 from torchmpo.driver import assemble, drive, read_checkpoint, warn_about
 from torchmpo.errors import InputError
-from torchmpo.estimators.processes import current_group
 from torchmpo.files.folder import claimed
+from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import RunOptions
 from torchmpo.runs import steady, timing
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import Observables, result_from
@@ -47,7 +48,7 @@ def evolve(
     array([-1.  , -0.54])
     """
     shape = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
-    return warn_about(_run(model, start, times, out, resume, progress, **shape, **options))
+    return warn_about(_run(model, start, times, RunOptions.of(**shape, **options), out, resume, progress))
 
 
 def steady_state(
@@ -77,8 +78,8 @@ def steady_state(
     t_end = steady.settling_time(model) + 200 * decay if t_end is None else t_end
     times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every)
     start = start.state if isinstance(start, Result) else start
-    options |= {"steady": True, "steady_tolerance": steady_tolerance}
-    return warn_about(_run(model, start, times, out, resume, progress, **options))
+    checked = RunOptions.of(**options, steady=True, steady_tolerance=steady_tolerance)
+    return warn_about(_run(model, start, times, checked, out, resume, progress))
 
 
 def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
@@ -88,7 +89,9 @@ def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
     """
     weight = MEAN_FIELD_WEIGHT
     options = {"estimator": "contraction", "integrator": "rk45", "weight": weight, "tolerance": 1e-8 * weight}
-    result = _run(model, start, times, None, False, False, bond_dim=1, shift=1e-14, device="cpu", **options)
+    result = _run(
+        model, start, times, RunOptions.of(bond_dim=1, shift=1e-14, device="cpu", **options), None, False, False
+    )
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
     unjudged = Verdict(
         float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ("Mean field has no correlations.",)
@@ -105,18 +108,24 @@ def load(folder: str | Path) -> Result:
 
 
 def _run(
-    model: Lindbladian, start: Any, times: Any, out: str | Path | None, resume: bool, progress: bool, **options: Any
+    model: Lindbladian,
+    start: Any,
+    times: Any,
+    options: RunOptions,
+    out: str | Path | None,
+    resume: bool,
+    progress: bool,
 ) -> Result:
     if not isinstance(model, Lindbladian):
         raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
     if out is None:
         if resume:
             raise InputError("resume needs out, the folder of the run.")
-        return drive(assemble(model, start, times, **options), progress=progress)
+        return drive(assemble(model, start, times, options), progress=progress)
     path = Path(out)
     exists = resume and current_group().on_root((path / "run.json").exists)
-    fresh = None if exists else assemble(model, start, times, **options)  # bad input leaves no folder behind
+    fresh = None if exists else assemble(model, start, times, options)  # bad input leaves no folder behind
     with claimed(path, new=not exists):
         checkpoint = read_checkpoint(path) if exists else None
-        simulation = fresh or assemble(model, start, times, checkpoint, **options)
+        simulation = fresh or assemble(model, start, times, options, checkpoint)
         return drive(simulation, progress=progress, folder={"path": path, "earlier": checkpoint})

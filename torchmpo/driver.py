@@ -6,6 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ import torch
 from tqdm import tqdm
 
 from torchmpo.errors import AccuracyWarning, EvolutionError, InputError, Interrupted
-from torchmpo.estimators.devices import choose_device
-from torchmpo.estimators.processes import current_group
 from torchmpo.files import storage
 from torchmpo.files.folder import RunFolder, require_same_physics
+from torchmpo.machine.devices import choose_device
+from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import Simulation, result_from, starting_state
 
@@ -51,25 +53,21 @@ def assemble(
     model: Lindbladian,
     start: Any,
     times: Any,
+    options: RunOptions,
     checkpoint: dict[str, Any] | None = None,
-    *,
-    bond_dim: int | None = None,
-    unit_cell: int | None = None,
-    device: str | torch.device = "auto",
-    **options: Any,
 ) -> Simulation:
     """Return the simulation of `start`, or of where `checkpoint` left off. A `Result` goes on from its own time."""
     if checkpoint is not None:
         require_same_physics(checkpoint, model)
         start = result_from(checkpoint["record"])
-        if unit_cell not in (None, start.state.unit_cell):
+        if options.unit_cell not in (None, start.state.unit_cell):
             raise InputError("Cannot resume with another unit_cell. Start a new run from this one's state.")
-        automatic = options.get("estimator", "auto") == "auto" and "preset" not in options
-        if automatic and bond_dim in (None, start.state.bond_dim):  # the choice must not change with the machine
-            options["estimator"] = start.settings["estimator"]
-    state = starting_state(model, start, bond_dim, unit_cell).to(choose_device(device))
+        if options.numerics.estimator == "auto" and options.bond_dim in (None, start.state.bond_dim):
+            # The choice must not change with the machine.
+            options = replace(options, numerics=replace(options.numerics, estimator=start.settings["estimator"]))
+    state = starting_state(model, start, options.bond_dim, options.unit_cell).to(choose_device(options.device))
     after = start if isinstance(start, Result) and checkpoint is None else None
-    simulation = Simulation(model, state, times, after=after, **options)
+    simulation = Simulation(model, state, times, options, after)
     if checkpoint is not None:
         simulation.optimizer.load_state_dict(checkpoint["optimizer"])
         simulation.restore(checkpoint["record"])

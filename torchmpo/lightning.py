@@ -11,11 +11,12 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 
 from torchmpo.driver import warn_about
 from torchmpo.errors import InputError
-from torchmpo.estimators.devices import choose_device
-from torchmpo.estimators.processes import current_group
 from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format
+from torchmpo.machine.devices import choose_device
+from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import Simulation, starting_state
 from torchmpo.stepping.tdvp import TDVP
@@ -43,7 +44,7 @@ class TDVPModule(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.model, self.state = model, starting_state(model, start, bond_dim, unit_cell)
-        self._times, self._options = times, options
+        self._times, self._options = times, RunOptions.of(**options)
         self._start = start if isinstance(start, Result) else None
         self._simulation: Simulation | None = None
         self._record: dict[str, Any] | None = None
@@ -68,7 +69,7 @@ class TDVPModule(pl.LightningModule):
 
     def configure_optimizers(self) -> TDVP:
         if self._simulation is None or self._record is not None:
-            self._simulation = Simulation(self.model, self.state, self._times, after=self._start, **self._options)
+            self._simulation = Simulation(self.model, self.state, self._times, self._options, self._start)
         return self._simulation.optimizer
 
     def train_dataloader(self) -> Any:

@@ -1,7 +1,8 @@
 """The numerical options, checked once. None stands for a default that depends on the problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 from torchmpo import limits
 from torchmpo.errors import InputError, choice, flag, integer, number, unknown
@@ -102,27 +103,65 @@ STEPPING_KEYS = tuple(field.name for field in fields(Stepping))
 OPTION_KEYS = ("estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
 
 
-def split_options(options: dict[str, Any]) -> tuple[str, Sampling, Stepping]:
-    """Apply the preset, and return the estimator's name and the checked options.
+@dataclass(frozen=True)
+class Numerics:
+    """How a state is advanced: the estimator's name, and the options of the sampler and of the stepper."""
 
-    `samples` and `seed` go with any estimator, so that one run file serves both. The other sampling options and
-    `snr_cutoff` select Monte Carlo, and are refused with contraction, which would ignore them.
-    """
-    for key in options:
-        if key not in OPTION_KEYS:
-            raise unknown("option", key, OPTION_KEYS)
-    given = {key: value for key, value in options.items() if value is not None}
-    name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
-    if "preset" in given:
-        preset = PRESETS[choice("preset", given["preset"], PRESETS)]
-        replaced = ("tolerance", "max_step") if "step" in given else ()
-        given = {key: value for key, value in preset.items() if key not in replaced} | given
-    sampling = Sampling(**{key: given[key] for key in SAMPLING_KEYS if key in given})
-    stepping = Stepping(**{key: given[key] for key in STEPPING_KEYS if key in given})
-    for key in ("snr_cutoff", *SAMPLING_KEYS[2:]):
-        owner = stepping if key in STEPPING_KEYS else sampling
-        if getattr(owner, key) != getattr(type(owner), key):
-            if name == "contraction":
-                raise InputError(f"{key} belongs to Monte Carlo, and contraction would ignore it. Drop one of them.")
-            name = "monte-carlo"
-    return name, sampling, stepping
+    estimator: str = "auto"
+    sampling: Sampling = Sampling()
+    stepping: Stepping = Stepping()
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        """Apply the preset, and check the options.
+
+        `samples` and `seed` go with any estimator, so that one run file serves both. The other sampling options
+        and `snr_cutoff` select Monte Carlo, and are refused with contraction, which would ignore them.
+        """
+        for key in options:
+            if key not in OPTION_KEYS:
+                raise unknown("option", key, OPTION_KEYS)
+        given = {key: value for key, value in options.items() if value is not None}
+        name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
+        if "preset" in given:
+            preset = PRESETS[choice("preset", given["preset"], PRESETS)]
+            replaced = ("tolerance", "max_step") if "step" in given else ()
+            given = {key: value for key, value in preset.items() if key not in replaced} | given
+        sampling = Sampling(**{key: given[key] for key in SAMPLING_KEYS if key in given})
+        stepping = Stepping(**{key: given[key] for key in STEPPING_KEYS if key in given})
+        for key in ("snr_cutoff", *SAMPLING_KEYS[2:]):
+            owner = stepping if key in STEPPING_KEYS else sampling
+            if getattr(owner, key) != getattr(type(owner), key):
+                if name == "contraction":
+                    raise InputError(
+                        f"{key} belongs to Monte Carlo, and contraction would ignore it. Drop one of them."
+                    )
+                name = "monte-carlo"
+        return cls(name, sampling, stepping)
+
+
+@dataclass(frozen=True)
+class RunOptions(Checked):
+    """All that `evolve`, `steady_state`, the command and the Lightning module take beside the physics."""
+
+    numerics: Numerics = Numerics()
+    bond_dim: int | None = None
+    unit_cell: int | None = None
+    device: Any = "auto"
+    observables: Mapping[str, Any] | None = None
+    steady: bool = False
+    steady_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check("bond_dim", integer, 1, limits.BOND_DIM)
+        self._check("unit_cell", integer, 1)
+        self._check("steady", flag)
+        self._check("steady_tolerance", number)
+        if self.steady_tolerance is not None and not self.steady:
+            raise InputError("steady_tolerance would be ignored without steady = true.")
+
+    @classmethod
+    def of(cls, **keywords: Any) -> Self:
+        """Sort the keywords of a call, or the keys of a run file, into checked options."""
+        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:] if field.name in keywords}
+        return cls(Numerics.of(keywords), **own)

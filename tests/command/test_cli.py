@@ -10,7 +10,7 @@ import pytest
 from oracles import command, table
 
 import torchmpo as tm
-from torchmpo.cli import main
+from torchmpo.command.main import main
 
 
 def run(*words):
@@ -20,7 +20,7 @@ def run(*words):
 def test_help_does_not_import_torch():
     done = command("-X", "importtime", "-m", "torchmpo", "--help")
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert "resume" in done.stdout and "torchmpo.cli" in imported and not {"torch", "matplotlib"} & imported
+    assert "resume" in done.stdout and "torchmpo.command.main" in imported and not {"torch", "matplotlib"} & imported
 
 
 def test_the_example_its_dry_run_and_a_plot(tmp_path, capsys):

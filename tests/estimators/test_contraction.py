@@ -3,9 +3,9 @@ import torch
 from oracles import busy, coefficients, enumerated, generator, random_state, weighted_liouvillian
 
 import torchmpo as tm
-from torchmpo.estimators.canonical import canonical_system
+from torchmpo.estimators.contraction.canonical import canonical_system
+from torchmpo.estimators.contraction.ring import ring_system
 from torchmpo.estimators.probe import Probe
-from torchmpo.estimators.ring import ring_system
 from torchmpo.estimators.systems import Regularisation
 from torchmpo.state.gauge import canonical
 from torchmpo.state.norms import unit_norm

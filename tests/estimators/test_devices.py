@@ -6,8 +6,8 @@ from oracles import evolve, reference_error
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchmpo as tm
-from torchmpo.estimators import sampler
-from torchmpo.estimators.products import Amplitudes
+from torchmpo.estimators.sampling import sampler
+from torchmpo.estimators.sampling.products import Amplitudes
 from torchmpo.runs.measurements import measure
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -8,14 +8,14 @@ from oracles import busy, coefficients, enumerated, generator, random_state, wei
 from scipy.stats import chisquare
 
 import torchmpo as tm
-from torchmpo.estimators import kernels, sampler
-from torchmpo.estimators.batch import FLATTENING
-from torchmpo.estimators.canonical import canonical_system
-from torchmpo.estimators.derivatives import InFrame, cached_derivatives
-from torchmpo.estimators.frames import frame
-from torchmpo.estimators.local import LocalEstimator
-from torchmpo.estimators.products import Amplitudes, in_frame
-from torchmpo.estimators.ring import ring_system
+from torchmpo.estimators.contraction.canonical import canonical_system
+from torchmpo.estimators.contraction.ring import ring_system
+from torchmpo.estimators.sampling import kernels, sampler
+from torchmpo.estimators.sampling.batch import FLATTENING
+from torchmpo.estimators.sampling.derivatives import InFrame, cached_derivatives
+from torchmpo.estimators.sampling.frames import frame
+from torchmpo.estimators.sampling.local import LocalEstimator
+from torchmpo.estimators.sampling.products import Amplitudes, in_frame
 from torchmpo.state.gauge import canonical
 from torchmpo.state.norms import unit_norm
 from torchmpo.state.transfer import apply_onsite

@@ -9,7 +9,7 @@ from oracles import CASES, ROOT, evolve, table
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmpo as tm
-from torchmpo.cli import main
+from torchmpo.command.main import main
 from torchmpo.files.folder import claimed
 
 

@@ -8,7 +8,7 @@ from oracles import SAMPLED, dense, evolve, random_state
 
 import torchmpo as tm
 from torchmpo.model.timeline import Timeline
-from torchmpo.stepping.padding import bonds_in_use, fill_bonds
+from torchmpo.stepping.runge_kutta.padding import bonds_in_use, fill_bonds
 
 BOTH = pytest.mark.parametrize("options", [{"estimator": "contraction"}, SAMPLED], ids=["contraction", "monte-carlo"])
 TIMES = np.linspace(0, 1, 6)

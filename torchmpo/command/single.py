@@ -8,10 +8,10 @@ from typing import Any
 from torchmpo.api import load
 from torchmpo.driver import announcement, assemble, drive, read_checkpoint
 from torchmpo.errors import InputError
-from torchmpo.estimators.processes import current_group
 from torchmpo.files import runfile, storage
 from torchmpo.files.folder import claimed
 from torchmpo.files.runfile import Config
+from torchmpo.machine.processes import current_group
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.timing import regular_times
@@ -19,11 +19,11 @@ from torchmpo.runs.timing import regular_times
 
 def simulation_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Simulation:
     """Return the simulation that a run file describes, having refused whatever can be refused."""
-    model, options, initial = runfile.build_model(config), dict(config["evolve"]), config["initial"]
+    model, options, initial = runfile.build_model(config), runfile.run_options(config), config["initial"]
     with runfile.located("evolve"):
-        times = regular_times(options.pop("t_end"), options.pop("save_every"))
+        times = regular_times(config["evolve"]["t_end"], config["evolve"]["save_every"])
     start = load(initial["run"]).state if "run" in initial and checkpoint is None else initial.get("state")
-    return assemble(model, start, times, checkpoint, **options)
+    return assemble(model, start, times, options, checkpoint)
 
 
 def describe(simulation: Simulation) -> str:

@@ -13,11 +13,11 @@ from torchmpo import limits, plots
 from torchmpo.api import load
 from torchmpo.command import single
 from torchmpo.errors import EvolutionError, InputError, tidy
-from torchmpo.estimators.processes import current_group
 from torchmpo.files import runfile, storage
 from torchmpo.files.folder import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.files.text import parse_value
+from torchmpo.machine.processes import current_group
 from torchmpo.runs.measurements import is_local_observable
 from torchmpo.runs.result import Result
 

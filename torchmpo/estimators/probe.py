@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.canonical import channel_means
-from torchmpo.estimators.chains import Chains
-from torchmpo.estimators.derivatives import cached_derivatives
-from torchmpo.estimators.frames import frame
-from torchmpo.estimators.local import LocalEstimator
-from torchmpo.estimators.processes import Group
-from torchmpo.estimators.products import Amplitudes, in_frame
+from torchmpo.estimators.contraction.canonical import channel_means
+from torchmpo.estimators.sampling.chains import Chains
+from torchmpo.estimators.sampling.derivatives import cached_derivatives
+from torchmpo.estimators.sampling.frames import frame
+from torchmpo.estimators.sampling.local import LocalEstimator
+from torchmpo.estimators.sampling.products import Amplitudes, in_frame
+from torchmpo.machine.processes import Group
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 from torchmpo.state.gauge import Canonical

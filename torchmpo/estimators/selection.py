@@ -4,12 +4,11 @@ from dataclasses import asdict
 
 from torch import Tensor
 
-from torchmpo import limits
 from torchmpo.estimators.base import Estimator
-from torchmpo.estimators.contraction import Contraction
-from torchmpo.estimators.devices import free_memory
-from torchmpo.estimators.monte_carlo import MonteCarlo
-from torchmpo.estimators.processes import current_group
+from torchmpo.estimators.contraction.estimator import Contraction
+from torchmpo.estimators.sampling.estimator import MonteCarlo
+from torchmpo.machine.memory import free_memory, require_memory
+from torchmpo.machine.processes import current_group
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 
@@ -24,7 +23,7 @@ def select(wanted: str | Estimator, sampling: Sampling, tensors: Tensor, generat
     costs = {each.name: each.cost(tensors, generator) for each in candidates}
     best = min(candidates, key=lambda each: (max(each.memory(tensors, generator), free), costs[each.name]))
     what = f"{best.name.capitalize()} at bond_dim = {tensors.shape[-1]} and a unit cell of {len(tensors)}"
-    limits.require_memory(best.memory(tensors, generator), what, "Lower bond_dim or samples.", free)
+    require_memory(best.memory(tensors, generator), what, "Lower bond_dim or samples.", free)
     if len(candidates) == 1:
         return best, "as asked"
     return best, "chosen by the operations per stage: " + ", ".join(f"{k} {cost:.0e}" for k, cost in costs.items())

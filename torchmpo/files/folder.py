@@ -15,9 +15,9 @@ import numpy as np
 
 import torchmpo
 from torchmpo.errors import InputError
-from torchmpo.estimators.processes import current_group
 from torchmpo.files import storage
 from torchmpo.files.board import Board, time_unit
+from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear
 from torchmpo.runs.simulation import Simulation

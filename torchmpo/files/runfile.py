@@ -8,23 +8,23 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from torchmpo import limits
-from torchmpo.errors import InputError, flag, integer, number, tidy, unknown
+from torchmpo.errors import InputError, flag, number, tidy, unknown
 from torchmpo.files.text import parse_value, read_toml
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.operators import is_single
-from torchmpo.options import OPTION_KEYS, split_options
+from torchmpo.options import OPTION_KEYS, RunOptions
 
 Config = dict[str, Any]
 PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
 PLACE_KEYS = ("sites", "offsets", "profile")
+TIME_KEYS = ("t_end", "save_every")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
     "jump": ("op", "rate", "matrix", *PLACE_KEYS),
     "initial": ("state", "run"),
-    "evolve": ("t_end", "save_every", "bond_dim", "unit_cell", "device", "steady", "steady_tolerance", *OPTION_KEYS),
+    "evolve": (*TIME_KEYS, "bond_dim", "unit_cell", "device", "steady", "steady_tolerance", *OPTION_KEYS),
     "output": ("tensorboard", "checkpoint_every"),
 }
 LISTS = ("hamiltonian", "jump")
@@ -105,6 +105,12 @@ def build_model(config: Config) -> Lindbladian:
     return model
 
 
+def run_options(config: Config) -> RunOptions:
+    """Return the checked options of the [evolve] table."""
+    with located("evolve"):
+        return RunOptions.of(**{key: value for key, value in config["evolve"].items() if key not in TIME_KEYS})
+
+
 @contextlib.contextmanager
 def located(place: str) -> Iterator[None]:
     """Put the place in the file before the message of a refusal."""
@@ -164,11 +170,8 @@ def _check_settings(config: Config) -> None:
         raise InputError(
             f'initial.state = {state} is ambiguous. Write levels as ["0", "1"], and a ket as {{ ket = … }}.'
         )
-    evolve, output = config["evolve"], config["output"]
-    with located("evolve"):
-        integer("bond_dim", evolve["bond_dim"], 1, limits.BOND_DIM)
-        flag("steady", evolve.get("steady", False))
-        split_options({key: value for key, value in evolve.items() if key in OPTION_KEYS})
+    output = config["output"]
+    run_options(config)
     with located("output"):
         flag("tensorboard", output.get("tensorboard", True))
         number("checkpoint_every", output.get("checkpoint_every", 0), zero=True)

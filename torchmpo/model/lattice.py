@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from torchmpo import limits
 from torchmpo.errors import InputError, array, flag, integer
+from torchmpo.machine.memory import require_memory
 
 
 class Lattice:
@@ -98,7 +99,7 @@ class Lattice:
         return f"{' x '.join(map(str, self.shape))} sites, {edges}"
 
     def _displacements(self, rows: int) -> np.ndarray:
-        limits.require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Use a ring.")
+        require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Use a ring.")
         steps = self.positions - self.positions[:rows, None]
         for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
             if wraps:

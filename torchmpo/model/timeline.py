@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo import limits
 from torchmpo.errors import InputError
+from torchmpo.machine.memory import require_memory
 from torchmpo.model import superoperators
 from torchmpo.model.generator import Generator, String
 from torchmpo.model.lindbladian import Lindbladian
@@ -127,7 +127,7 @@ class Timeline:
         arcs = [self._arcs(sites) for _, _, sites, _ in pieces]
         reach = max((int(offsets.max()) for _, offsets in arcs), default=0)
         shape = (len(self._schedules), self._cell, reach, len(channels), len(channels))
-        limits.require_memory(32.0 * math.prod(shape), "The table of couplings", "Set a cutoff, or use fewer sites.")
+        require_memory(32.0 * math.prod(shape), "The table of couplings", "Set a cutoff, or use fewer sites.")
         couplings = np.zeros(shape)
         for (schedule, matrix, _, weights), (first, offsets) in zip(pieces, arcs, strict=True):
             block = channels @ matrix @ channels.T

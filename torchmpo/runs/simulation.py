@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError
-from torchmpo.estimators.devices import threads_for
-from torchmpo.estimators.monte_carlo import MonteCarlo
+from torchmpo.estimators.sampling.estimator import MonteCarlo
+from torchmpo.machine.devices import threads_for
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.options import default_weight
+from torchmpo.options import RunOptions
 from torchmpo.runs import timing
 from torchmpo.runs.measurements import is_local_observable, measure
 from torchmpo.runs.result import Result
@@ -23,7 +23,8 @@ from torchmpo.runs.steady import SteadySearch
 from torchmpo.runs.verdict import Monitor, Verdict
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import free_parameters
-from torchmpo.stepping.tdvp import TDVP, StepReport
+from torchmpo.stepping.base import StepReport
+from torchmpo.stepping.tdvp import TDVP
 
 Observables = Mapping[str, Callable[[PeriodicMPO], float]]
 
@@ -53,20 +54,15 @@ class Simulation:
         model: Lindbladian,
         state: PeriodicMPO,
         times: Any,
-        *,
+        options: RunOptions,
         after: Result | None = None,
-        steady: bool = False,
-        steady_tolerance: float | None = None,
-        observables: Observables | None = None,
-        **options: Any,
     ) -> None:
         started, time = clock.perf_counter(), after.time if after else 0.0
         self.model, self.state, self.times = model, state, timing.checked_times(times, time)
-        self.optimizer = TDVP(state, model, time=time, t_end=self.times[-1], **options)
-        if steady_tolerance is not None and not steady:
-            raise InputError("steady_tolerance would be ignored without steady = true.")
-        self.search = SteadySearch(model, steady_tolerance, self.optimizer.estimator.name) if steady else None
-        self.observables = dict(observables or {})
+        self.optimizer = TDVP(state, model, options.numerics, time=time, t_end=self.times[-1])
+        estimator = self.optimizer.estimator.name
+        self.search = SteadySearch(model, options.steady_tolerance, estimator) if options.steady else None
+        self.observables = dict(options.observables or {})
         self.columns: list[str] = []
         self.rows: list[list[float]] = []
         self.profiles: list[np.ndarray] = []
@@ -90,8 +86,7 @@ class Simulation:
         assert target is not None
         if self.optimizer.time < target:
             self.report = (step or self.optimizer.step)(until=target)
-            weight = self.optimizer.defaults["weight"] / default_weight(self.model.local_dim)
-            self.monitor.add(self.report, self.optimizer.relaxation_rate(), weight)
+            self.monitor.add(self.report, self.optimizer.stepper.errors(self.report))
         row = self._record() if self.optimizer.time == target else None
         self.seconds += clock.perf_counter() - started
         return row

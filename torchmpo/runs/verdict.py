@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from torchmpo.stepping.tdvp import StepReport
+from torchmpo.stepping.base import StepErrors, StepReport
 
 WARN_ERROR = 1e-2
 WARN_EIGENVALUE = -5e-3
 WARN_DRIFT = 1e-2
 WARN_AUTOCORRELATION = 0.9
-NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few times its mean one
 
 
 @dataclass(frozen=True)
@@ -69,17 +68,12 @@ class Monitor:
         """The present error from the bond dimension, from sampling and from the step size."""
         return self.projection, math.sqrt(self.noise_squared), self.stepping
 
-    def add(self, report: StepReport, relaxation_rate: float, relative_weight: float) -> None:
-        """Count one step.
-
-        A weight below the default hides errors from the metric, and one above it holds the trace and the purity
-        less well. Either raises the estimate.
-        """
-        kept = math.exp(-relaxation_rate * report.step_size)
-        gain = relative_weight ** (-3 if relative_weight < 1 else 2)
-        self.projection = kept * self.projection + gain * report.residual * report.step_size
-        self.noise_squared = kept**2 * self.noise_squared + (NOISE_GAIN * gain * report.noise * report.step_size) ** 2
-        self.stepping = kept * self.stepping + report.step_error / relative_weight
+    def add(self, report: StepReport, errors: StepErrors) -> None:
+        """Count one step."""
+        kept = math.exp(-errors.relaxation_rate * report.step_size)
+        self.projection = kept * self.projection + errors.projection
+        self.noise_squared = kept**2 * self.noise_squared + errors.noise**2
+        self.stepping = kept * self.stepping + errors.stepping
         self.accumulated_residual += report.residual * report.step_size
         self.trace_drift += report.trace_drift
         self.local_drift = kept * self.local_drift + report.trace_drift

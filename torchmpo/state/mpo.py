@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchmpo import limits
 from torchmpo.errors import InputError, integer
+from torchmpo.machine.memory import require_memory
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.starts import product_components
@@ -62,7 +63,7 @@ class PeriodicMPO(nn.Module):
             raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
         if self.unit_cell < cell == self.lattice.sites and self.tensors.flatten(2)[..., 1:].any():
             raise InputError("A correlated state on a ring cannot become an open chain (unit_cell = N). Start anew.")
-        limits.require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
+        require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
         padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
         return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1))
 

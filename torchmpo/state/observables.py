@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo import limits
 from torchmpo.errors import InputError, array, integer
+from torchmpo.machine.memory import require_memory
 from torchmpo.model.operators import components, hermitian_basis, operator
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import chain_product, rescaled, trace, unit_trace
@@ -171,7 +171,7 @@ def reduced_density_matrix(state: PeriodicMPO, sites: Sequence[int]) -> np.ndarr
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"sites must be distinct, and at least one, got {chosen}.")
     entries = float(state.local_dim) ** min(2 * len(chosen), 200)
-    limits.require_memory(64 * entries, f"The density matrix of {len(chosen)} sites", "Ask for fewer sites.")
+    require_memory(64 * entries, f"The density matrix of {len(chosen)} sites", "Ask for fewer sites.")
     return Traced(state).reduced(chosen).cpu().numpy()
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.kernels import loops
-from torchmpo.estimators.kernels.simd import LANES
-from torchmpo.estimators.local import LocalEstimator
-from torchmpo.estimators.products import Amplitudes
+from torchmpo.estimators.sampling.kernels import loops
+from torchmpo.estimators.sampling.kernels.simd import LANES
+from torchmpo.estimators.sampling.local import LocalEstimator
+from torchmpo.estimators.sampling.products import Amplitudes
 
 
 def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: str) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.products import RESCALE_EVERY, Amplitudes, normalised
+from torchmpo.estimators.sampling.products import RESCALE_EVERY, Amplitudes, normalised
 
 
 def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: str) -> Tensor:

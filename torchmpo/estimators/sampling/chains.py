@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo.estimators import kernels
-from torchmpo.estimators.chunks import map_chunks
-from torchmpo.estimators.processes import Group
-from torchmpo.estimators.products import Amplitudes
-from torchmpo.estimators.sampler import sweep
+from torchmpo.estimators.sampling import kernels
+from torchmpo.estimators.sampling.chunks import map_chunks
+from torchmpo.estimators.sampling.products import Amplitudes
+from torchmpo.estimators.sampling.sampler import sweep
+from torchmpo.machine.processes import Group
 from torchmpo.options import Sampling
 
 

@@ -1,14 +1,13 @@
-"""This process's share of the machine: its device, memory and threads."""
+"""This process's share of the machine: its device and threads."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import psutil
 import torch
 
 from torchmpo.errors import InputError
-from torchmpo.estimators.processes import current_group
+from torchmpo.machine.processes import current_group
 
 SMALL_WORK = 3e8  # floating-point operations
 
@@ -58,11 +57,3 @@ def threads_for(operations: float) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
-
-
-def free_memory(device: torch.device) -> int:
-    """Return the bytes that this process may still take on `device`."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return psutil.virtual_memory().available // current_group().local_size

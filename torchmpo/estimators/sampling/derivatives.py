@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmpo.errors import InputError
-from torchmpo.estimators.products import Products
+from torchmpo.estimators.sampling.products import Products
 from torchmpo.state.mpo import log_amplitudes
 
 

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import torch
 
-from torchmpo.estimators.devices import free_memory
-from torchmpo.estimators.products import Amplitudes
+from torchmpo.estimators.sampling.products import Amplitudes
+from torchmpo.machine.memory import free_memory
 
 CPU_BYTES = 2**28
 CPU_ROWS = 1280  # samples times rank: more rows spread the cost of a call, fewer stay in the cache

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from torchmpo.errors import EvolutionError
+from torchmpo import limits
+from torchmpo.errors import EvolutionError, InputError
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Stepping
-from torchmpo.stepping.integration import Attempt
-from torchmpo.stepping.tableaus import TABLEAUS
+from torchmpo.stepping.runge_kutta.integration import Attempt
+from torchmpo.stepping.runge_kutta.tableaus import TABLEAUS
 
 # Steps, in units of the generator's fastest time scale:
 FIRST = 1e-2
@@ -95,3 +96,13 @@ class StepControl:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._size, self._crawled, self._drift_rate = state["size"], state["crawled"], state["drift_rate"]
+
+
+def require_few_steps(options: Stepping, rate: float, time: float, t_end: float) -> None:
+    """Refuse a run that could never end, as after a slip in the units."""
+    longest = min(options.step or math.inf, options.max_step or math.inf, 1 / (rate or 1e-300))
+    if math.isfinite(t_end) and not t_end - time <= limits.STEPS * longest:
+        raise InputError(
+            f"With steps of about {longest:.1e}, t_end = {t_end:g} is beyond the limit of {limits.STEPS:.0e} "
+            "steps. Check that strengths and times are in the same unit."
+        )

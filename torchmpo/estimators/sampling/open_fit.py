@@ -10,11 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.batch import Batch
-from torchmpo.estimators.canonical import CanonicalSystem, canonical_norm, canonical_system, channel_means, off_state
-from torchmpo.estimators.derivatives import left_features
-from torchmpo.estimators.processes import Group
+from torchmpo.estimators.contraction.canonical import (
+    CanonicalSystem,
+    canonical_norm,
+    canonical_system,
+    channel_means,
+    off_state,
+)
+from torchmpo.estimators.sampling.batch import Batch
+from torchmpo.estimators.sampling.derivatives import left_features
 from torchmpo.estimators.systems import Motion, Regularisation
+from torchmpo.machine.processes import Group
 from torchmpo.model.generator import Generator
 from torchmpo.state.gauge import Canonical, canonical
 from torchmpo.state.transfer import apply_onsite, from_tall, tall

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError
-from torchmpo.estimators.chains import Chains
-from torchmpo.estimators.chunks import Outcome, map_chunks
-from torchmpo.estimators.frames import frame
-from torchmpo.estimators.local import LocalEstimator, connected_reach
-from torchmpo.estimators.products import RESCALE_EVERY, Amplitudes, in_frame, memory_length
+from torchmpo.estimators.sampling.chains import Chains
+from torchmpo.estimators.sampling.chunks import Outcome, map_chunks
+from torchmpo.estimators.sampling.frames import frame
+from torchmpo.estimators.sampling.local import LocalEstimator, connected_reach
+from torchmpo.estimators.sampling.products import RESCALE_EVERY, Amplitudes, in_frame, memory_length
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 

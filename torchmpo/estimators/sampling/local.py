@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmpo.estimators.products import Amplitudes, Factors, Products
+from torchmpo.estimators.sampling.products import Amplitudes, Factors, Products
 from torchmpo.model.generator import Generator, String
 from torchmpo.state.transfer import apply_onsite
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmpo.errors import InputError
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.state.transfer import unit_trace
-from torchmpo.stepping.tableaus import Tableau
+from torchmpo.stepping.runge_kutta.tableaus import Tableau
 
 Evaluate = Callable[[Tensor, float], tuple[System, Motion]]
 

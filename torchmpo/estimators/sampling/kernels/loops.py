@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmpo.estimators.kernels.simd import add_outer, compiled, copy, dot, multiply, position
+from torchmpo.estimators.sampling.kernels.simd import add_outer, compiled, copy, dot, multiply, position
 
 
 @compiled

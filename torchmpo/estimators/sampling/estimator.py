@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError, unknown
-from torchmpo.estimators import chunks
 from torchmpo.estimators.base import LONG_RING, Estimator
-from torchmpo.estimators.batch import Batch, draw_batch
-from torchmpo.estimators.chains import Chains
-from torchmpo.estimators.dense_fit import dense_fit
-from torchmpo.estimators.open_fit import open_fit
 from torchmpo.estimators.probe import Probe
-from torchmpo.estimators.processes import current_group
+from torchmpo.estimators.sampling import chunks
+from torchmpo.estimators.sampling.batch import Batch, draw_batch
+from torchmpo.estimators.sampling.chains import Chains
+from torchmpo.estimators.sampling.dense_fit import dense_fit
+from torchmpo.estimators.sampling.open_fit import open_fit
 from torchmpo.estimators.systems import Motion, System
+from torchmpo.machine.processes import current_group
 from torchmpo.model.generator import Generator
 from torchmpo.options import SAMPLING_KEYS, Sampling
 from torchmpo.state.gauge import canonical

@@ -5,13 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmpo import limits
 from torchmpo.estimators.base import LONG_RING, Estimator
-from torchmpo.estimators.canonical import canonical_system
-from torchmpo.estimators.devices import free_memory
+from torchmpo.estimators.contraction.canonical import canonical_system
+from torchmpo.estimators.contraction.ring import ring_system
 from torchmpo.estimators.probe import Probe
-from torchmpo.estimators.ring import ring_system
 from torchmpo.estimators.systems import Motion, System
+from torchmpo.machine.memory import free_memory, require_memory
 from torchmpo.model.generator import Generator
 from torchmpo.state.gauge import Canonical, canonical, forgets
 from torchmpo.state.norms import unit_norm
@@ -47,7 +46,7 @@ class Contraction(Estimator):
             point = self._point(tensors, sites)
             return tensors if before and not point.has_drifted() else point.tensors
         if before is not False:
-            limits.require_memory(
+            require_memory(
                 _ring_memory(tensors, generator),
                 "Correlations reach round the ring, so the contraction must take the whole ring. That",
                 "Lower bond_dim, or use estimator = 'monte-carlo'.",

@@ -6,4 +6,4 @@ from types import ModuleType
 
 def load() -> ModuleType:
     """Import the loops. Numba takes a second to start, which a run by contraction should not pay."""
-    return importlib.import_module("torchmpo.estimators.kernels.bridge")
+    return importlib.import_module("torchmpo.estimators.sampling.kernels.bridge")

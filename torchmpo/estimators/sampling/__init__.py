@@ -1,0 +1,1 @@
+"""S and f by Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Explicit steps along the velocity that an estimator gives."""

@@ -1,0 +1,173 @@
+"""Runge-Kutta steps that solve S v = f at every stage."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmpo.errors import InputError
+from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.selection import select
+from torchmpo.estimators.systems import Motion, Regularisation, System
+from torchmpo.machine.devices import threads_for
+from torchmpo.machine.processes import current_group
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import Timeline
+from torchmpo.options import Numerics, default_weight
+from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.transfer import unit_trace
+from torchmpo.stepping.base import StepErrors, Stepper, StepReport
+from torchmpo.stepping.runge_kutta.control import StepControl, require_few_steps
+from torchmpo.stepping.runge_kutta.integration import attempt
+from torchmpo.stepping.runge_kutta.padding import fill_bonds
+
+# Unless it is given, the shift follows the sampling noise, between these bounds.
+SHIFT, LARGEST_SHIFT, NOISE_SHIFT = 1e-9, 1e-5, 10
+NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few times its mean one
+
+
+class RungeKutta(Stepper):
+    """Serves rings, and Monte Carlo on any lattice. The working tensors are weighted, in the estimator's gauge."""
+
+    def __init__(
+        self,
+        state: PeriodicMPO,
+        model: Lindbladian,
+        numerics: Numerics,
+        given: Estimator | None,
+        span: tuple[float, float],
+    ) -> None:
+        stepping = numerics.stepping
+        self._state, self._model, self._group = state, model, current_group()
+        self._weight = stepping.weight or default_weight(model.local_dim)
+        self._compile()
+        generator = self._timeline.at(span[0])
+        require_few_steps(stepping, generator.rate(), *span)
+        self.estimator, self.choice = select(given or numerics.estimator, numerics.sampling, state.tensors, generator)
+        if stepping.snr_cutoff and state.unit_cell == state.lattice.sites:
+            raise InputError("snr_cutoff needs the eigenmodes of S, which an open chain never forms. Set it to 0.")
+        integrator, tolerance = self.estimator.suits(state.tensors, generator)
+        self.options = replace(
+            stepping,
+            weight=self._weight,
+            integrator=stepping.integrator or integrator,
+            tolerance=None if stepping.step else stepping.tolerance or tolerance,
+        )
+        self._shift, self._cost = SHIFT, self.estimator.cost(state.tensors, generator)
+        self._control = StepControl(self.options)
+        self._working: Tensor | None = None
+        self._written: Tensor | None = None
+        self._motion: Motion | None = None
+        self._evaluations = 0
+
+    def step(self, time: float, target: float, horizon: float) -> StepReport:
+        try:
+            with threads_for(self._cost):
+                return self._step(time, target, horizon)
+        except torch.linalg.LinAlgError as error:
+            raise self._control.failure(time, "the state diverged") from error
+
+    def errors(self, report: StepReport) -> StepErrors:
+        # A weight below the default hides errors from the metric, and one above it holds the trace and the purity
+        # less well. Either raises the estimate.
+        relative = self._weight / default_weight(self._model.local_dim)
+        gain = relative ** (-3 if relative < 1 else 2)
+        return StepErrors(
+            projection=gain * report.residual * report.step_size,
+            noise=NOISE_GAIN * gain * report.noise * report.step_size,
+            stepping=report.step_error / relative,
+            relaxation_rate=self._timeline.relaxation_rate(report.time),
+        )
+
+    def memory(self, time: float) -> float:
+        return self.estimator.memory(self._state.tensors, self._timeline.at(time))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "weight": self._weight,
+            "shift": self._shift,
+            "working": self._working,
+            "written": self._written,
+            "motion": self._motion and vars(self._motion),
+            "control": self._control.state_dict(),
+            "estimator": {self.estimator.name: self.estimator.state_dict()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._shift = state["shift"]
+        self._control.load_state_dict(state["control"])
+        self._working = self._written = self._motion = None
+        if self.estimator.name in state["estimator"]:
+            self.estimator.load_state_dict(state["estimator"][self.estimator.name])
+            if state["weight"] == self._weight:
+                self._working, self._written = state["working"], state["written"]
+                self._motion = state["motion"] and Motion(**state["motion"])
+
+    def _compile(self) -> None:
+        device = self._state.tensors.device
+        scales = torch.full((self._model.local_dim**2,), self._weight, dtype=torch.float64, device=device)
+        scales[0] = 1
+        self._scales = scales[:, None, None]
+        self._timeline = Timeline(self._model, self._state.unit_cell, scales)
+
+    def _adopt(self, time: float) -> Tensor:
+        """Return the working tensors, after following whatever the user did to the state or the model."""
+        tensors = self._state.tensors.detach()
+        if tensors.device != self._scales.device or len(self._model.terms) != self._timeline.term_count:
+            self._compile()
+            self._motion = None
+        if self._working is not None and self._written is not None and tensors.equal(self._written.to(tensors)):
+            return self._working.to(tensors)
+        self._motion = None
+        channels, sites = self._timeline.at(time).channels, self._state.lattice.sites
+        return self._group.agree(fill_bonds(tensors * self._scales, sites, channels, self._timeline.pull()))
+
+    def _evaluate(self, tensors: Tensor, time: float) -> tuple[System, Motion]:
+        options = self.options
+        self._evaluations += 1
+        system = self.estimator.estimate(tensors, self._timeline.at(time))
+        damping = options.damping * self._timeline.rate(time)
+        return system, system.solve(Regularisation(options.shift or self._shift, options.snr_cutoff, damping))
+
+    def _step(self, time: float, target: float, horizon: float) -> StepReport:
+        sites, counted = self._state.lattice.sites, self._evaluations
+        working = self._adopt(time)
+        generator, rate = self._timeline.at(time), self._timeline.rate(time)
+        start = self.estimator.prepare(working, generator)
+        if start is working and self._motion is not None:
+            first = replace(self._motion, velocity=self._motion.velocity.to(start))
+        else:
+            first = self._evaluate(start, time)[1]
+        rejected = 0
+        while True:
+            end = self._control.propose(time, target, self._timeline, horizon)
+            tried = attempt(self._control.tableau, self._evaluate, start, first, time, end, sites)
+            # Rounding may differ between machines, so rank 0 decides for all.
+            error = self._group.share(self._control.error(tried, end - time, first.speed, rate))
+            if self._control.accepts(time, end, error, rate):
+                break
+            rejected += 1
+        assert tried is not None
+        tensors, motion = self._group.agree(tried.tensors), tried.motion or first
+        if tried.motion:
+            residual = self.estimator.residual(tensors, self._timeline.at(end), motion)
+        else:
+            residual = self.estimator.residual(start, generator, motion)
+        if rate:  # directions so weak that noise would turn them faster than L does are better left alone
+            self._shift = min(max(SHIFT, NOISE_SHIFT * (motion.noise / rate) ** 2), LARGEST_SHIFT)
+        written = unit_trace(tensors / self._scales, sites)[0]
+        self._state.tensors.copy_(written)
+        self._working, self._written, self._motion = tensors, written, tried.motion
+        return StepReport(
+            time=end,
+            step_size=end - time,
+            step_error=error,
+            residual=residual,
+            noise=motion.noise,
+            rho_dot_squared=motion.speed**2 + residual**2,
+            trace_drift=tried.trace_drift,
+            rejected=rejected,
+            evaluations=self._evaluations - counted,
+            estimator=self.estimator.diagnostics(),
+        )
