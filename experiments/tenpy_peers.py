@@ -15,9 +15,9 @@ from tenpy.models import lattice, model
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import Site
 
-from torchmpo.model import superoperators
 from torchmpo.model.operators import components, operator
 from torchmpo.model.starts import site_state
+from torchmpo.model.superoperators import as_matrix, commutator, dissipator
 from torchmpo.plots import Table
 
 logging.getLogger("tenpy").setLevel(logging.ERROR)
@@ -86,12 +86,9 @@ def evolve(
 def _site(field: tuple[str, float]) -> Site:
     """Return a site with the one-site Lindbladian, and C = −i[σ, ·] and M = {σ, ·}/2 for each axis."""
     lower = operator("-", 2)
-    operators = {
-        "onsite": superoperators.commutator(field[1] * operator(field[0], 2), 2)
-        + superoperators.dissipator(lower, lower, 2).real
-    }
+    operators = {"onsite": as_matrix(commutator(field[1] * operator(field[0], 2)) + dissipator(lower, lower), 2).real}
     for index, axis in enumerate("xyz", start=1):
-        operators[f"C{axis}"] = superoperators.commutator(operator(axis, 2), 2)
+        operators[f"C{axis}"] = as_matrix(commutator(operator(axis, 2)), 2).real
         operators[f"M{axis}"] = np.zeros((4, 4))
         operators[f"M{axis}"][[0, index], [index, 0]] = 1
     return Site(np_conserved.LegCharge.from_trivial(4), sort_charge=False, **operators)

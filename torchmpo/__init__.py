@@ -12,7 +12,7 @@ _HOMES = {
     "errors": "AccuracyWarning EvolutionError InputError",
     "model.lattice": "Chain Lattice Patch Ring Torus",
     "model.lindbladian": "Lindbladian",
-    "model.schedules": "PiecewiseLinear",
+    "model.schedules": "PiecewiseConstant PiecewiseLinear",
     "state.mpo": "PeriodicMPO",
     "state.observables": "correlator expectation magnetization profile reduced_density_matrix structure_factor",
     "state.spectra": "density_matrix purity renyi2_entropy schmidt_values smallest_eigenvalue",
@@ -28,15 +28,10 @@ _HOMES = {
     "export": "to_qutip",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = [
-    "AccuracyWarning", "Chain", "Contraction", "EvolutionError", "InputError", "Lattice", "Launch", "Lindbladian",
-    "MonteCarlo", "Patch", "PeriodicMPO", "PiecewiseLinear", "Result", "Ring", "StepReport", "TDVP", "Torus",
-    "Verdict", "correlator", "density_matrix", "evolve", "expectation", "launch", "load", "log_derivatives",
-    "magnetization", "mean_field", "profile", "purity", "reduced_density_matrix", "renyi2_entropy",
-    "schmidt_values", "smallest_eigenvalue", "steady_state", "structure_factor", "to_qutip", "models",
-]  # fmt: skip
+__all__ = [*sorted(_HOME_OF), "models"]
 
 if TYPE_CHECKING:
+    # ruff: noqa: F401
     from torchmpo import models
     from torchmpo.api import evolve, load, mean_field, steady_state
     from torchmpo.errors import AccuracyWarning, EvolutionError, InputError
@@ -47,7 +42,7 @@ if TYPE_CHECKING:
     from torchmpo.machine.devices import Launch, launch
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
-    from torchmpo.model.schedules import PiecewiseLinear
+    from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
     from torchmpo.runs.result import Result
     from torchmpo.runs.verdict import Verdict
     from torchmpo.state.mpo import PeriodicMPO

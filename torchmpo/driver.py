@@ -72,7 +72,7 @@ def assemble(
         simulation.optimizer.load_state_dict(checkpoint["optimizer"])
         simulation.restore(checkpoint["record"])
         if state.tensors.shape == checkpoint["record"]["tensors"].shape:  # to the last bit, which rescaling may move
-            state.load_state_dict({"tensors": checkpoint["record"]["tensors"]})
+            state.tensors.data.copy_(checkpoint["record"]["tensors"])
     return simulation
 
 

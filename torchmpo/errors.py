@@ -72,14 +72,14 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
-    """Return a finite copy of nested lists, an array, a tensor or a QuTiP object."""
+def array(name: str, value: Any, dtype: type = float, *, truth: bool = False) -> np.ndarray:
+    """Return a finite copy of nested lists, an array, a tensor or a QuTiP object. `truth` lets booleans count."""
     if hasattr(value, "full") and hasattr(value, "dims"):
         value = value.full()
     elif hasattr(value, "detach"):
         value = value.detach().cpu().resolve_conj().numpy()
     try:
-        if np.asarray(value).dtype == bool:
+        if np.asarray(value).dtype == bool and not truth:
             raise TypeError
         result = np.array(value, dtype=complex)
     except (TypeError, ValueError, OverflowError):

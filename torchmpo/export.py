@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import Schedule
+from torchmpo.model.schedules import Schedule, value_at
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.spectra import density_matrix
@@ -34,7 +34,7 @@ def to_qutip(source: Lindbladian | PeriodicMPO) -> Any:
         return qutip.expand_operator(local, dims, [int(site) for site in sites])
 
     def timed(operator: Any, schedule: Schedule | None, power: float) -> Any:
-        return operator if schedule is None else qutip.QobjEvo([operator, lambda t: float(schedule(t)) ** power])
+        return operator if schedule is None else qutip.QobjEvo([operator, lambda t: value_at(schedule, t, "") ** power])
 
     hamiltonian, jumps = qutip.qzero(dims), []
     crossed = {term.label: term for term in source.terms if isinstance(term, CrossJumpTerm)}

@@ -89,7 +89,7 @@ class Stepping(Checked):
             self._check(name, number)
         for name in ("snr_cutoff", "damping"):
             self._check(name, number, zero=True)
-        self._check("integrator", choice, ["euler", "heun", "rk23", "rk45"])
+        self._check("integrator", choice, ["euler", "heun", "rk23", "rk45", "splitting"])
         if self.weight is not None and not 1e-6 <= self.weight <= 1:
             raise InputError(f"weight must lie between 1e-6 and 1, the Hilbert-Schmidt norm, got {self.weight:g}.")
         if self.integrator == "euler" and self.step is None:
@@ -100,6 +100,7 @@ class Stepping(Checked):
 
 SAMPLING_KEYS = tuple(field.name for field in fields(Sampling))
 STEPPING_KEYS = tuple(field.name for field in fields(Stepping))
+RUNGE_KUTTA_KEYS = ("shift", "damping", "snr_cutoff")
 OPTION_KEYS = ("estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
 
 
@@ -110,13 +111,20 @@ class Numerics:
     estimator: str = "auto"
     sampling: Sampling = Sampling()
     stepping: Stepping = Stepping()
+    runge_kutta: bool = False
+
+    @property
+    def allows_splitting(self) -> bool:
+        """Say whether an open chain may be advanced by projector splitting."""
+        return self.estimator != "monte-carlo" and not self.runge_kutta
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
         """Apply the preset, and check the options.
 
         `samples` and `seed` go with any estimator, so that one run file serves both. The other sampling options
-        and `snr_cutoff` select Monte Carlo, and are refused with contraction, which would ignore them.
+        and `snr_cutoff` select Monte Carlo, and are refused with contraction, which would ignore them. Likewise
+        the options of the regularisation select Runge-Kutta.
         """
         for key in options:
             if key not in OPTION_KEYS:
@@ -129,7 +137,8 @@ class Numerics:
             given = {key: value for key, value in preset.items() if key not in replaced} | given
         sampling = Sampling(**{key: given[key] for key in SAMPLING_KEYS if key in given})
         stepping = Stepping(**{key: given[key] for key in STEPPING_KEYS if key in given})
-        for key in ("snr_cutoff", *SAMPLING_KEYS[2:]):
+        splitting = stepping.integrator == "splitting"
+        for key in ("snr_cutoff", *(key for key in SAMPLING_KEYS[2:] if not (splitting and key == "compiled"))):
             owner = stepping if key in STEPPING_KEYS else sampling
             if getattr(owner, key) != getattr(type(owner), key):
                 if name == "contraction":
@@ -137,7 +146,11 @@ class Numerics:
                         f"{key} belongs to Monte Carlo, and contraction would ignore it. Drop one of them."
                     )
                 name = "monte-carlo"
-        return cls(name, sampling, stepping)
+        explicit = [key for key in RUNGE_KUTTA_KEYS if key in given]
+        if splitting and (explicit or name == "monte-carlo"):
+            other = f"{explicit[0]}, which belongs to Runge-Kutta" if explicit else "Monte Carlo: it always contracts"
+            raise InputError(f"integrator = 'splitting' does not go with {other}. Drop one of them.")
+        return cls(name, sampling, stepping, runge_kutta=not splitting and bool(explicit or stepping.integrator))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ NOT_POSITIVE = np.eye(4) + 2 * np.eye(4)[::-1] * np.array([1, 0, 0, 1])
         (lambda m: m.add_field("x", [1, 2]), "each of 4 sites"),
         (lambda m: m.add_field("sx"), "Unknown operator 'sx'. Did you mean 'x'"),
         (lambda m: m.add_field(np.eye(3)), "2 x 2"),
-        (lambda m: m.add_field("x", {"times": [0, 0], "values": [1, 2]}), "times must rise"),
+        (lambda m: m.add_field("x", {"times": [1, 0], "values": [1, 2]}), "times must rise"),
         (lambda m: m.add_coupling("z", "z", alpha=-1), "alpha"),
         (lambda m: m.add_coupling("z", "z", alpha=3, cutoff=0.5), "drops every pair"),
         (lambda m: m.add_coupling("z", "z", matrix=np.zeros((3, 3))), "4 x 4"),

@@ -8,7 +8,8 @@ from oracles import SAMPLED, dense, evolve, random_state
 
 import torchmpo as tm
 from torchmpo.model.timeline import Timeline
-from torchmpo.stepping.runge_kutta.padding import bonds_in_use, fill_bonds
+from torchmpo.state.transfer import bonds_in_use
+from torchmpo.stepping.runge_kutta.padding import fill_bonds
 
 BOTH = pytest.mark.parametrize("options", [{"estimator": "contraction"}, SAMPLED], ids=["contraction", "monte-carlo"])
 TIMES = np.linspace(0, 1, 6)

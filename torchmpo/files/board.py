@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmpo import plots
 from torchmpo.runs.simulation import Simulation
-from torchmpo.state.observables import Traced
+from torchmpo.state.traced import traced
 
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 
@@ -50,7 +50,7 @@ class Board:
 
     def add_figures(self) -> None:
         """Draw the present zz correlator against distance along x, and the structure factor against q."""
-        lattice, chain = self._simulation.model.lattice, Traced(self._simulation.state)
+        lattice, chain = self._simulation.model.lattice, traced(self._simulation.state)
         side, z = lattice.shape[0], chain.vector("z")
         distances = list(range(1, min(side // 2, 24) + 1))
         waves = np.zeros((min(side // 2, 24) + 1, lattice.positions.shape[1]))

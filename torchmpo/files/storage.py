@@ -15,7 +15,7 @@ import numpy as np
 
 from torchmpo.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINTS = ("checkpoint.pt", "checkpoint.previous.pt")
 log = logging.getLogger("torchmpo")
 
@@ -96,7 +96,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 
 def current_format(content: dict[str, Any], path: Path | str) -> dict[str, Any]:
-    """Return the content in today's format. A migration from an older one goes here."""
+    """Return the content in today's format. Format 2 only adds to format 1, and readers supply what is absent."""
     if content["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it."

@@ -27,6 +27,12 @@ class Group:
         """Return rank 0's `tensor`."""
         return tensor
 
+    def joined(self, part: Tensor, count: int) -> Tensor:
+        """Return all `count` rows of a tensor, of which this process holds its `part`."""
+        whole = part.new_zeros(count, *part.shape[1:])
+        whole[self.part(count)] = part
+        return self.sum(whole)
+
     def share(self, value: Any) -> Any:
         """Return rank 0's Python object."""
         return value

@@ -66,7 +66,7 @@ class Lattice:
         if not any(self.periodic):
             return (np.arange(self.sites) > np.arange(rows)[:, None]).astype(float)
         displacements = self._displacements(rows)
-        sign = np.zeros((rows, self.sites))
+        sign: np.ndarray = np.zeros((rows, self.sites))
         for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
             step = displacements[..., axis]
             decides = (step != 0) & ~(wraps & (2 * np.abs(step) == side))

@@ -12,8 +12,10 @@ from torchmpo.model import couplings
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import is_single, operator, product_operator
 from torchmpo.model.placements import placed, reduce_placements
-from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at
+from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
+
+SINGLE_PRECISION = 1e-6
 
 
 class Lindbladian:
@@ -35,7 +37,7 @@ class Lindbladian:
         self.local_dim = integer("local_dim", local_dim, 2, limits.LOCAL_DIM)
         self.terms: list[Term] = []
         self.dropped: dict[str, float] = {}
-        self._skew: list[tuple[Term, tuple[float, float]]] = []
+        self._skew: list[tuple[Term, np.ndarray]] = []  # `non_hermitian_trace` of a term, and of i times it
 
     def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
         """Add Σ_i h_i op_i to H."""
@@ -126,20 +128,36 @@ class Lindbladian:
         """The smallest shift of the site numbers that leaves the lattice and every term unchanged."""
         return math.lcm(self.lattice.period, *(term.period for term in self.terms))
 
+    @property
+    def corners(self) -> list[float]:
+        """The times at which a table or function says that it bends or jumps."""
+        return corners_of(term.schedule for term in self.terms)
+
     def check(self, times: Sequence[float] | None = None) -> None:
         """Refuse a negative rate or a non-Hermitian H at the given times: by default t = 0 and every corner."""
-        for time in [0.0, *corners_of(term.schedule for term in self.terms)] if times is None else times:
+        for time in [0.0, *self.corners] if times is None else times:
             for term in self.terms:
-                if not isinstance(term, HamiltonianTerm) and value_at(term.schedule, time, term.label) < 0:
-                    raise InputError(f"The rate of {term.label} is negative at t = {time:g}.")
-            parts = [(term.label, skew, value_at(term.schedule, time, term.label)) for term, skew in self._skew]
-            size = sum(skew[1] * abs(value) for _, skew, value in parts)
-            if abs(sum(skew[0] * value for _, skew, value in parts)) > 1e-9 * size:
-                raise InputError(
-                    f"H is not Hermitian at t = {time:g}: the non-Hermitian parts of "
-                    f"{', '.join(label for label, _, value in parts if value)} do not cancel. "
-                    "Add the conjugate term with the same strength, or give a loss as a jump."
-                )
+                rate = 1.0 if isinstance(term, HamiltonianTerm) else value_at(term.schedule, time, term.label)
+                if rate.real < 0 or abs(rate.imag) > SINGLE_PRECISION * abs(rate):
+                    fault = "negative" if rate.real < 0 else "not real"
+                    raise InputError(f"The rate of {term.label} is {fault} at t = {time:g}.")
+            self._require_hermitian(time)
+
+    def _require_hermitian(self, time: float) -> None:
+        total, allowed, labels = 0.0, 0.0, []
+        for term, (real, imaginary) in self._skew:
+            value = value_at(term.schedule, time, term.label)
+            size = abs(value.real) * real[1] + abs(value.imag) * imaginary[1]
+            total += value.real * real[0] + value.imag * imaginary[0]
+            allowed += 1e-9 * size
+            if value.imag:  # the phase of a complex drive is known to its rounding only
+                allowed += SINGLE_PRECISION * abs(value) * (real[1] + imaginary[1])
+            labels += [term.label] if size else []
+        if abs(total) > allowed:
+            raise InputError(
+                f"H is not Hermitian at t = {time:g}: the non-Hermitian parts of {', '.join(labels)} do not cancel. "
+                "Add the conjugate term with the conjugate strength, or give a loss as a jump."
+            )
 
     def __repr__(self) -> str:
         lines = [f"Lindbladian on {self.lattice}, {self.local_dim} levels, unit cell {self.unit_cell}"]
@@ -175,14 +193,14 @@ class Lindbladian:
             sites, weights, period = reduce_placements(sites, weights, count, self.lattice.period)
         term = kind(label, matrix, sites, weights, period, schedule)
         self.terms.append(term)
-        if isinstance(term, HamiltonianTerm) and (skew := term.non_hermitian_trace(count, self.local_dim)):
-            self._skew.append((term, skew))
+        if isinstance(term, HamiltonianTerm):
+            turned = term.times_i().non_hermitian_trace(count, self.local_dim) if schedule is not None else (0, 0)
+            skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
+            if skew.any():
+                self._skew.append((term, skew))
 
 
 def _split(value: Any, name: str, dtype: type) -> tuple[np.ndarray, Schedule | None]:
     """Return the constant factor and the schedule of a strength or rate."""
-    if isinstance(value, dict):
-        if set(value) != {"times", "values"}:
-            raise InputError(f"A {name} table has the keys times and values, got {', '.join(map(str, value))}.")
-        value = PiecewiseLinear(**value)
-    return (np.array(1.0), value) if callable(value) else (array(name, value, dtype), None)
+    schedule = as_schedule(value, name)
+    return (array(name, value, dtype) if schedule is None else np.array(1.0)), schedule

@@ -1,56 +1,165 @@
-"""Strengths and rates that change with time."""
+"""Strengths and rates that change with time, in the forms in which people write them."""
 
-import math
+import bisect
+import cmath
+import functools
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from torchmpo.errors import InputError, array
+from torchmpo.errors import InputError, array, choice
 
-Schedule = Callable[[float], float]
+Schedule = Callable[[float], Any]
+FEW_POINTS = 32  # in a table this short, every point is a corner
+KINK = 8  # in a longer one, a corner bends so many times more than the points around it
 
 
 @dataclass(frozen=True)
 class PiecewiseLinear:
-    """A strength that is linear between the given points and constant outside them.
+    """A strength that is linear between the given points and constant outside them. A repeated time is a jump.
 
     >>> PiecewiseLinear([0, 2], [0, 1])(0.5)
     0.25
     """
 
     times: Sequence[float]
-    values: Sequence[float]
+    values: Sequence[Any]
 
     def __post_init__(self) -> None:
-        times, values = array("times", self.times), array("values", self.values)
+        times, values = array("times", self.times), array("values", self.values, complex, truth=True)
         if times.ndim != 1 or times.shape != values.shape or not len(times):
             raise InputError(f"times and values must be lists of one length, got {times.shape} and {values.shape}.")
-        for index in np.flatnonzero(np.diff(times) <= 0):
+        for index in np.flatnonzero(np.diff(times) < 0):
             raise InputError(
-                f"times must rise, but times[{index + 1}] = {times[index + 1]:g} follows {times[index]:g}. "
-                "For a sudden switch, leave a short ramp."
+                f"times must rise, but times[{index + 1}] = {times[index + 1]:g} follows {times[index]:g}."
             )
         object.__setattr__(self, "times", tuple(times.tolist()))
-        object.__setattr__(self, "values", tuple(values.tolist()))
+        object.__setattr__(self, "values", tuple((values if values.imag.any() else values.real).tolist()))
 
-    def __call__(self, time: float) -> float:
-        return float(np.interp(time, self.times, self.values))
+    def __call__(self, time: float) -> Any:
+        after = bisect.bisect_right(self.times, time)
+        if not 0 < after < len(self.times) or isinstance(self, PiecewiseConstant):
+            return self.values[max(after - 1, 0)]
+        share = (time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+        return self.values[after - 1] + share * (self.values[after] - self.values[after - 1])
+
+    def sampled(self, times: np.ndarray) -> np.ndarray:
+        """Return the values at many times. At a jump, that is the value after it."""
+        before, after, share = self.neighbours(times)
+        values = self._arrays[1]
+        return values[before] + share * (values[after] - values[before])
+
+    def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the points on either side of each time, and the share that the later one has in its value."""
+        nodes = self._arrays[0]
+        after = np.searchsorted(nodes, times, side="right")
+        before, after = (after - 1).clip(0), after.clip(max=len(nodes) - 1)
+        width = nodes[after] - nodes[before]
+        return before, after, (times - nodes[before]) / np.where(width > 0, width, np.inf)
+
+    @functools.cached_property
+    def corners(self) -> Sequence[float]:
+        """The times at which the integrator stops. Any other callable may have this attribute too."""
+        times, values = self._arrays
+        if len(times) <= FEW_POINTS:
+            return self.times
+        widths = np.diff(times)
+        slopes = np.diff(values) / np.where(widths > 0, widths, np.inf)
+        bends = np.abs(np.diff(slopes, prepend=0, append=0))
+        sharp = _stands_out(bends) | np.append(widths == 0, True)
+        sharp[0] = True
+        return tuple(times[sharp].tolist())
+
+    @functools.cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.times), np.array(self.values)
+
+
+class PiecewiseConstant(PiecewiseLinear):
+    """A strength that is `values[k]` from `times[k]` on, and `values[0]` before that.
+
+    >>> PiecewiseConstant([0, 1, 2], [3, 0, 5])(1.5)
+    0.0
+    """
+
+    def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        before, _, share = super().neighbours(times)
+        return before, before, 0 * share
+
+    @functools.cached_property
+    def corners(self) -> Sequence[float]:
+        times, values = self._arrays
+        if len(times) <= FEW_POINTS:
+            return self.times
+        sharp = _stands_out(np.abs(np.diff(values, prepend=values[0])))
+        sharp[[0, -1]] = True
+        return tuple(times[sharp].tolist())
+
+
+@dataclass(frozen=True)
+class WithArguments:
+    """A function f(t, args), as QuTiP's older interface has them."""
+
+    function: Callable[[float, dict], Any]
+
+    def __call__(self, time: float) -> Any:
+        try:
+            return self.function(time, {})
+        except KeyError as key:
+            raise InputError(
+                f"A time function reads args[{key}], and none were given. Pass functools.partial(f, args={{{key}: …}})."
+            ) from None
 
     @property
     def corners(self) -> Sequence[float]:
-        """The times at which the integrator stops. Any other callable may have this attribute too."""
-        return self.times
+        return getattr(self.function, "corners", ())
 
 
-def value_at(schedule: Schedule | None, time: float, label: str) -> float:
-    """Return the schedule's value, which must be real and finite. No schedule means 1."""
+def as_schedule(value: Any, name: str) -> Schedule | None:
+    """Return a table or function as a function of time alone, and None for anything else."""
+    if isinstance(value, dict):
+        table = dict(value)
+        kind = choice("interpolation", table.pop("interpolation", "linear"), ["linear", "constant"])
+        if set(table) != {"times", "values"}:
+            raise InputError(
+                f"A {name} table has the keys times, values and interpolation, got {', '.join(map(str, value))}."
+            )
+        return (PiecewiseLinear if kind == "linear" else PiecewiseConstant)(**table)
+    if not callable(value):
+        return None
+    return WithArguments(value) if required_arguments(value) == 2 else value
+
+
+def required_arguments(function: Callable) -> int:
+    """Return how many positional arguments a function cannot do without; 1 if it does not say."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
+
+
+def value_at(schedule: Schedule | None, time: float, label: str) -> complex:
+    """Return the schedule's value, which must be one finite number. No schedule means 1."""
     if schedule is None:
         return 1.0
-    value = array(f"The time function of {label} at t = {time:g}", schedule(time))
-    if value.ndim:
+    value = schedule(time)
+    if isinstance(value, float | int | complex) and cmath.isfinite(value):
+        return complex(value)
+    value = array(f"The time function of {label} at t = {time:g}", value, complex, truth=True)
+    if value.size != 1:
         raise InputError(f"The time function of {label} must return one number; give site factors as profile.")
-    return float(value)
+    return value.item()
+
+
+def values_at(schedule: Schedule, times: np.ndarray, label: str) -> np.ndarray:
+    """Return the schedule's values at many times."""
+    if hasattr(schedule, "sampled"):
+        return schedule.sampled(times)
+    return np.array([value_at(schedule, time, label) for time in times.tolist()])
 
 
 def corners_of(schedules: Iterable[Schedule | None]) -> list[float]:
@@ -58,18 +167,7 @@ def corners_of(schedules: Iterable[Schedule | None]) -> list[float]:
     return sorted({float(time) for schedule in schedules for time in getattr(schedule, "corners", ())})
 
 
-def resolving_step(function: Schedule, time: float, step: float, points: int) -> float:
-    """Shorten `step` until a Runge-Kutta step, which sees only a few times, can miss no feature of `function`.
-
-    The function is scanned at `points` times, and must lie close to the parabola through three of them.
-    """
-    grid = np.linspace(0, 1, 2 ** math.ceil(math.log2(points)) + 1)
-    values = np.array([function(float(time + step * fraction)) for fraction in grid], dtype=complex).real
-    end = len(grid) - 1
-    while end > 4:
-        nodes = [0, end // 2, end]
-        parabola = np.polyval(np.polyfit(grid[nodes] / grid[end], values[nodes], 2), grid[: end + 1] / grid[end])
-        if not np.abs(parabola - values[: end + 1]).max() > 0.05 * np.abs(values).max():
-            break
-        end //= 2
-    return step * float(grid[end])
+def _stands_out(sizes: np.ndarray) -> np.ndarray:
+    """Say which entries are far above those around them, and above rounding."""
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, 4, mode="reflect"), 9)
+    return (sizes > KINK * np.sort(around)[:, -4]) & (sizes > 1e-6 * sizes.max())

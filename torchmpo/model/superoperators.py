@@ -7,27 +7,46 @@ import numpy as np
 from torchmpo.model.operators import hermitian_basis
 
 NEGLIGIBLE = 1e-13
+Sandwiches = list[tuple[np.ndarray, np.ndarray]]  # ρ → Σ a ρ b, over the pairs (a, b)
 
 
-def commutator(hamiltonian: np.ndarray, local_dim: int) -> np.ndarray:
+def commutator(hamiltonian: np.ndarray) -> Sandwiches:
     """Return ρ → −i[H, ρ] for the Hermitian part of H."""
     hermitian, unit = (hamiltonian + hamiltonian.conj().T) / 2, np.eye(len(hamiltonian))
-    return _in_hermitian_basis(-1j * (np.kron(hermitian, unit) - np.kron(unit, hermitian.T)), local_dim).real
+    return [(-1j * hermitian, unit), (unit, 1j * hermitian)]
 
 
-def dissipator(first: np.ndarray, second: np.ndarray, local_dim: int) -> np.ndarray:
+def dissipator(first: np.ndarray, second: np.ndarray) -> Sandwiches:
     """Return ρ → b ρ a† − {a† b, ρ}/2, with a = `first` and b = `second`. It is real when a = b."""
-    product, unit = first.conj().T @ second, np.eye(len(first))
-    flat = np.kron(second, first.conj()) - (np.kron(product, unit) + np.kron(unit, product.T)) / 2
-    return _in_hermitian_basis(flat, local_dim)
+    half, unit = first.conj().T @ second / 2, np.eye(len(first))
+    return [(second, first.conj().T), (-half, unit), (unit, -half)]
 
 
-def by_site(superoperator: np.ndarray, local_dim: int) -> np.ndarray:
-    """Return a superoperator on n sites with one axis for each site: shape (d⁴,) * n."""
-    size = local_dim**2
-    sites = _site_count(superoperator, local_dim)
+def as_matrix(sandwiches: Sandwiches, local_dim: int) -> np.ndarray:
+    """Return the complex matrix of a superoperator on n sites: (q^n, q^n)."""
+    sites = round(np.log(len(sandwiches[0][0])) / np.log(local_dim))
+    basis = functools.reduce(np.kron, [hermitian_basis(local_dim)] * sites)
+    images = sum(left @ basis @ right for left, right in sandwiches)
+    return basis.reshape(len(basis), -1).conj() @ np.reshape(images, (len(basis), -1)).T
+
+
+def real_products(sandwiches: Sandwiches, local_dim: int) -> np.ndarray:
+    """Return the real part of a superoperator as a sum of orthogonal products: (products, n, q, q)."""
+    size, sites = local_dim**2, round(np.log(len(sandwiches[0][0])) / np.log(local_dim))
+    floor = NEGLIGIBLE * float(sum(np.linalg.norm(left) * np.linalg.norm(right) for left, right in sandwiches))
+    if sites == 2:
+        products = _pair_products(sandwiches, local_dim, floor)
+    else:
+        tensor = by_site(as_matrix(sandwiches, local_dim).real, size)
+        products = as_products(tensor, floor) if np.linalg.norm(tensor) > floor else []
+    return np.array(products).reshape(-1, sites, size, size)
+
+
+def by_site(matrix: np.ndarray, size: int) -> np.ndarray:
+    """Return a matrix on n sites of `size` states with one axis for each site: shape (size²,) * n."""
+    sites = round(np.log(len(matrix)) / np.log(size))
     order = [axis for site in range(sites) for axis in (site, sites + site)]
-    return superoperator.reshape((size,) * (2 * sites)).transpose(order).reshape((size**2,) * sites)
+    return matrix.reshape((size,) * (2 * sites)).transpose(order).reshape((size**2,) * sites)
 
 
 def as_products(tensor: np.ndarray, floor: float | None = None) -> list[list[np.ndarray]]:
@@ -43,12 +62,17 @@ def as_products(tensor: np.ndarray, floor: float | None = None) -> list[list[np.
     ]
 
 
-def _site_count(superoperator: np.ndarray, local_dim: int) -> int:
-    return round(np.log(len(superoperator)) / np.log(local_dim**2))
-
-
-def _in_hermitian_basis(flat: np.ndarray, local_dim: int) -> np.ndarray:
-    """Convert a superoperator that acts on ρ flattened row by row."""
-    basis = functools.reduce(np.kron, [hermitian_basis(local_dim)] * _site_count(flat, local_dim))
-    rows = basis.reshape(len(basis), -1)
-    return rows.conj() @ flat @ rows.T
+def _pair_products(sandwiches: Sandwiches, local_dim: int, floor: float) -> list[list[np.ndarray]]:
+    """Split the operators site by site first: for 16 levels the whole superoperator would take 70 GB."""
+    shape, legs = (local_dim, local_dim), []
+    for left, right in sandwiches:
+        for before in as_products(by_site(left, local_dim)):
+            for after in as_products(by_site(right, local_dim)):
+                pairs = zip(before, after, strict=True)
+                legs.append([as_matrix([(a.reshape(shape), b.reshape(shape))], local_dim).ravel() for a, b in pairs])
+    if not legs:
+        return []
+    first, second = np.array(legs).transpose(1, 2, 0)
+    first_basis, first_core = np.linalg.qr(np.hstack([first.real, -first.imag]))
+    second_basis, second_core = np.linalg.qr(np.hstack([second.real, second.imag]))
+    return [[first_basis @ a, second_basis @ b] for a, b in as_products(first_core @ second_core.T, floor)]

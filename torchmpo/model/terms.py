@@ -1,7 +1,8 @@
 """The terms of a Lindbladian: an operator on a few sites, where it acts, and how it changes with time."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from torchmpo.model import superoperators
 from torchmpo.model.lattice import alike
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.schedules import Schedule
+from torchmpo.model.superoperators import Sandwiches
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,33 +35,39 @@ class Term:
         sites = (self.sites + shifts[:, None, None]) % count
         return sites.reshape(-1, self.sites.shape[1]), np.tile(self.weights, len(shifts))
 
-    def superoperator(self, local_dim: int) -> np.ndarray:
+    def sandwiches(self) -> Sandwiches:
         """Return X such that the term adds Re(weight · X) to the Lindbladian at each placement."""
         raise NotImplementedError
+
+    def products(self, local_dim: int, phase: complex = 1) -> np.ndarray:
+        """Return Re(phase · X) as a sum of products of one-site superoperators: (products, n, q, q)."""
+        return superoperators.real_products([(phase * left, right) for left, right in self.sandwiches()], local_dim)
 
 
 class HamiltonianTerm(Term):
     """A part of H. It need not be Hermitian by itself."""
 
-    def superoperator(self, local_dim: int) -> np.ndarray:
-        return superoperators.commutator(self.matrix, local_dim)
+    def sandwiches(self) -> Sandwiches:
+        return superoperators.commutator(self.matrix)
 
-    def non_hermitian_trace(self, count: int, local_dim: int) -> tuple[float, float] | None:
+    def times_i(self) -> Self:
+        """Return the term that the imaginary part of the schedule multiplies."""
+        return replace(self, matrix=1j * self.matrix)
+
+    def non_hermitian_trace(self, count: int, local_dim: int) -> tuple[float, float]:
         """Return the overlap of the term's anti-Hermitian part with a fixed random product, and its typical size.
 
-        The overlaps of all terms add up to zero only if H is Hermitian. A Hermitian term returns None.
+        The overlaps of all terms add up to zero only if H is Hermitian.
         """
         if alike(self.matrix, self.matrix.conj().T):
-            return None
+            return 0.0, 0.0
         skew = (self.matrix - self.matrix.conj().T) / 2j
-        width = self.sites.shape[1]
-        order = [axis for site in range(width) for axis in (site, width + site)]
-        tensor = skew.reshape((local_dim,) * (2 * width)).transpose(order).reshape((local_dim**2,) * width)
         # Probes of unit trace make the overlap independent of the sites on which a term acts as the identity.
         probes = np.random.default_rng(0).normal(size=(count, local_dim**2))
         probes[:, 0] = local_dim**-0.5
         flat = probes @ hermitian_basis(local_dim).reshape(local_dim**2, -1)
-        factors = [[flat @ vector for vector in product] for product in superoperators.as_products(tensor)]
+        products = superoperators.as_products(superoperators.by_site(skew, local_dim))
+        factors = [[flat @ vector for vector in product] for product in products]
         total = 0.0
         for shift in range(0, count, self.period):
             sites = (self.sites + shift) % count
@@ -72,13 +80,13 @@ class HamiltonianTerm(Term):
 class JumpTerm(Term):
     """A jump operator; the weights are its rates."""
 
-    def superoperator(self, local_dim: int) -> np.ndarray:
-        return superoperators.dissipator(self.matrix, self.matrix, local_dim).real
+    def sandwiches(self) -> Sandwiches:
+        return superoperators.dissipator(self.matrix, self.matrix)
 
 
 class CrossJumpTerm(Term):
     """The part of correlated decay with i ≠ j: Γ_ij (a_j ρ a_i† − {a_i† a_j, ρ}/2). Here `matrix` is a alone."""
 
-    def superoperator(self, local_dim: int) -> np.ndarray:
-        unit = np.eye(local_dim)
-        return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix), local_dim)
+    def sandwiches(self) -> Sandwiches:
+        unit = np.eye(len(self.matrix))
+        return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix))

@@ -8,8 +8,8 @@ import torch
 
 from torchmpo.model.lattice import Lattice
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.observables import Traced
 from torchmpo.state.spectra import purity_from, renyi2_entropy
+from torchmpo.state.traced import traced
 
 WINDOWS = 8  # places in the cell at which positivity is checked
 
@@ -21,9 +21,9 @@ def is_local_observable(column: str) -> bool:
 
 def measure(state: PeriodicMPO) -> tuple[dict[str, float], np.ndarray]:
     """Return the standard columns, and ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the cell: (D, 3)."""
-    chain, lattice = Traced(state), state.lattice
+    chain, lattice = traced(state), state.lattice
     axes = torch.stack([chain.vector(axis) for axis in "xyz"])
-    marginals = torch.stack([chain.marginal([site]) for site in range(chain.cell)])
+    marginals = chain.site_marginals()
     profiles = marginals @ axes.T
     row = dict(zip(["mx", "my", "mz"], profiles.mean(0).tolist(), strict=True))
     for level in range(state.local_dim if state.local_dim > 2 else 0):

@@ -116,6 +116,7 @@ class Simulation:
         return {
             "lattice": self.model.lattice.description(),
             "tensors": self.state.tensors.detach().cpu().clone(),
+            "path": None if self.state.path is None else self.state.path.tolist(),
             "time": self.optimizer.time,
             "steps": self.optimizer.steps,
             "columns": self.columns,
@@ -185,7 +186,7 @@ def result_from(record: dict[str, Any]) -> Result:
     return Result(
         table={name: rows[:, index].copy() for index, name in enumerate(record["columns"])},
         profiles=record["profiles"].numpy(),
-        state=PeriodicMPO(Lattice(**record["lattice"]), record["tensors"]),
+        state=PeriodicMPO(Lattice(**record["lattice"]), record["tensors"], record.get("path")),
         time=record["time"],
         steps=record["steps"],
         verdict=Verdict(**record["verdict"]),

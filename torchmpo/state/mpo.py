@@ -3,11 +3,12 @@
 import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchmpo import limits
-from torchmpo.errors import InputError, integer
+from torchmpo.errors import InputError, array, integer
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import hermitian_basis
@@ -20,6 +21,7 @@ class PeriodicMPO(nn.Module):
 
     The B_s are orthonormal and Hermitian, (1, X, Y, Z)/√2 for two levels, so the parameter `tensors`, of shape
     (D, d², χ, χ), is real. With D = N the chain is open: the bond from the last site to the first has size 1.
+    An open chain may visit the sites in an order of its own: tensor p then belongs to the site `path[p]`.
 
     >>> from torchmpo import Ring
     >>> rho = PeriodicMPO.product_state(Ring(2000), "+x", bond_dim=4)
@@ -27,7 +29,7 @@ class PeriodicMPO(nn.Module):
     -2000
     """
 
-    def __init__(self, lattice: Lattice, tensors: Tensor) -> None:
+    def __init__(self, lattice: Lattice, tensors: Tensor, path: Any = None) -> None:
         super().__init__()
         shape = tuple(tensors.shape)
         if len(shape) != 4 or shape[2] != shape[3] or math.isqrt(shape[1]) ** 2 != shape[1] or shape[1] < 4:
@@ -40,6 +42,32 @@ class PeriodicMPO(nn.Module):
             raise InputError("With D = N the chain is open: bond i has at most d^(2 min(i, N − i)) states in use.")
         self.lattice = lattice
         self.tensors = nn.Parameter(unit_trace(tensors.detach().double(), lattice.sites)[0])
+        self.path = getattr(tensors, "path", None) if path is None else path
+
+    @property
+    def path(self) -> np.ndarray | None:
+        """The sites in the order of the tensors, or None if that is the order of their numbers."""
+        return self._path
+
+    @path.setter
+    def path(self, path: Any) -> None:
+        sites = np.arange(self.lattice.sites)
+        order = sites if path is None else array("path", path)
+        if path is not None and (self.unit_cell < len(sites) or not np.array_equal(np.sort(order), sites)):
+            raise InputError(f"path must list each of the {len(sites)} sites of an open chain (D = N) once.")
+        self._path = None if np.array_equal(order, sites) else order.astype(int)
+        self.tensors.path = self._path  # type: ignore[attr-defined]  # so that a state made from them has it too
+
+    def reordered(self, path: np.ndarray | None) -> None:
+        """Let an open product state take another path."""
+        positions = np.arange(self.lattice.sites) if self.path is None else np.argsort(self.path)
+        with torch.no_grad():
+            self.tensors.copy_(self.tensors[(positions if path is None else positions[path]).tolist()])
+        self.path = path
+
+    @property
+    def is_product(self) -> bool:
+        return not self.tensors.flatten(2)[..., 1:].any()
 
     @classmethod
     def product_state(
@@ -61,11 +89,11 @@ class PeriodicMPO(nn.Module):
         _require_divisor(cell, self.lattice.sites)
         if cell % self.unit_cell:
             raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
-        if self.unit_cell < cell == self.lattice.sites and self.tensors.flatten(2)[..., 1:].any():
+        if self.unit_cell < cell == self.lattice.sites and not self.is_product:
             raise InputError("A correlated state on a ring cannot become an open chain (unit_cell = N). Start anew.")
         require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
         padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
-        return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1))
+        return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1), self.path)
 
     @property
     def unit_cell(self) -> int:
@@ -83,7 +111,17 @@ class PeriodicMPO(nn.Module):
         """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
         if configurations.shape[-1:] != (self.lattice.sites,):
             raise InputError(f"configurations must be (batch, {self.lattice.sites}), got {configurations.shape}.")
-        return log_amplitudes(self.tensors, computational_frame(self.tensors), configurations)
+        ordered = configurations if self.path is None else configurations[..., self.path.tolist()]
+        return log_amplitudes(self.tensors, computational_frame(self.tensors), ordered)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.path is not None:
+            destination[prefix + "path"] = torch.from_numpy(self.path)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        self.path = state_dict.pop(prefix + "path", None)
+        super()._load_from_state_dict(state_dict, prefix, *more)
 
     def extra_repr(self) -> str:
         return f"{self.lattice}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}, local_dim={self.local_dim}"

@@ -7,14 +7,14 @@ import torch
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from torch import Tensor
 
-from torchmpo.state.transfer import chain_product, identity, rescaled, trace, transfer_matrix
+from torchmpo.state.transfer import chain_product, identity, rescaled, tall, trace, transfer_matrix, trimmed
 
 
 def log_norm(tensors: Tensor, sites: int) -> float:
     """Return log ⟨ρ|ρ⟩ / N. The cost is χ³, except on short rings."""
     cells = sites // len(tensors)
     if cells == 1:
-        return _open_chain(tensors) / sites
+        return _open_chain(trimmed(tensors)) / sites
     if tensors.shape[-1] > 12 and sites >= 32 and (value := _long_ring(tensors, cells)) is not None:
         return value / sites
     product, log_scale = chain_product(transfer_matrix(tensors, tensors), cells)
@@ -28,12 +28,14 @@ def unit_norm(tensors: Tensor, sites: int, slack: float = 0.0) -> Tensor:
 
 
 def _open_chain(tensors: Tensor) -> float:
-    environment = identity(tensors.shape[-1], tensors)
-    log_scale = tensors.new_zeros(())
-    for site in tensors:
-        environment, logs = rescaled((site.mT @ environment @ site).sum(0))
-        log_scale += logs
-    return float(environment[0, 0].log() + log_scale)
+    _, size, bond, _ = tensors.shape
+    environment, log_scale = identity(bond, tensors), 0.0
+    for site, stacked in enumerate(tall(tensors).contiguous()):
+        environment = stacked.T @ (environment @ stacked.view(bond, size * bond)).view(-1, bond)
+        if site % 8 == 7:
+            environment, logs = rescaled(environment)
+            log_scale += float(logs)
+    return float(environment[0, 0].log()) + log_scale
 
 
 def _long_ring(tensors: Tensor, cells: int) -> float | None:

@@ -107,3 +107,34 @@ def free_parameters(tensors: Tensor, sites: int) -> int:
     return sum(
         right * (tensors.shape[1] * left - right) for left, right in zip(sizes, sizes[1:] + sizes[:1], strict=True)
     )
+
+
+def bonds_in_use(tensors: Tensor) -> list[int]:
+    """Return, for each bond, how many of its first states the tensors on either side touch."""
+    touched = tensors.ne(0).any(dim=1)
+    touched = touched.any(dim=2) | touched.any(dim=1).roll(1, 0)
+    return (touched * torch.arange(1, tensors.shape[-1] + 1, device=tensors.device)).amax(dim=1).tolist()
+
+
+def trimmed(tensors: Tensor) -> Tensor:
+    """Return the tensors without the padding that no bond uses."""
+    size = max(1, *bonds_in_use(tensors))
+    return tensors[..., :size, :size]
+
+
+def boundary_vectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the products of an open chain's matrices from the left and from the right, and a scale for each matrix.
+
+    The products are those of the matrices divided by their scales, and have the overlap 1 on every bond.
+    Shapes: matrices (N, χ, χ); lefts, rights (N + 1, χ); scales (N,).
+    """
+    both = torch.stack([matrices, matrices.flip(0).mT], dim=1)
+    rows = [identity(matrices.shape[-1], matrices)[:1].expand(2, 1, -1)]
+    for site, pair in enumerate(both):
+        rows.append(torch.bmm(rows[-1], pair))
+        if site % 8 == 7:
+            rows[-1] = rescaled(rows[-1])[0]
+    lefts, rights = torch.nn.functional.normalize(torch.stack(rows)[:, :, 0], dim=2, eps=1e-300).unbind(1)
+    rights = rights.flip(0)
+    rights = rights / (lefts * rights).sum(1, keepdim=True)
+    return lefts, rights, (lefts[:-1, None] @ matrices @ rights[1:, :, None]).flatten()

@@ -1,9 +1,12 @@
 """What the optimizer asks of a stepper, and what a step reports."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from torchmpo import limits
+from torchmpo.errors import InputError
 from torchmpo.estimators.base import Estimator
 from torchmpo.options import Stepping
 
@@ -65,3 +68,13 @@ class Stepper(ABC):
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore what `state_dict` returned."""
+
+
+def require_few_steps(options: Stepping, rate: float, time: float, t_end: float) -> None:
+    """Refuse a run that could never end, as after a slip in the units."""
+    longest = min(options.step or math.inf, options.max_step or math.inf, 1 / (rate or 1e-300))
+    if math.isfinite(t_end) and not t_end - time <= limits.STEPS * longest:
+        raise InputError(
+            f"With steps of about {longest:.1e}, t_end = {t_end:g} is beyond the limit of {limits.STEPS:.0e} "
+            "steps. Check that strengths and times are in the same unit."
+        )

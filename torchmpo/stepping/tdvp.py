@@ -10,14 +10,16 @@ import torch
 
 from torchmpo.errors import InputError, number
 from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.contraction.estimator import Contraction
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import Numerics, Sampling
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.stepping.base import Stepper, StepReport
 from torchmpo.stepping.runge_kutta.stepper import RungeKutta
+from torchmpo.stepping.splitting import Splitting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class TDVP(torch.optim.Optimizer):
@@ -61,7 +63,14 @@ class TDVP(torch.optim.Optimizer):
         self.mpo, self.model, self.group = state, model, current_group()
         self.time, self.t_end = number("time", time, zero=True), number("t_end", t_end, zero=True, infinite=True)
         self.steps = 0
-        self.stepper: Stepper = RungeKutta(state, model, numerics, given, (self.time, self.t_end))
+        model.check([self.time, *(corner for corner in model.corners if corner > self.time)])
+        is_open = state.unit_cell == state.lattice.sites
+        if numerics.stepping.integrator == "splitting" and not is_open:
+            raise InputError(f"Splitting needs an open MPO: give unit_cell = {state.lattice.sites}.")
+        splits = is_open and numerics.allows_splitting and (given is None or type(given) is Contraction)
+        self.stepper: Stepper = (Splitting if splits else RungeKutta)(
+            state, model, numerics, given, (self.time, self.t_end)
+        )
         self.estimator, self.options, self.choice = self.stepper.estimator, self.stepper.options, self.stepper.choice
         super().__init__(state.parameters(), asdict(self.options))
 

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
-from torchmpo import limits
-from torchmpo.errors import EvolutionError, InputError
+import numpy as np
+
+from torchmpo.errors import EvolutionError
+from torchmpo.model.courses import Scan, even_end, margin
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Stepping
 from torchmpo.stepping.runge_kutta.integration import Attempt
@@ -15,6 +17,7 @@ FIRST = 1e-2
 LONGEST = 2.0  # beyond it, directions that the error estimate cannot see become unstable
 COLLAPSED = 1e-12
 CRAWLING, PATIENCE = 2e-4, 500  # so many steps in a row below this are a stall
+WAVY, UNSEEN_PHASE, RIPPLE_PHASE = 0.05, 1e-7, 1e-4
 
 
 class StepControl:
@@ -29,21 +32,27 @@ class StepControl:
 
     def propose(self, time: float, target: float, timeline: Timeline, horizon: float) -> float:
         """Return the end of the next attempt. It hits `target` and every corner exactly, in steps of equal size."""
-        corner = timeline.next_corner(time)
-        stop = corner if corner < target * (1 - 1e-14) else target
-        size, rate = self._options.step, timeline.rate(time)
-        if size is None:
-            if math.isinf(self._size) and rate:
-                self._size = FIRST / rate
-            size = min(self._size, self._options.max_step or math.inf, stop - time)
-            size = max(1.0, time) if math.isinf(size) else size  # L = 0, and no end in sight
-            rate = max(rate, timeline.rate(time + min(size, LONGEST / rate if rate else size)))
-            size = min(size, LONGEST / (rate * max(1.0, self._options.damping))) if rate else size
-            size = timeline.limit_step(time, size, 1e3 * size if math.isinf(horizon) else horizon)
-        if math.isinf(stop):
-            return time + size
-        count = math.ceil((stop - time) / size - 1e-9)
-        return stop if count <= 1 else time + (stop - time) / count
+        stop = timeline.courses.stop_before(time, target)
+        if self._options.step is not None:
+            return even_end(time, stop, self._options.step)
+        rate = timeline.rate(time + margin(time, time))
+        if math.isinf(self._size) and rate:
+            self._size = FIRST / rate
+        size = min(self._size, self._options.max_step or math.inf, stop - time)
+        size = max(1.0, abs(time)) if math.isinf(size) else size  # L = 0, and no end in sight
+        rate = max(rate, timeline.rate(time + min(size, LONGEST / rate if rate else size) * (1 - 1e-9)))
+        size = min(size, LONGEST / (rate * max(1.0, self._options.damping))) if rate else size
+        end = even_end(time, stop, size)
+        if timeline.courses.constant:
+            return end
+
+        def misses(scan: Scan, size: float) -> np.ndarray:
+            """The stages see a course at a few times only: it must be close to a parabola, or too weak to matter."""
+            phase = timeline.sizes * size
+            wavy = (scan.off_parabola > WAVY * scan.peak) & (phase * scan.off_parabola > UNSEEN_PHASE)
+            return wavy | (phase * scan.ripple > RIPPLE_PHASE)
+
+        return timeline.courses.resolved(time, end, 1e3 * size if math.isinf(horizon) else horizon, misses)[0]
 
     def error(self, tried: Attempt | None, size: float, speed: float, rate: float) -> float:
         """Return the error of an attempt, or NaN if it ran away."""
@@ -96,13 +105,3 @@ class StepControl:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._size, self._crawled, self._drift_rate = state["size"], state["crawled"], state["drift_rate"]
-
-
-def require_few_steps(options: Stepping, rate: float, time: float, t_end: float) -> None:
-    """Refuse a run that could never end, as after a slip in the units."""
-    longest = min(options.step or math.inf, options.max_step or math.inf, 1 / (rate or 1e-300))
-    if math.isfinite(t_end) and not t_end - time <= limits.STEPS * longest:
-        raise InputError(
-            f"With steps of about {longest:.1e}, t_end = {t_end:g} is beyond the limit of {limits.STEPS:.0e} "
-            "steps. Check that strengths and times are in the same unit."
-        )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmpo.errors import InputError
 from torchmpo.estimators.systems import Motion, System
+from torchmpo.model.courses import margin
 from torchmpo.state.transfer import unit_trace
 from torchmpo.stepping.runge_kutta.tableaus import Tableau
 
@@ -34,18 +35,19 @@ def attempt(
 ) -> Attempt | None:
     """Step from `start`, where the motion is `first`. Returns None if the numbers ran away."""
     size, motions = end - time, [first]
+    last_moment = max(time, end - margin(time, end))
 
     def change(weights: tuple[float, ...]) -> Tensor:
         return torch.tensordot(size * start.new_tensor(weights), torch.stack([m.velocity for m in motions]), 1)
 
     try:
         for row in tableau.stages:
-            system, motion = evaluate(start + change(row), min(end, time + size * sum(row)))
+            system, motion = evaluate(start + change(row), min(last_moment, time + size * sum(row)))
             motions.append(motion)
         tensors, last = start + change(tableau.weights), None
         growth = size * sum(weight * motion.growth for weight, motion in zip(tableau.weights, motions, strict=True))
         if len(tableau.errors) > len(motions):
-            system, last = evaluate(tensors, end)
+            system, last = evaluate(tensors, last_moment)
             motions.append(last)
     except torch.linalg.LinAlgError:
         return None

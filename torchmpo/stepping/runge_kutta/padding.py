@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from torchmpo.state.gauge import canonical
-from torchmpo.state.transfer import apply_onsite, bond_limits, bond_masks, from_tall, identity, tall, times_left
+from torchmpo.state.transfer import (
+    apply_onsite,
+    bond_limits,
+    bond_masks,
+    bonds_in_use,
+    from_tall,
+    identity,
+    tall,
+    times_left,
+)
 
 FIRST_ORDER = 0.3  # the strongest coupling, times the short time
 HIGHER_ORDER = 0.1  # weight of one-site changes that the couplings do not make themselves
-
-
-def bonds_in_use(tensors: Tensor) -> list[int]:
-    """Return, for each bond, how many of its first states the tensors on either side touch."""
-    touched = tensors.ne(0).any(dim=1)
-    touched = touched.any(dim=2) | touched.any(dim=1).roll(1, 0)
-    return (touched * torch.arange(1, tensors.shape[-1] + 1, device=tensors.device)).amax(dim=1).tolist()
 
 
 def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,14 @@ from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
 from torchmpo.machine.devices import threads_for
 from torchmpo.machine.processes import current_group
+from torchmpo.model.courses import margin
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Numerics, default_weight
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import unit_trace
-from torchmpo.stepping.base import StepErrors, Stepper, StepReport
-from torchmpo.stepping.runge_kutta.control import StepControl, require_few_steps
+from torchmpo.stepping.base import StepErrors, Stepper, StepReport, require_few_steps
+from torchmpo.stepping.runge_kutta.control import StepControl
 from torchmpo.stepping.runge_kutta.integration import attempt
 from torchmpo.stepping.runge_kutta.padding import fill_bonds
 
@@ -95,9 +97,11 @@ class RungeKutta(Stepper):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._working = self._written = self._motion = None
+        if "control" not in state:  # the other stepper saved it
+            return
         self._shift = state["shift"]
         self._control.load_state_dict(state["control"])
-        self._working = self._written = self._motion = None
         if self.estimator.name in state["estimator"]:
             self.estimator.load_state_dict(state["estimator"][self.estimator.name])
             if state["weight"] == self._weight:
@@ -109,7 +113,7 @@ class RungeKutta(Stepper):
         scales = torch.full((self._model.local_dim**2,), self._weight, dtype=torch.float64, device=device)
         scales[0] = 1
         self._scales = scales[:, None, None]
-        self._timeline = Timeline(self._model, self._state.unit_cell, scales)
+        self._timeline = Timeline(self._model, self._state.unit_cell, scales, self._state.path)
 
     def _adopt(self, time: float) -> Tensor:
         """Return the working tensors, after following whatever the user did to the state or the model."""
@@ -123,6 +127,10 @@ class RungeKutta(Stepper):
         channels, sites = self._timeline.at(time).channels, self._state.lattice.sites
         return self._group.agree(fill_bonds(tensors * self._scales, sites, channels, self._timeline.pull()))
 
+    def _jumps(self, before: float, after: float) -> bool:
+        courses = self._timeline.courses
+        return not courses.constant and not np.allclose(courses.at(before), courses.at(after), rtol=1e-9, atol=0)
+
     def _evaluate(self, tensors: Tensor, time: float) -> tuple[System, Motion]:
         options = self.options
         self._evaluations += 1
@@ -133,12 +141,13 @@ class RungeKutta(Stepper):
     def _step(self, time: float, target: float, horizon: float) -> StepReport:
         sites, counted = self._state.lattice.sites, self._evaluations
         working = self._adopt(time)
-        generator, rate = self._timeline.at(time), self._timeline.rate(time)
+        before, after = time - margin(time, time), time + margin(time, time)
+        generator, rate = self._timeline.at(after), self._timeline.rate(after)
         start = self.estimator.prepare(working, generator)
-        if start is working and self._motion is not None:
+        if start is working and self._motion is not None and not self._jumps(before, after):
             first = replace(self._motion, velocity=self._motion.velocity.to(start))
         else:
-            first = self._evaluate(start, time)[1]
+            first = self._evaluate(start, after)[1]
         rejected = 0
         while True:
             end = self._control.propose(time, target, self._timeline, horizon)
@@ -151,7 +160,7 @@ class RungeKutta(Stepper):
         assert tried is not None
         tensors, motion = self._group.agree(tried.tensors), tried.motion or first
         if tried.motion:
-            residual = self.estimator.residual(tensors, self._timeline.at(end), motion)
+            residual = self.estimator.residual(tensors, self._timeline.at(end - margin(time, end)), motion)
         else:
             residual = self.estimator.residual(start, generator, motion)
         if rate:  # directions so weak that noise would turn them faster than L does are better left alone

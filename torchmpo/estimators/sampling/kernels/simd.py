@@ -7,14 +7,16 @@ matrix is a multiple of LANES. Nothing here checks a bound.
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
+
+from torchmpo.machine.jit import compiler
 
 LANES = 8
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
-compiled: Any = njit(cache=True, nogil=True, error_model="numpy")
+compiled: Any = compiler()
 
 
 class _Vector(types.Type):

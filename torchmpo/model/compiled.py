@@ -1,0 +1,145 @@
+"""A model's terms, summed by course and sorted into one-site terms, pairs and strings. Both steppers start here."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmpo.errors import InputError
+from torchmpo.machine.memory import require_memory
+from torchmpo.model import superoperators
+from torchmpo.model.courses import Course
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.terms import HamiltonianTerm, Term
+
+
+class Piece(NamedTuple):
+    """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one course. All are real; factors are (k, n, q, q)."""
+
+    course: int
+    factors: np.ndarray
+    sites: np.ndarray
+    weights: np.ndarray
+
+
+class StringTerm(NamedTuple):
+    """Like `Piece`, for three or more sites at rising `offsets` from each site of the cell: weights (D,)."""
+
+    course: int
+    offsets: tuple[int, ...]
+    factors: np.ndarray
+    weights: np.ndarray
+
+
+class CompiledTerms:
+    """The parts of `Generator`, each under the number of its course, in the plain Hermitian basis.
+
+    With a `path`, position p of the open chain holds the site path[p].
+    Shapes: onsite[k] (D, q, q); channels (channels, q, q); couplings[k] (D, reach, channels, channels).
+    """
+
+    def __init__(self, model: Lindbladian, cell: int, path: np.ndarray | None = None) -> None:
+        if cell % model.unit_cell:
+            raise InputError(
+                f"The state's unit cell of {cell} does not fit the model, which repeats every {model.unit_cell} "
+                f"sites. Build the state with unit_cell={math.lcm(cell, model.unit_cell)}."
+            )
+        self.sites, self.cell, self.size = model.lattice.sites, cell, model.local_dim**2
+        self.courses = [Course(None, "")]
+        self._positions = np.arange(self.sites) if path is None else np.argsort(path)
+        pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
+        self.onsite: dict[int, np.ndarray] = {}
+        for course, factors, sites, weights in (piece for piece in pieces if piece.sites.shape[1] == 1):
+            summed = np.bincount(sites[:, 0], weights, cell)[:, None, None] * factors.sum(axis=(0, 1))
+            self.onsite[course] = self.onsite.get(course, 0) + summed
+        pairs = [piece for piece in pieces if piece.sites.shape[1] == 2]
+        self.channels = self._common_channels(pairs)
+        self.couplings = self._tables(pairs)
+        self.strings = [each for piece in pieces if piece.sites.shape[1] > 2 for each in self._strings(piece)]
+
+    def frequencies(self) -> np.ndarray:
+        """Return a bound on the rate at which each course, at the value 1, turns or damps each site: (courses, D)."""
+        rates = np.zeros((len(self.courses), self.cell))
+        for course, matrices in self.onsite.items():
+            distinct, which = np.unique(matrices.reshape(self.cell, -1), axis=0, return_inverse=True)
+            rates[course] += np.linalg.norm(distinct.reshape(-1, self.size, self.size), 2, axis=(1, 2))[which.ravel()]
+        for course, table in self.couplings.items():
+            sizes = self.pair_sizes(table)
+            partners = (np.arange(self.cell)[:, None] + np.arange(1, sizes.shape[1] + 1)) % self.cell
+            rates[course] += sizes.sum(1) + np.bincount(partners.ravel(), sizes.ravel(), self.cell)
+        for course, offsets, _, weights in self.strings:
+            rates[course] += sum(np.roll(np.abs(weights), offset) for offset in offsets) * self._frequency_per_norm
+        return rates
+
+    def pair_sizes(self, table: np.ndarray) -> np.ndarray:
+        """Return about the largest frequency of each pair in a table of couplings: (D, reach)."""
+        return np.sqrt(np.einsum("irlm,irlm->ir", table, table)) * self._frequency_per_norm
+
+    @property
+    def _frequency_per_norm(self) -> float:
+        """A pair's q² eigenvalues make up its Frobenius norm; the largest is about 1.5 times their root mean square."""
+        return 1.5 / self.size
+
+    def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
+        known = [each.schedule for each in self.courses]
+        if term.schedule not in known:
+            self.courses += [Course(term.schedule, term.label), Course(term.schedule, term.label, imaginary=True)]
+        course = [*known, term.schedule].index(term.schedule)
+        sites, weights = term.placements(self.cell, self.sites)
+        # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
+        parts = [(course, term, 1, weights.real), (course, term, 1j, weights.imag)]
+        if isinstance(term, HamiltonianTerm) and term.schedule is not None:
+            parts.append((course + 1, term.times_i(), 1, weights.real))
+        pieces = [
+            Piece(index, source.products(local_dim, phase), self._positions[sites], shares)
+            for index, source, phase, shares in parts
+            if shares.any()
+        ]
+        return [piece for piece in pieces if len(piece.factors)]
+
+    def _common_channels(self, pairs: list[Piece]) -> np.ndarray:
+        """Return one orthonormal set of legs for all pair terms: two for any number of zz couplings."""
+        if not pairs:
+            return np.zeros((0, self.size, self.size))
+        legs = np.concatenate([piece.factors.reshape(-1, self.size**2) for piece in pairs])
+        _, values, vectors = np.linalg.svd(legs / np.linalg.norm(legs, axis=1, keepdims=True), full_matrices=False)
+        return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values[0]].reshape(-1, self.size, self.size)
+
+    def _tables(self, pairs: list[Piece]) -> dict[int, np.ndarray]:
+        arcs = [self._arcs(piece.sites) for piece in pairs]
+        reach = max((int(offsets.max()) for _, offsets in arcs), default=0)
+        courses, count = sorted({piece.course for piece in pairs}), len(self.channels)
+        needed = 32.0 * len(courses) * self.cell * reach * count**2
+        require_memory(needed, "The table of couplings", "Set a cutoff, or use fewer sites.")
+        tables = {course: np.zeros((self.cell, reach, count, count)) for course in courses}
+        for piece, (first, offsets) in zip(pairs, arcs, strict=True):
+            legs = np.tensordot(piece.factors, self.channels, axes=([2, 3], [1, 2]))
+            block, forward = legs[:, 0].T @ legs[:, 1], offsets[:, 0] == 0
+            places = first * reach + offsets.max(axis=1) - 1
+            for chosen, oriented in ((forward, block), (~forward, block.T)):
+                if chosen.any():
+                    sums = np.bincount(places[chosen], piece.weights[chosen], self.cell * reach)
+                    tables[piece.course] += sums.reshape(self.cell, reach, 1, 1) * oriented
+        return tables
+
+    def _strings(self, piece: Piece) -> list[StringTerm]:
+        """Return one string for each pattern of offsets that a term on three or more sites takes."""
+        course, factors, sites, weights = piece
+        norm = np.linalg.norm(np.linalg.norm(factors, axis=(2, 3)).prod(1))  # the products are orthogonal
+        size = norm / self.size ** ((sites.shape[1] - 2) / 2)  # as for a pair, whatever n
+        factors = np.concatenate([factors[:, :-1], factors[:, -1:] / size], axis=1)
+        first, offsets = self._arcs(sites)
+        strings = []
+        for pattern in np.unique(offsets, axis=0):
+            chosen = (offsets == pattern).all(axis=1)
+            summed = np.bincount(first[chosen], size * weights[chosen], self.cell)
+            strings.append(StringTerm(course, tuple(sorted(pattern.tolist())), factors[:, pattern.argsort()], summed))
+        return strings
+
+    def _arcs(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where in the cell each placement begins, and how far its sites lie from there."""
+        first = sites.min(axis=1)
+        if self.cell < self.sites:
+            spans = ((sites[:, None, :] - sites[:, :, None]) % self.sites).max(axis=2)
+            first = sites[np.arange(len(sites)), spans.argmin(axis=1)]
+        return first % self.cell, (sites - first[:, None]) % self.sites

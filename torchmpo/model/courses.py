@@ -1,0 +1,174 @@
+"""The real factors f_k(t) in L(t) = Σ_k f_k(t) L_k, and how far a step may go without missing a feature."""
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at, values_at
+
+SCAN_POINTS = 100_000  # over a whole run, for a Python function
+FEWEST_PANELS = 8
+ROUNDING = 1e-14
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+class Course(NamedTuple):
+    """The real or the imaginary part of a schedule. No schedule stands for the constant 1."""
+
+    schedule: Schedule | None
+    label: str
+    imaginary: bool = False
+
+
+class Scan(NamedTuple):
+    """Each course over one step, with x running from −1 to 1: its best line is `mean` + `slope` x.
+
+    `off_line` and `off_parabola` are its largest distances from the best such curves, `peak` its largest size, and
+    `ripple` the largest value of the running mean of what the parabola leaves. All have the shape (courses,).
+    """
+
+    mean: np.ndarray
+    slope: np.ndarray
+    off_line: np.ndarray
+    off_parabola: np.ndarray
+    ripple: np.ndarray
+    peak: np.ndarray
+
+
+class Courses:
+    """All the courses of a model. With `backwards`, time runs the other way: t stands for −t."""
+
+    def __init__(self, model: Lindbladian, courses: list[Course], backwards: bool = False) -> None:
+        self._model, self.courses, self._sign = model, courses, -1 if backwards else 1
+        self._schedules: list[tuple[Schedule, str, list[int]]] = []
+        for index, (schedule, label, imaginary) in enumerate(courses):
+            if imaginary:  # it follows its real part
+                self._schedules[-1][2].append(index)
+            elif schedule is not None:
+                self._schedules.append((schedule, label, [index]))
+        self.constant = not self._schedules
+        self.corners = sorted(self._sign * time for time in corners_of(each.schedule for each in courses))
+
+    def at(self, time: float) -> np.ndarray:
+        """Return the factors at `time`, having checked that they give a Lindbladian."""
+        values = np.ones(len(self.courses))
+        if not self.constant:
+            self._model.check([self._sign * time])
+        for schedule, label, indices in self._schedules:
+            value = value_at(schedule, self._sign * time, label)
+            values[indices] = _parts(value)[: len(indices)]
+        return values
+
+    def stop_before(self, time: float, target: float) -> float:
+        """Return the first corner after `time`, or else `target`. One that differs by rounding alone has passed."""
+        index = bisect.bisect_right(self.corners, time + ROUNDING * abs(time))
+        corner = self.corners[index] if index < len(self.corners) else math.inf
+        return corner if corner < target and not math.isclose(corner, target, rel_tol=ROUNDING) else target
+
+    def resolved(
+        self, time: float, end: float, horizon: float, misses: Callable[[Scan, float], np.ndarray]
+    ) -> tuple[float, Scan]:
+        """Bring `end` forward until `misses`, of the scan and the step's size, holds for no course.
+
+        A jump that no corner has announced is found by bisection, and the step ends on it.
+        """
+        searched = False
+        while True:
+            scan = self.scan(time, end, horizon)
+            missed = misses(scan, end - time)
+            if not missed.any() or end - time < 64 * margin(time, end):
+                return end, scan
+            jump = None if searched else self._first_jump(time, end, horizon, missed)
+            end, searched = (time + (end - time) / 2, False) if jump is None else (jump, True)
+
+    def scan(self, time: float, end: float, horizon: float) -> Scan:
+        """Integrate the courses over a step: tables exactly, and functions on panels of horizon/10⁵ a point."""
+        figures = np.zeros((len(Scan._fields), len(self.courses)))
+        figures[[0, -1]] = 1
+        for schedule, label, indices in self._schedules:
+            if isinstance(schedule, PiecewiseLinear) and not self._points_within(schedule, time, end):
+                # On a plateau this gives the very same generator at every step, which saves work.
+                first, last = (schedule(self._sign * (time + share * (end - time))) for share in (0.25, 0.75))
+                for index, mean, slope in zip(indices, _parts((first + last) / 2), _parts(last - first), strict=False):
+                    figures[:, index] = mean, slope, 0, 0, 0, abs(mean) + abs(slope)
+                continue
+            x, weights = self._grid(schedule, time, end, horizon)
+            values = values_at(schedule, self._sign * _times(x, time, end), label)
+            parts = np.stack([values.real, values.imag])[: len(indices)]
+            curve = 1.5 * x**2 - 0.5
+            mean, slope = parts @ weights, 3 * parts @ (weights * x)
+            off_line = parts - mean[:, None] - slope[:, None] * x
+            off_parabola = off_line - 5 * (off_line @ (weights * curve))[:, None] * curve
+            sizes = np.abs([off_line, off_parabola, (off_parabola * weights).cumsum(1), parts]).max(2)
+            figures[:, indices] = mean, slope, *sizes
+            if not np.ptp(values):
+                figures[:-1, indices] = 0
+                figures[0, indices] = parts[:, 0]
+        return Scan(*figures)
+
+    def _points_within(self, table: PiecewiseLinear, time: float, end: float) -> Sequence[float]:
+        low, high = sorted((self._sign * time, self._sign * end))
+        return table.times[bisect.bisect_right(table.times, low) : bisect.bisect_left(table.times, high)]
+
+    def _grid(self, schedule: Schedule, time: float, end: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return Gauss points in −1 < x < 1, and weights that add up to 1. The two ends come too, without weight."""
+        if isinstance(schedule, PiecewiseLinear):
+            inside = self._points_within(schedule, time, end)
+            edges = np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
+        else:
+            points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
+            edges = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
+        halves = np.diff(edges)[:, None] / 2
+        x, weights = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS / 2
+        return np.concatenate([[-1], x.ravel(), [1]]), np.concatenate([[0], weights.ravel(), [0]])
+
+    def _first_jump(self, time: float, end: float, horizon: float, missed: np.ndarray) -> float | None:
+        jumps = []
+        for schedule, label, indices in self._schedules:
+            if missed[indices].any():
+                times = _times(self._grid(schedule, time, end, horizon)[0], time, end)
+                changes = np.abs(np.diff(values_at(schedule, self._sign * times, label)))
+                index = int((changes >= changes.max() / 4).argmax())
+                jumps.append(self._bisected(schedule, label, *times[index : index + 2].tolist()))
+        return min((jump for jump in jumps if jump is not None), default=None)
+
+    def _bisected(self, schedule: Schedule, label: str, low: float, high: float) -> float | None:
+        """Close in on the larger change between two times. It is a jump if half of it is left at the end."""
+        first, last = (value_at(schedule, self._sign * each, label) for each in (low, high))
+        change, finest = abs(last - first), math.ulp(max(abs(low), abs(high)))
+        while high - low > finest:
+            middle = (low + high) / 2
+            value = value_at(schedule, self._sign * middle, label)
+            if abs(value - first) >= abs(last - value):
+                high, last = middle, value
+            else:
+                low, first = middle, value
+            if not abs(last - first) > change / 2:
+                return None
+        return high
+
+
+def margin(time: float, end: float) -> float:
+    """Return how far inside a step its ends are read, so that a jump on an end belongs to the step beyond."""
+    return 4 * ROUNDING * max(abs(time), abs(end))
+
+
+def even_end(time: float, stop: float, size: float) -> float:
+    """Return the end of the first of several equal steps, none longer than `size`, that lead to `stop` exactly."""
+    if math.isinf(stop):
+        return time + size
+    count = math.ceil((stop - time) / size - 1e-9)
+    return stop if count <= 1 else time + (stop - time) / count
+
+
+def _parts(value: complex) -> tuple[float, float]:
+    return value.real, value.imag
+
+
+def _times(x: np.ndarray, time: float, end: float) -> np.ndarray:
+    inset = min(margin(time, end), (end - time) / 2)
+    return (time + (end - time) * (1 + x) / 2).clip(time + inset, end - inset)

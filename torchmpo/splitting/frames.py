@@ -1,0 +1,26 @@
+"""The metric, as a frame on each site: the tensors F A evolve under F L F⁻¹, in the plain Euclidean norm.
+
+A state's components are the moments of g (σ − c⟨σ⟩). The weight g < 1 spends the bonds on short strings. With the
+centring c = 1 they would be central moments, which suits weak correlations and harms strong ones.
+"""
+
+import numpy as np
+
+
+def state_frames(means: np.ndarray, weight: float, centring: float) -> np.ndarray:
+    """Return the frames (N, q, q) for one-site states (N, q), in the Hermitian basis and with a first entry of 1."""
+    frames = _weighted(means, weight)
+    frames[:, 1:, 0] = -weight * centring * means[:, 1:]
+    return frames
+
+
+def observable_frames(means: np.ndarray, weight: float, centring: float) -> np.ndarray:
+    """Return the frames in which an observable's components are the weighted coefficients of those same moments."""
+    frames = _weighted(means, weight)
+    frames[:, 0, 1:] = centring * means[:, 1:]
+    return frames
+
+
+def _weighted(means: np.ndarray, weight: float) -> np.ndarray:
+    sites, size = means.shape
+    return np.tile(np.diag([1.0] + [weight] * (size - 1)), (sites, 1, 1))
