@@ -1,18 +1,31 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
+steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
+the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
 cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
 """
 
 import os
 import platform
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
 from experiments import common
-from experiments.benchmarks import peers, phases, scaling
+from experiments.benchmarks import lab, peers, phases, scaling
 
-STUDIES = {"peers": peers.study, "phases": phases.study, "scaling": scaling.study, "ranks": scaling.ranks}
+STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
+    "steppers": lab.steppers,
+    "lab-peers": lab.peers,
+    "open-scaling": scaling.open_chains,
+    "frontier": lab.frontier,
+    "peers": peers.study,
+    "phases": phases.study,
+    "scaling": scaling.study,
+    "ranks": scaling.ranks,
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -22,7 +35,7 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, PyTorch {torch.__version__}")
     for name in [flags.only] if flags.only else STUDIES:
         rows, figure = STUDIES[name](flags.size == "quick")
-        common.save(flags.out, f"benchmark_{name}", rows, figure)
+        common.save(flags.out, f"benchmark_{name.replace('-', '_')}", rows, figure)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,6 @@ import torchmpo as tm
 from torchmpo.files import runfile
 from torchmpo.files.storage import csv_lines, read_table
 from torchmpo.model.operators import operator
-from torchmpo.model.starts import site_state
 from torchmpo.plots import Table
 from torchmpo.runs.timing import regular_times
 
@@ -56,7 +55,7 @@ def case(name: str) -> tuple[tm.Lindbladian, Any, list[float], int, Table]:
     config = runfile.read_config(CASES / f"{name}.toml")
     evolve = config["evolve"]
     times = regular_times(evolve["t_end"], evolve["save_every"])
-    true = read_table(CASES / f"{name}.csv")
+    true = read_table(path) if (path := CASES / f"{name}.csv").exists() else {}
     return runfile.build_model(config), config["initial"]["state"], times, evolve["bond_dim"], true
 
 
@@ -73,15 +72,51 @@ def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **opti
     return result
 
 
-def exact(model: tm.Lindbladian, start: str, times: Sequence[float], **options: Any) -> Table:
-    """Return QuTiP's magnetisations, xx, yy and zz correlators and, on a ring, structure factors."""
+def run_case(name: str, rows: int | None = None, **options: Any) -> tm.Result:
+    """Run a reference case for its first `rows` save times, with its own settings unless `accuracy` is given."""
+    model, start, times, bond_dim, _ = case(name)
+    own = {"bond_dim": bond_dim, "unit_cell": runfile.read_config(CASES / f"{name}.toml")["evolve"].get("unit_cell")}
+    return run(model, start, times[:rows], **({} if "accuracy" in options else own) | options)
+
+
+def with_sites(result: tm.Result) -> Table:
+    """Return the table with the magnetisations of single sites, such as mz@3."""
+    cell, sites = result.state.unit_cell, range(result.state.lattice.sites)
+    return result.table | {f"m{a}@{i}": result.profiles[:, i % cell, k] for k, a in enumerate("xyz") for i in sites}
+
+
+def qutip_operator(count: int, site: int, op: Any, local_dim: int = 2) -> Any:
+    """Return a one-site operator on the whole lattice."""
     import qutip
 
+    return qutip.expand_operator(qutip.Qobj(operator(op, local_dim)).to("csr"), [local_dim] * count, site)
+
+
+def solved(model: tm.Lindbladian, start: Any, times: Sequence[float], means: dict[str, Any], **options: Any) -> Table:
+    """Return QuTiP's expectation values of `means`, and the seconds that it took."""
+    import qutip
+
+    hamiltonian, jumps = tm.to_qutip(model)
+    rho = tm.to_qutip(tm.PeriodicMPO.product_state(model.lattice, start, bond_dim=1, local_dim=model.local_dim))
+    started = time.perf_counter()
+    options = {"method": "vern7", "rtol": 1e-8, "atol": 1e-10, "nsteps": 10**6, **options}
+    values = qutip.mesolve(hamiltonian, rho, times, jumps, e_ops=means, options=options).e_data
+    table = {name: np.real(column) for name, column in values.items()}
+    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+
+
+def exact_sites(model: tm.Lindbladian, start: Any, times: Sequence[float], **options: Any) -> Table:
+    """Return QuTiP's ⟨z⟩ on each site, and its mean magnetisations."""
     count = model.lattice.sites
-    spins = {
-        axis: [qutip.expand_operator(qutip.Qobj(operator(axis, 2)).to("csr"), [2] * count, i) for i in range(count)]
-        for axis in "xyz"
-    }
+    means = {f"m{a}": sum(qutip_operator(count, i, a) for i in range(count)) / count for a in "xy"}
+    means |= {f"mz@{i}": qutip_operator(count, i, "z") for i in range(count)}
+    return solved(model, start, times, means, **{"method": "tsit5"} | options)
+
+
+def exact(model: tm.Lindbladian, start: str, times: Sequence[float], **options: Any) -> Table:
+    """Return QuTiP's magnetisations, xx, yy and zz correlators and, on a ring, structure factors."""
+    count = model.lattice.sites
+    spins = {axis: [qutip_operator(count, i, axis) for i in range(count)] for axis in "xyz"}
     means = {f"m{axis}": sum(spins[axis]) / count for axis in "xyz"}
     means["mz_middle"] = spins["z"][count // 2]
     for distance in range(1, min(3, model.lattice.shape[0] // 2) + 1):
@@ -92,15 +127,9 @@ def exact(model: tm.Lindbladian, start: str, times: Sequence[float], **options: 
     for name, wave in (("0", 0), ("2pi/L", 2 * np.pi / count), ("pi", np.pi)):
         mode: Any = sum(np.exp(1j * wave * site) * z for site, z in enumerate(spins["z"])) / count
         means[f"szz_{name}"] = mode.dag() * mode
-    hamiltonian, jumps = tm.to_qutip(model)
-    rho = qutip.tensor([qutip.Qobj(site_state(start, 2))] * count)
-    started = time.perf_counter()
-    options = {"method": "vern7", "rtol": 1e-8, "atol": 1e-10, "nsteps": 10**6, **options}
-    values = qutip.mesolve(hamiltonian, rho, times, jumps, e_ops=means, options=options).e_data
-    table = {name: np.real(column) for name, column in values.items()}
+    table = dict(solved(model, start, times, means, **options))
     # Subtracting the squared site average is right wherever all sites are alike.
-    table |= {name: table[name] - table[f"m{name[1]}"] ** 2 for name in table if name[0] == "c"}
-    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+    return table | {name: table[name] - table[f"m{name[1]}"] ** 2 for name in table if name[0] == "c"}
 
 
 def largest_error(found: Table, true: Table, chosen: Callable[[str], bool] = lambda name: True) -> float:

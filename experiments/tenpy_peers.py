@@ -45,8 +45,9 @@ def evolve(
     times: Sequence[float],
     bond_dim: int,
     step: float,
+    averaged: bool = False,
 ) -> Table:
-    """Evolve an open chain, or without `sites` an infinite one, with unit decay; measure in the middle.
+    """Evolve an open chain, or without `sites` an infinite one, with unit decay; measure in the middle, or `averaged`.
 
     `method` is "tebd" (second order, nearest neighbours), "tdvp" (two-site) or "w2" (W^II of second order).
     """
@@ -72,13 +73,14 @@ def evolve(
     else:
         options |= {"order": 2, "approximation": "II", "compression_method": "variational"}
         engine = mpo_evolution.ExpMPOEvolution(state, model.MPOModel(chain, terms.calc_H_MPO()), options)
-    rows = [_measure(state)]
+    measure = _site_averages if averaged else _measure
+    rows = [measure(state)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for interval in np.diff(times):
             engine.options["N_steps"] = round(interval / step)
             engine.run()
-            rows.append(_measure(state))
+            rows.append(measure(state))
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
 
@@ -112,3 +114,17 @@ def _measure(state: MPS) -> dict[str, float]:
         row[f"c{axis}{axis}_1"] = (moments[k, k, 0] + moments[0, k, k]) / 2 - row[f"m{axis}"] ** 2
         row[f"c{axis}{axis}_2"] = moments[k, 0, k] - moments[k, 0, 0] * moments[0, 0, k]
     return row
+
+
+def _site_averages(state: MPS) -> dict[str, float]:
+    tensors = [state.get_B(site).transpose(["p", "vL", "vR"]).to_ndarray() for site in range(state.L)]
+    lefts, rights = [np.ones(1)], [np.ones(1)]
+    for first, last in zip(tensors, tensors[::-1], strict=True):
+        lefts.append(lefts[-1] @ first[0])
+        rights.insert(0, last[0] @ rights[0])
+    pairs = [(lefts[i] @ tensors[i]) @ (tensors[i + 1] @ rights[i + 2]).T for i in range(state.L - 1)]
+    moments = (np.array(pairs) / lefts[-1]).real
+    means = np.vstack([moments[:, :, 0], moments[-1:, 0]])
+    connected = moments.diagonal(axis1=1, axis2=2) - means[:-1] * means[1:]
+    row = {f"m{axis}": means[:, k].mean() for k, axis in enumerate("xyz", start=1)}
+    return row | {f"c{axis}{axis}_1": connected[:, k].mean() for k, axis in enumerate("xyz", start=1)}

@@ -1,6 +1,7 @@
 """How time and peak memory grow. Each job runs in a process of its own: this module, with the job as JSON."""
 
 import json
+import math
 import os
 import resource
 import subprocess
@@ -9,6 +10,7 @@ from typing import Any
 
 import torchmpo as tm
 from experiments import common
+from experiments.benchmarks import lab
 from experiments.benchmarks.phases import evaluation, typical_state
 
 TORCHRUN = [
@@ -35,6 +37,14 @@ def perform(kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float
         figures = {
             "seconds": evaluation(*typical_state(sites, bond_dim), samples, 3 if bond_dim < 20 else 1)["seconds"]
         }
+    elif kind in ("chain", "patch"):
+        lab.warm_up()
+        if kind == "chain":
+            result = common.run(tm.models.competing_ising(tm.Chain(sites)), "-y", [0, t_end], bond_dim=bond_dim)
+        else:
+            side = math.isqrt(sites)
+            result = common.run_case(f"lab/closed_form_{side}x{side}", 1 + round(10 * t_end), bond_dim=bond_dim)
+        figures = {"seconds": result.solve_seconds, "steps": result.steps, "mx": float(result["mx"][-1])}
     else:
         model, start, times, _, true = common.case(
             "closed_form_200" if kind == "closed form" else "competing_ising_200"
@@ -65,6 +75,12 @@ def launched(job: dict[str, Any], launcher: list[str] | None = None, **environme
 def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
     jobs = [{"kind": "closed form", "sites": 200, "bond_dim": 4, "t_end": 0.1}] if quick else JOBS
     return [launched(job) for job in jobs], None
+
+
+def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
+    jobs = [{"kind": "chain", "sites": sites, "bond_dim": 10, "t_end": 2} for sites in (50, 500)]
+    jobs.append({"kind": "patch", "sites": 64, "bond_dim": 128, "t_end": 0.3})
+    return [launched(job, OMP_NUM_THREADS="1") for job in ([jobs[0] | {"t_end": 0.1}] if quick else jobs)], None
 
 
 def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:

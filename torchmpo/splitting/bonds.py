@@ -7,7 +7,7 @@ from torchmpo.splitting.arrays import Arrays
 from torchmpo.splitting.local import Array
 
 GROW = 3  # a new state must promise this many times the cutoff, so that it is not dropped at once
-SWAP = 4  # sweeps, over which a new state's promise is compared with the weight of the weakest old one
+SWAP = 3  # sweeps, over which a new state's promise is compared with the weight of the weakest old one
 
 
 class Split(NamedTuple):

@@ -11,7 +11,7 @@ RESONANT = 3.0  # towards 2π the errors of successive steps add up in phase, an
 STRICTER = 3.0  # so beyond RESONANT the error must be this much smaller, and checks come more often
 WATCHED = 4.2  # a longer step needs so many checks that it pays only from three times this size
 # A step need not be more accurate than these shares of what the bond dimension loses, in that step and so far:
-STEP_SHARE, RUN_SHARE = 3.0, 0.04
+STEP_SHARE, RUN_SHARE = 2.0, 0.03
 MOST_GROWTH, REJECTION = 3.0, 4.0
 LONGEST_PAUSE = 32  # steps between checks
 
