@@ -14,8 +14,13 @@ _HOMES = {
     "model.lindbladian": "Lindbladian",
     "model.schedules": "PiecewiseConstant PiecewiseLinear",
     "state.mpo": "PeriodicMPO",
-    "state.observables": "correlator expectation magnetization profile reduced_density_matrix structure_factor",
-    "state.spectra": "density_matrix purity renyi2_entropy schmidt_values smallest_eigenvalue",
+    "state.observables": (
+        "correlation_matrix correlator energy expectation fidelity magnetization profile reduced_density_matrix "
+        "structure_factor"
+    ),
+    "state.products": "fourier_mode",
+    "state.shots": "sample",
+    "state.spectra": "density_matrix operator_entanglement purity renyi2_entropy schmidt_values smallest_eigenvalue",
     "estimators.contraction.estimator": "Contraction",
     "estimators.sampling.derivatives": "log_derivatives",
     "estimators.sampling.estimator": "MonteCarlo",
@@ -47,14 +52,26 @@ if TYPE_CHECKING:
     from torchmpo.runs.verdict import Verdict
     from torchmpo.state.mpo import PeriodicMPO
     from torchmpo.state.observables import (
+        correlation_matrix,
         correlator,
+        energy,
         expectation,
+        fidelity,
         magnetization,
         profile,
         reduced_density_matrix,
         structure_factor,
     )
-    from torchmpo.state.spectra import density_matrix, purity, renyi2_entropy, schmidt_values, smallest_eigenvalue
+    from torchmpo.state.products import fourier_mode
+    from torchmpo.state.shots import sample
+    from torchmpo.state.spectra import (
+        density_matrix,
+        operator_entanglement,
+        purity,
+        renyi2_entropy,
+        schmidt_values,
+        smallest_eigenvalue,
+    )
     from torchmpo.stepping.base import StepReport
     from torchmpo.stepping.tdvp import TDVP
 else:

@@ -12,9 +12,11 @@ from torchmpo.files.folder import claimed
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
-from torchmpo.runs import steady, timing
+from torchmpo.runs import timing
 from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import Observables, result_from
+from torchmpo.runs.simulation import result_from
+from torchmpo.runs.steady.criterion import decay_time, settling_time
+from torchmpo.runs.table import Observables
 from torchmpo.runs.verdict import Verdict
 
 MEAN_FIELD_WEIGHT = 1e-4
@@ -25,7 +27,10 @@ def evolve(
     start: Any,
     times: Any,
     *,
+    accuracy: float | None = None,
     bond_dim: int | None = None,
+    t_start: float | None = None,
+    keep_states: bool = False,
     unit_cell: int | None = None,
     device: str | torch.device = "auto",
     observables: Observables | None = None,
@@ -36,10 +41,11 @@ def evolve(
 ) -> Result:
     """Solve dρ/dt = Lρ from `start`, and measure at each of the `times`.
 
-    `start` is a product state such as "-y" or ["+z", "-z"] or a `PeriodicMPO`, at t = 0; or an earlier `Result`,
-    which goes on from its own time, at a larger `bond_dim` if given. `observables` adds columns, each a function
-    of the state. `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords
-    are the options of the manual. An `AccuracyWarning` says when the curve should not be trusted.
+    `start` is a product state such as "-y" or ["+z", "-z"], a small ket or density matrix, an MPS or a `PeriodicMPO`,
+    at `t_start` or 0; or an earlier `Result`, which goes on from its own time. Give the `accuracy` that you need, or
+    a `bond_dim`; with both, that is the cap. `observables` adds columns: operators, or functions of the state.
+    `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords are the options
+    of the manual. An `AccuracyWarning` says when the curve should not be trusted.
 
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 1.0)
@@ -47,7 +53,8 @@ def evolve(
     >>> result["mz"].round(3)  # −cos 2t
     array([-1.  , -0.54])
     """
-    shape = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
+    shape: dict[str, Any] = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
+    shape |= {"accuracy": accuracy, "t_start": t_start, "keep_states": keep_states}
     return warn_about(_run(model, start, times, RunOptions.of(**shape, **options), out, resume, progress))
 
 
@@ -55,6 +62,7 @@ def steady_state(
     model: Lindbladian,
     start: Any = "mixed",
     *,
+    accuracy: float | None = None,
     t_end: float | None = None,
     save_every: float | None = None,
     steady_tolerance: float | None = None,
@@ -63,10 +71,11 @@ def steady_state(
     progress: bool = True,
     **options: Any,
 ) -> Result:
-    """Evolve until no observable changes by more than `steady_tolerance` over the last quarter of the run.
+    """Return the long-time limit from `start`, as the last row and the state of a result.
 
-    `start` may be the result for nearby parameters. The search gives up at `t_end`, by default 200 decay times:
-    then `converged` is false, and a warning says so. The other keywords are those of `evolve`.
+    An open chain is solved for directly or by implicit steps where it can be. Otherwise it evolves until, at the
+    slowest rate, less than `steady_tolerance` is left to go. The search gives up at `t_end`, by default 200 decay
+    times: then `converged` is false, and a warning says so. The other keywords are those of `evolve`.
 
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 0.5).add_jump("-", 1.0)
@@ -74,15 +83,15 @@ def steady_state(
     >>> result.converged, round(float(result["mz"][-1]), 3)
     (True, -0.333)
     """
-    decay = steady.decay_time(model)
-    t_end = steady.settling_time(model) + 200 * decay if t_end is None else t_end
-    times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every)
+    checked = RunOptions.of(**options, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
+    decay, t_start = decay_time(model), checked.t_start or 0.0
+    t_end = settling_time(model, t_start) + 200 * decay if t_end is None else t_end
+    times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every, t_start)
     start = start.state if isinstance(start, Result) else start
-    checked = RunOptions.of(**options, steady=True, steady_tolerance=steady_tolerance)
     return warn_about(_run(model, start, times, checked, out, resume, progress))
 
 
-def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
+def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | None = None) -> Result:
     """Return the evolution of a product state in which each site feels the mean of the others.
 
     This is the variational principle at χ = 1 as the metric's weight goes to 0. It is a baseline, with no verdict.
@@ -90,7 +99,13 @@ def mean_field(model: Lindbladian, start: Any, times: Any) -> Result:
     weight = MEAN_FIELD_WEIGHT
     options = {"estimator": "contraction", "integrator": "rk45", "weight": weight, "tolerance": 1e-8 * weight}
     result = _run(
-        model, start, times, RunOptions.of(bond_dim=1, shift=1e-14, device="cpu", **options), None, False, False
+        model,
+        start,
+        times,
+        RunOptions.of(bond_dim=1, shift=1e-14, device="cpu", t_start=t_start, **options),
+        None,
+        False,
+        False,
     )
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
     unjudged = Verdict(
@@ -127,5 +142,5 @@ def _run(
     fresh = None if exists else assemble(model, start, times, options)  # bad input leaves no folder behind
     with claimed(path, new=not exists):
         checkpoint = read_checkpoint(path) if exists else None
-        simulation = fresh or assemble(model, start, times, options, checkpoint)
-        return drive(simulation, progress=progress, folder={"path": path, "earlier": checkpoint})
+        run = fresh or assemble(model, start, times, options, checkpoint)
+        return drive(run, progress=progress, folder={"path": path, "earlier": checkpoint})

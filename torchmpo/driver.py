@@ -1,47 +1,53 @@
-"""Drive a simulation to its end: progress, the run folder, signals and warnings."""
+"""Drive a run to its end: progress, the run folder, signals and warnings."""
 
 import contextlib
+import logging
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from torchmpo.errors import AccuracyWarning, EvolutionError, InputError, Interrupted
 from torchmpo.files import storage
 from torchmpo.files.folder import RunFolder, require_same_physics
-from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
+from torchmpo.runs.pace import Pace
+from torchmpo.runs.progress import progress_bar
 from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import Simulation, result_from, starting_state
+from torchmpo.runs.run import Run
 
-BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}{postfix}]"
+log = logging.getLogger("torchmpo")
 
 
-def announcement(simulation: Simulation) -> str:
+def announcement(run: Run) -> str:
     """Say what will run, and what is left out."""
-    optimizer, settings = simulation.optimizer, simulation.settings()
+    optimizer, settings = run.simulation.optimizer, run.settings()
     samples = f", {settings['samples']} samples" if "samples" in settings else ""
     lines = [
         f"Estimator: {settings['estimator']}, {optimizer.choice}.",
         f"bond_dim {settings['bond_dim']}, unit cell {settings['unit_cell']}{samples}, on {settings['device']}; "
         f"about {optimizer.memory() / 1e9:.2g} GB of memory.",
     ]
+    if run.ladder is not None:
+        lines.insert(0, f"Run {settings['runs']} towards an accuracy of {run.ladder.accuracy:g}.")
     if optimizer.group.size > 1:
-        work = "share the sampling" if samples else "each repeat the same work: contraction is not shared"
-        lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {work}.")
-    lines += [
-        f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in simulation.model.dropped.items()
-    ]
-    return "\n".join(lines)
+        lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {optimizer.stepper.sharing}.")
+    lines += [f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in run.model.dropped.items()]
+    return "\n".join(lines + late_first_row(run))
+
+
+def late_first_row(run: Run) -> list[str]:
+    """Say where the start is, if the first save time is later. QuTiP would put it there."""
+    start, first = run.simulation.t_start, run.simulation.times[0]
+    note = f"The start is at t = {start:g}, before the first save time. To start there, give t_start = {first:g}."
+    return [note] if first > start and run.start_is_implied else []
 
 
 def read_checkpoint(path: Path) -> dict[str, Any] | None:
@@ -50,63 +56,27 @@ def read_checkpoint(path: Path) -> dict[str, Any] | None:
 
 
 def assemble(
-    model: Lindbladian,
-    start: Any,
-    times: Any,
-    options: RunOptions,
-    checkpoint: dict[str, Any] | None = None,
-) -> Simulation:
-    """Return the simulation of `start`, or of where `checkpoint` left off. A `Result` goes on from its own time."""
+    model: Lindbladian, start: Any, times: Any, options: RunOptions, checkpoint: dict[str, Any] | None = None
+) -> Run:
+    """Return the run from `start`, or from where `checkpoint` left off. A `Result` goes on from its own time."""
     if checkpoint is not None:
         require_same_physics(checkpoint, model)
-        start = result_from(checkpoint["record"])
-        if options.unit_cell not in (None, start.state.unit_cell):
-            raise InputError("Cannot resume with another unit_cell. Start a new run from this one's state.")
-        if options.numerics.estimator == "auto" and options.bond_dim in (None, start.state.bond_dim):
-            # The choice must not change with the machine.
-            options = replace(options, numerics=replace(options.numerics, estimator=start.settings["estimator"]))
-    state = starting_state(model, start, options.bond_dim, options.unit_cell).to(choose_device(options.device))
-    after = start if isinstance(start, Result) and checkpoint is None else None
-    simulation = Simulation(model, state, times, options, after)
-    if checkpoint is not None:
-        simulation.optimizer.load_state_dict(checkpoint["optimizer"])
-        simulation.restore(checkpoint["record"])
-        if state.tensors.shape == checkpoint["record"]["tensors"].shape:  # to the last bit, which rescaling may move
-            state.tensors.data.copy_(checkpoint["record"]["tensors"])
-    return simulation
+    return Run(model, start, times, options, checkpoint)
 
 
-def drive(simulation: Simulation, *, progress: bool, folder: dict[str, Any] | None = None) -> Result:
+def drive(run: Run, *, progress: bool, folder: dict[str, Any] | None = None) -> Result:
     """Run to the end. `folder` holds the arguments of `RunFolder`, which the caller has claimed."""
-    group, optimizer = simulation.optimizer.group, simulation.optimizer
-    shown = progress and group.rank == 0
-    if shown:
-        print(announcement(simulation), file=sys.stderr)
-    with contextlib.ExitStack() as stack:
-        received = stack.enter_context(_deferred_signals()) if folder else []
-        writer = RunFolder(simulation=simulation, **folder) if folder and group.rank == 0 else None
-        pace = {"mininterval": 0.1 if sys.stderr.isatty() else 10, "miniters": 0, "smoothing": 0.05}
-        bar = stack.enter_context(
-            tqdm(
-                total=optimizer.t_end,
-                initial=optimizer.time,
-                disable=not (shown and optimizer.t_end),
-                bar_format=BAR,
-                **pace,
-            )
-        )
+    group = run.simulation.optimizer.group
+    if not progress and group.rank == 0 and len(run.simulation.times) > 1:
+        for note in late_first_row(run):
+            log.warning(note)
+    with _deferred_signals(bool(folder)) as received:
+        writer = RunFolder(run=run, **folder) if folder and group.rank == 0 else None
         try:
-            while not simulation.finished:
-                row = simulation.advance()
-                if writer:
-                    writer.add(row)
-                if row is not None:
-                    bar.set_postfix_str(f"mz = {row['mz']:.4f}", refresh=False)
-                bar.update(min(optimizer.time - bar.n, (optimizer.t_end - bar.n) * (1 - 1e-12)))
-                if folder and not simulation.finished and group.sum(torch.tensor(len(received))):
-                    raise Interrupted(received[0] if received else signal.SIGTERM)
+            while not run.finished:
+                _drive_simulation(run, progress and group.rank == 0, writer, received if folder else None)
         except (EvolutionError, KeyboardInterrupt, InputError) as error:
-            error.result = simulation.result()  # type: ignore[union-attr]
+            error.result = run.result()  # type: ignore[union-attr]
             if writer:
                 writer.close("interrupted" if isinstance(error, Interrupted) else "failed")
             if isinstance(error, Interrupted):
@@ -116,7 +86,27 @@ def drive(simulation: Simulation, *, progress: bool, folder: dict[str, Any] | No
             writer.close("finished")
     if folder:
         group.share(None)
-    return simulation.result()
+    result = run.result()
+    if progress and group.rank == 0 and run.ladder is not None:
+        print(result.choice(), file=sys.stderr)
+    return result
+
+
+def _drive_simulation(run: Run, shown: bool, writer: RunFolder | None, signals: list[int] | None) -> None:
+    """Go on until the run ends, or begins another simulation."""
+    simulation, optimizer = run.simulation, run.simulation.optimizer
+    if shown:
+        print(announcement(run), file=sys.stderr)
+    pace = Pace(simulation)
+    with progress_bar(simulation.t_start, optimizer.t_end, shown, optimizer.time) as show:
+        while not run.finished and run.simulation is simulation:
+            row = run.advance()
+            pace.look()
+            if writer:
+                writer.add(row)
+            show(optimizer.time, row and f"mz = {row['mz']:.4f}")
+            if signals is not None and not run.finished and optimizer.group.sum(torch.tensor(len(signals))):
+                raise Interrupted(signals[0] if signals else signal.SIGTERM)
 
 
 def warn_about(result: Result) -> Result:
@@ -127,7 +117,7 @@ def warn_about(result: Result) -> Result:
 
 
 @contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
     """Note SIGINT and SIGTERM, so that the step can end and be saved. A third signal does not wait."""
     received: list[int] = []
 
@@ -136,7 +126,9 @@ def _deferred_signals() -> Iterator[list[int]]:
         if len(received) > 2:  # a launcher may pass on the terminal's signal, so two can be one key press
             raise KeyboardInterrupt
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM) if wanted and threading.current_thread() is threading.main_thread() else ()
+    )
     previous = {number: signal.signal(number, note) for number in numbers}
     try:
         yield received

@@ -13,6 +13,10 @@ class InputError(ValueError):
     """A model, setting or file was refused. The message names the cause."""
 
 
+class TooLarge(InputError):
+    """The problem does not fit the memory."""
+
+
 class EvolutionError(RuntimeError):
     """A run could not go on. After `evolve()`, `result` holds the rows that it had reached."""
 
@@ -62,6 +66,13 @@ def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False)
     if not _is_real(value) or not (value > 0 or (zero and value == 0)) or (math.isinf(value) and not infinite):
         expected = ("a number that is not negative" if zero else "a positive number") + ("" if infinite else ", finite")
         raise InputError(f"{name} must be {expected}, got {value!r}.")
+    return float(value)
+
+
+def real(name: str, value: Any, *, infinite: bool = False) -> float:
+    """Return `value` as a float of either sign; +∞ passes only when allowed."""
+    if not _is_real(value) or not (math.isfinite(value) or (infinite and value > 0)):
+        raise InputError(f"{name} must be a finite number, got {value!r}.")
     return float(value)
 
 

@@ -3,13 +3,14 @@
 import itertools
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 
-from torchmpo.driver import warn_about
+from torchmpo.driver import assemble, drive, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format
@@ -18,7 +19,10 @@ from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import Simulation, starting_state
+from torchmpo.runs.simulation import Simulation
+from torchmpo.runs.starts import starting_state
+from torchmpo.runs.table import Row, flat
+from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.stepping.tdvp import TDVP
 
 __all__ = ["TDVPModule", "trainer_options"]
@@ -43,12 +47,15 @@ class TDVPModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.state = model, starting_state(model, start, bond_dim, unit_cell)
-        self._times, self._options = times, RunOptions.of(**options)
+        checked = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options)
+        if checked.accuracy is not None or (bond_dim is None and not isinstance(start, PeriodicMPO | Result)):
+            checked = _settled(model, start, times, checked)
+        self.model, self._begun = model, starting_state(model, start, checked.bond_dim, checked.unit_cell)
+        self.state, self._times, self._options = self._begun.state, times, checked
         self._start = start if isinstance(start, Result) else None
         self._simulation: Simulation | None = None
         self._record: dict[str, Any] | None = None
-        self._row: dict[str, float] | None = None
+        self._row: Row | None = None
 
     @property
     def simulation(self) -> Simulation:
@@ -69,7 +76,7 @@ class TDVPModule(pl.LightningModule):
 
     def configure_optimizers(self) -> TDVP:
         if self._simulation is None or self._record is not None:
-            self._simulation = Simulation(self.model, self.state, self._times, self._options, self._start)
+            self._simulation = Simulation(self.model, self._begun, self._times, self._options, self._start)
         return self._simulation.optimizer
 
     def train_dataloader(self) -> Any:
@@ -92,8 +99,14 @@ class TDVPModule(pl.LightningModule):
             self.log_dict({"step_size": report.step_size, "residual": report.residual}, batch_size=1)
 
     def on_train_epoch_end(self) -> None:
-        for name, value in (self._row or {}).items():
-            self.log(name, torch.tensor(value), prog_bar=name in ("t", "mz"), sync_dist=True, batch_size=1)
+        for name, value in flat(self._row or {}).items():
+            self.log(
+                name,
+                torch.tensor(value, device=self.device),
+                prog_bar=name in ("t", "mz"),
+                sync_dist=True,
+                batch_size=1,
+            )
         self._row = None
         self.trainer.should_stop |= self.simulation.finished
 
@@ -105,12 +118,22 @@ class TDVPModule(pl.LightningModule):
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **progress_of(self.simulation)}
+        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **progress_of(self.model, self.simulation.record())}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = current_format(checkpoint["torchmpo"], "The checkpoint")
         require_same_physics(content, self.model)
         self._record = content["record"]
+
+
+def _settled(model: Lindbladian, start: Any, times: Any, options: RunOptions) -> RunOptions:
+    """Find the settings that reach the accuracy beforehand: a trainer cannot change the shape of its parameters."""
+    found = warn_about(
+        drive(assemble(model, start, times, replace(options, observables=None)), progress=False)
+    ).settings
+    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"])
+    numerics = replace(options.numerics, estimator=found["estimator"], stepping=stepping)
+    return replace(options, numerics=numerics, accuracy=None, bond_dim=found["bond_dim"], unit_cell=found["unit_cell"])
 
 
 class _Endless:

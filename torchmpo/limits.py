@@ -1,7 +1,8 @@
 """Bounds on the size of a problem. They lie well above real use, and stop a slip of the finger at once."""
 
 SITES = 100_000
-LOCAL_DIM = 8
+LOCAL_DIM = 16
+DENSE_KET = 2**22
 BOND_DIM = 1024
 SAMPLES = 100_000_000
 ROWS = 1_000_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from torchmpo import limits
-from torchmpo.errors import InputError, choice, flag, integer, number, unknown
+from torchmpo.errors import InputError, choice, flag, integer, number, real, unknown
 
 ESTIMATORS = ("auto", "monte-carlo", "contraction")
 PRESETS: dict[str, dict[str, Any]] = {
@@ -159,7 +159,10 @@ class RunOptions(Checked):
 
     numerics: Numerics = Numerics()
     bond_dim: int | None = None
+    accuracy: float | None = None
     unit_cell: int | None = None
+    t_start: float | None = None
+    keep_states: bool = False
     device: Any = "auto"
     observables: Mapping[str, Any] | None = None
     steady: bool = False
@@ -168,7 +171,12 @@ class RunOptions(Checked):
     def __post_init__(self) -> None:
         self._check("bond_dim", integer, 1, limits.BOND_DIM)
         self._check("unit_cell", integer, 1)
+        self._check("accuracy", number)
+        self._check("t_start", real)
+        self._check("keep_states", flag)
         self._check("steady", flag)
+        if self.accuracy is not None and not 1e-10 <= self.accuracy < 1:
+            raise InputError(f"accuracy must lie between 1e-10 and 1, got {self.accuracy:g}.")
         self._check("steady_tolerance", number)
         if self.steady_tolerance is not None and not self.steady:
             raise InputError("steady_tolerance would be ignored without steady = true.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,10 +32,48 @@ def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def curves(tables: Mapping[str, Table], path: str | Path | None = None) -> "Figure":
+class Sites(NamedTuple):
+    """⟨z⟩ of each site (rows, N), with the sites' positions (N, axes)."""
+
+    positions: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, positions: np.ndarray, times: np.ndarray, profiles: np.ndarray) -> Self | None:
+        """Return None if all sites are alike. `profiles` are those of a result: (rows, D, 3)."""
+        if not len(times) or np.ptp(profiles, axis=1).max() < 1e-3:
+            return None
+        return cls(positions, times, np.tile(profiles[:, :, 2], len(positions) // profiles.shape[1]))
+
+    def draw(self, axis: Any) -> None:
+        """Draw a line of sites against time, and any other array as it is at the last time."""
+        extents, style = (
+            np.ptp(self.positions, axis=0),
+            {"cmap": "RdBu_r", "vmin": -np.abs(self.values).max(), "vmax": np.abs(self.values).max()},
+        )
+        if (extents > 1e-9 * extents.max()).sum() == 1:
+            places = self.positions[:, extents.argmax()]
+            image = axis.pcolormesh(
+                self.times, np.sort(places), self.values[:, places.argsort()].T, shading="nearest", **style
+            )
+            axis.set(xlabel="$t$", ylabel="position", title=r"$\langle z_i\rangle$")
+        else:
+            x, y = self.positions[:, np.sort(np.argsort(-extents)[:2])].T
+            image = axis.scatter(x, y, c=self.values[-1], s=min(400, 9000 / len(x)), edgecolors="grey", **style)
+            axis.set(
+                xlabel="$x$", ylabel="$y$", title=rf"$\langle z_i\rangle$ at $t$ = {self.times[-1]:g}", aspect="equal"
+            )
+            axis.margins(0.15)
+        axis.figure.colorbar(image, ax=axis)
+
+
+def curves(tables: Mapping[str, Table], path: str | Path | None = None, sites: Sites | None = None) -> "Figure":
     """Draw the main columns against time: one colour for each column, one dash for each table."""
-    figure, (axes,) = panels(1, len(PANELS), on_screen=path is None)
-    for axis, (title, columns) in zip(axes, PANELS.items(), strict=True):
+    figure, (axes,) = panels(1, len(PANELS) + (sites is not None), on_screen=path is None)
+    if sites is not None:
+        sites.draw(axes[-1])
+    for axis, (title, columns) in zip(axes, PANELS.items(), strict=False):
         for index, (name, table) in enumerate(tables.items()):
             style = {"linestyle": DASHES[index % len(DASHES)], "alpha": 0.6 ** (index // len(DASHES))}
             for colour, (column, symbol) in enumerate(columns.items()):

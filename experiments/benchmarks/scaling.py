@@ -78,7 +78,7 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
 
 
 def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
-    jobs = [{"kind": "chain", "sites": sites, "bond_dim": 10, "t_end": 2} for sites in (50, 500)]
+    jobs: list[dict[str, Any]] = [{"kind": "chain", "sites": sites, "bond_dim": 10, "t_end": 2} for sites in (50, 500)]
     jobs.append({"kind": "patch", "sites": 64, "bond_dim": 128, "t_end": 0.3})
     return [launched(job, OMP_NUM_THREADS="1") for job in ([jobs[0] | {"t_end": 0.1}] if quick else jobs)], None
 

@@ -2,7 +2,7 @@ import pytest
 from conftest import SMALL_RUN
 
 import torchmpo as tm
-from torchmpo.command.single import simulation_of
+from torchmpo.command.single import run_of
 from torchmpo.files import runfile
 from torchmpo.files.folder import fingerprint
 
@@ -10,7 +10,7 @@ from torchmpo.files.folder import fingerprint
 def read(tmp_path, content, *overrides):
     path = tmp_path / "mon modèle 1.toml"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return simulation_of(runfile.read_config(path, overrides))
+    return run_of(runfile.read_config(path, overrides)).simulation
 
 
 def essence(simulation):

@@ -4,7 +4,7 @@ import qutip
 from oracles import DOWN, SAMPLED, X, Z, everywhere, evolve, pairs, reference_error, two_site_error
 
 import torchmpo as tm
-from torchmpo.runs.steady import SteadySearch
+from torchmpo.runs.steady.criterion import Criterion
 
 TIMES = np.arange(21) / 10
 RING = tm.models.competing_ising(tm.Ring(10))
@@ -71,6 +71,5 @@ def test_wandering_below_the_error_counts_as_steady_only_by_default():
         (None, 41, 2e-3, False),
         (1e-4, 41, 8e-3, False),
     ):
-        search = SteadySearch(ising(1.0), tolerance, "contraction")
-        search.judge(times[:rows], wandering[:rows], error)
-        assert search.converged == converged
+        criterion = Criterion(ising(1.0), tolerance or 1e-4, lenient=tolerance is None)
+        assert criterion.is_met(times[:rows], wandering[:rows], np.ones((rows, 1)), error) == converged

@@ -89,7 +89,7 @@ def _run(parsed: argparse.Namespace) -> None:
     from torchmpo.command import single
 
     if parsed.dry_run:
-        print(single.describe(single.simulation_of(config)))
+        print(single.describe(single.run_of(config)))
     else:
         single.report(single.run(config, parsed.out), parsed.out)
 

@@ -1,6 +1,7 @@
 """Run or resume one run file."""
 
 import sys
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,30 +14,35 @@ from torchmpo.files.folder import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.machine.processes import current_group
 from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import Simulation
+from torchmpo.runs.run import Run
 from torchmpo.runs.timing import regular_times
+from torchmpo.state.shots import projectors_of, sample
 
 
-def simulation_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Simulation:
-    """Return the simulation that a run file describes, having refused whatever can be refused."""
+def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Run:
+    """Return the run that a run file describes, having refused whatever can be refused."""
     model, options, initial = runfile.build_model(config), runfile.run_options(config), config["initial"]
     with runfile.located("evolve"):
-        times = regular_times(config["evolve"]["t_end"], config["evolve"]["save_every"])
-    start = load(initial["run"]).state if "run" in initial and checkpoint is None else initial.get("state")
+        times = regular_times(config["evolve"]["t_end"], config["evolve"]["save_every"], options.t_start or 0.0)
+    with runfile.located("output"):
+        projectors_of(config["output"].get("shots_basis", "z"), model.lattice.sites, model.local_dim)
+    start = initial.get("state")
+    if "run" in initial and (checkpoint is None or options.accuracy is not None):
+        start = load(initial["run"]).state
     return assemble(model, start, times, options, checkpoint)
 
 
-def describe(simulation: Simulation) -> str:
+def describe(run: Run) -> str:
     """Return the resolved model and settings, the estimator and the memory estimate."""
-    settings = ", ".join(f"{key} = {value}" for key, value in simulation.settings().items() if value is not None)
-    return f"{simulation.model}\n{len(simulation.times)} rows; {settings}\n{announcement(simulation)}"
+    settings = ", ".join(f"{key} = {value}" for key, value in run.settings().items() if value is not None)
+    return f"{run.model}\n{len(run.simulation.times)} rows; {settings}\n{announcement(run)}"
 
 
 def run(config: Config, path: Path) -> Result:
     """Run into a new folder."""
-    simulation = simulation_of(config)
+    planned = run_of(config)
     with claimed(path, new=True):
-        return drive(simulation, progress=True, folder={"path": path, "config": config, **config["output"]})
+        return _carried_out(planned, config, path)
 
 
 def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
@@ -52,8 +58,23 @@ def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
                 "To go on from this state, start a new run with initial.run set to this folder."
             )
         checkpoint = read_checkpoint(path)
-        folder = {"path": path, "earlier": checkpoint, "config": config, **config["output"]}
-        return drive(simulation_of(config, checkpoint), progress=True, folder=folder)
+        return _carried_out(run_of(config, checkpoint), config, path, checkpoint)
+
+
+def _carried_out(run: Run, config: Config, path: Path, earlier: dict[str, Any] | None = None) -> Result:
+    output = config["output"]
+    folder = {"path": path, "earlier": earlier, "config": config} | {
+        key: output[key] for key in runfile.FOLDER_KEYS if key in output
+    }
+    result = drive(run, progress=True, folder=folder)
+    if output.get("shots") and current_group().rank == 0:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            shots = sample(result.state, output["shots"], output.get("shots_basis", "z"), output.get("shots_seed"))
+        storage.write_whole(path / "shots.csv", storage.csv_lines([range(shots.shape[1]), *shots.tolist()]))
+        for each in caught:
+            print(f"warning: {each.message}", file=sys.stderr)
+    return result
 
 
 def report(result: Result, path: Path) -> None:

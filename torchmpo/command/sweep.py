@@ -53,11 +53,11 @@ def check(config: Config, points: list[Point]) -> list[str]:
     descriptions = []
     for point in points:
         with runfile.located(label(point)):
-            simulation = single.simulation_of(runfile.overridden(config, point.items()))
+            run = single.run_of(runfile.overridden(config, point.items()))
             sampled = [key for key in point if tidy(key) in ("evolve.samples", "evolve.seed")]
-            if sampled and simulation.optimizer.estimator.name == "contraction":
+            if sampled and not run.simulation.optimizer.stepper.samples:
                 raise InputError(f"Contraction ignores {sampled[0]}. Add --set evolve.estimator=monte-carlo.")
-            descriptions.append(f"{label(point)}\n{single.describe(simulation)}")
+            descriptions.append(f"{label(point)}\n{single.describe(run)}")
     return descriptions
 
 
@@ -123,16 +123,23 @@ def _finish(config: Config, path: Path) -> Result:
 
 def _can_start_from(previous: Result, settings: Config, config: Config) -> bool:
     """Say whether this steady state can start from the last one: the same lattice and start, and room for it."""
-    if not settings["evolve"].get("steady") or settings["initial"] != config["initial"]:
+    if (
+        not {"steady", "bond_dim"} <= {key for key, value in settings["evolve"].items() if value}
+        or settings["initial"] != config["initial"]
+    ):
         return False
-    state, own = previous.state, single.simulation_of(settings).state
+    state, own = previous.state, single.run_of(settings).simulation.state
     same_place = own.lattice.description() == state.lattice.description()
     return same_place and own.tensors.shape[:2] == state.tensors.shape[:2] and own.bond_dim >= state.bond_dim
 
 
 def _report(done: list[tuple[Point, Result]], path: Path) -> None:
     keys, steady = list(done[0][0]), all(result.converged is not None for _, result in done)
-    columns = [name for name in done[0][1].table if all(name in result.table for _, result in done)]
+    tables = [
+        {name for name, column in result.table.items() if column.ndim == 1 and column.dtype == float}
+        for _, result in done
+    ]
+    columns = [name for name in done[0][1].table if all(name in table for table in tables)]
     lines: list[list[Any]] = [[*keys, *columns, "trusted"]]
     for point, result in done:
         rows = np.column_stack([result[name] for name in columns])[-1 if steady else 0 :]

@@ -46,6 +46,10 @@ class Estimator(ABC):
     def cost(self, tensors: Tensor, generator: Generator) -> float:
         """Estimate the floating-point operations of one stage, on one process."""
 
+    def settings(self, tensors: Tensor, sites: int) -> dict[str, Any]:
+        """Return the estimator's own options, as they were resolved."""
+        return {}
+
     @abstractmethod
     def diagnostics(self) -> dict[str, float]:
         """Return figures about the last step."""

@@ -12,10 +12,10 @@ from torchmpo.state.traced import traced
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 
 
-def time_unit(times: list[float]) -> float:
+def time_unit(times: list[float], t_start: float) -> float:
     """Return the power of ten that gives the shortest save interval at least 100 steps."""
-    gaps = np.diff([0.0, *times])
-    shortest = max(gaps[gaps > 0].min(initial=times[-1] or 1.0), 1e-12 * times[-1])
+    gaps = np.diff([t_start, *times])
+    shortest = max(gaps[gaps > 0].min(initial=gaps.sum() or 1.0), 1e-12 * gaps.sum())
     return 10.0 ** (math.floor(math.log10(shortest) + 1e-9) - 2)
 
 
@@ -26,10 +26,12 @@ class Board:
         from torch.utils.tensorboard import SummaryWriter
 
         self._simulation, self._unit = simulation, unit
-        purge = round(simulation.rows[-1][0] / unit) + 1 if simulation.rows else 0
+        purge = self._step(simulation.table.rows[-1]["t"]) + 1 if simulation.table.rows else 0
         self._writer = SummaryWriter(str(folder), purge_step=purge, flush_secs=5)
         self._seconds, self._samples = simulation.seconds, 0.0
-        self._writer.add_text("about", f"Time t = step × {unit:g}.\n\n```\n{simulation.model}\n```", purge)
+        self._writer.add_text(
+            "about", f"Time t = step × {unit:g} + {simulation.t_start:g}.\n\n```\n{simulation.model}\n```", purge
+        )
 
     def add(self, row: dict[str, float] | None) -> None:
         """Count the step that was just taken, and write `row` if it ended on one."""
@@ -45,7 +47,7 @@ class Board:
                 figures["samples_per_second"] = self._samples / (self._simulation.seconds - self._seconds)
             scalars |= {f"diagnostics/{name}": value for name, value in figures.items()}
         for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, round(row["t"] / self._unit))
+            self._writer.add_scalar(tag, value, self._step(row["t"]))
         self._seconds, self._samples = self._simulation.seconds, 0.0
 
     def add_figures(self) -> None:
@@ -66,7 +68,7 @@ class Board:
             axis.set(xlabel=xlabel, ylabel=ylabel, title=f"t = {time:g}")
             if name == "structure_factor" and min(y) > 0:
                 axis.set_yscale("log")
-            self._writer.add_figure(f"figures/{name}", figure, round(time / self._unit), close=False)
+            self._writer.add_figure(f"figures/{name}", figure, self._step(time), close=False)
 
     def add_settings(self) -> None:
         """Write the hyperparameters, for comparing runs by their error estimate."""
@@ -75,6 +77,9 @@ class Board:
         settings = {key: value for key, value in self._simulation.settings().items() if value is not None}
         for summary in hparams(settings, {"diagnostics/error_estimate": 0, "observables/mz": 0}):
             self._writer._get_file_writer().add_summary(summary)  # add_hparams would open a second run
+
+    def _step(self, time: float) -> int:
+        return round((time - self._simulation.t_start) / self._unit)
 
     def flush(self) -> None:
         self._writer.flush()

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from torchmpo.errors import InputError, flag, number, tidy, unknown
+from torchmpo import limits
+from torchmpo.errors import InputError, flag, integer, number, tidy, unknown
 from torchmpo.files.text import parse_value, read_toml
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
@@ -19,17 +20,29 @@ Config = dict[str, Any]
 PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
 PLACE_KEYS = ("sites", "offsets", "profile")
 TIME_KEYS = ("t_end", "save_every")
+FOLDER_KEYS = ("tensorboard", "checkpoint_every")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
     "jump": ("op", "rate", "matrix", *PLACE_KEYS),
     "initial": ("state", "run"),
-    "evolve": (*TIME_KEYS, "bond_dim", "unit_cell", "device", "steady", "steady_tolerance", *OPTION_KEYS),
-    "output": ("tensorboard", "checkpoint_every"),
+    "evolve": (
+        *TIME_KEYS,
+        "t_start",
+        "accuracy",
+        "bond_dim",
+        "keep_states",
+        "unit_cell",
+        "device",
+        "steady",
+        "steady_tolerance",
+        *OPTION_KEYS,
+    ),
+    "output": (*FOLDER_KEYS, "observables", "shots", "shots_basis", "shots_seed"),
 }
 LISTS = ("hamiltonian", "jump")
 PHYSICS = ("lattice", "hamiltonian", "jump", "initial")
-REQUIRED = {"hamiltonian": ("op", "strength"), "jump": ("op", "rate"), "evolve": ("t_end", "save_every", "bond_dim")}
+REQUIRED = {"hamiltonian": ("op", "strength"), "jump": ("op", "rate"), "evolve": TIME_KEYS}
 
 
 def read_config(path: Path, overrides: Iterable[str] = ()) -> Config:
@@ -101,14 +114,17 @@ def build_model(config: Config) -> Lindbladian:
     for place, table in _tables(config, "jump"):
         with located(place):
             model.add_jump(**{**table, "op": _operator(table["op"])})
-    model.check()
+    model.check([run_options(config).t_start or 0.0, *model.corners])
     return model
 
 
 def run_options(config: Config) -> RunOptions:
     """Return the checked options of the [evolve] table."""
+    observables = _observables(config["output"].get("observables", {}))
     with located("evolve"):
-        return RunOptions.of(**{key: value for key, value in config["evolve"].items() if key not in TIME_KEYS})
+        return RunOptions.of(
+            observables=observables, **{key: value for key, value in config["evolve"].items() if key not in TIME_KEYS}
+        )
 
 
 @contextlib.contextmanager
@@ -118,6 +134,28 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def _observables(tables: Any) -> dict[str, Any]:
+    """Read name = { 0 = "z", 3 = "z" }, with an optional weight, or a list of such tables, which is their sum."""
+    observables: dict[str, Any] = {}
+    if not isinstance(tables, dict):
+        raise InputError('output.observables must be a table, such as { z0 = { 0 = "z" } }.')
+    for name, given in tables.items():
+        terms = [
+            dict(each) if isinstance(each, dict) else {"": 0}
+            for each in (given if isinstance(given, list) else [given])
+        ]
+        weights = [term.pop("weight", 1) for term in terms]
+        if not terms or not all(site.isdecimal() for term in terms for site in term):
+            raise InputError(
+                f'output.observables.{name} must give an operator for each site number, as in {{ 0 = "z", 3 = "z", '
+                "weight = 0.5 }, or be a list of such tables."
+            )
+        observables[name] = [
+            (w, {int(site): op for site, op in term.items()}) for w, term in zip(weights, terms, strict=True)
+        ]
+    return observables
 
 
 def _operator(op: Any) -> Any:
@@ -173,5 +211,10 @@ def _check_settings(config: Config) -> None:
     output = config["output"]
     run_options(config)
     with located("output"):
+        for key in ("shots_basis", "shots_seed"):
+            if key in output and "shots" not in output:
+                raise InputError(f"{key} would be ignored without shots.")
+        integer("shots", output.get("shots", 0), 0, limits.SAMPLES)
+        integer("shots_seed", output.get("shots_seed", 0), 0, 2**63 - 1)
         flag("tensorboard", output.get("tensorboard", True))
         number("checkpoint_every", output.get("checkpoint_every", 0), zero=True)

@@ -10,12 +10,13 @@ from torchmpo.errors import InputError
 from torchmpo.machine.processes import current_group
 
 SMALL_WORK = 3e8  # floating-point operations
+GPU_BOND = 64  # below this, contraction is thousands of operations that each take less than a GPU needs to start
 
 
-def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """Return the device to work on. "auto" is this rank's GPU where there is one, else the CPU."""
+def choose_device(name: str | torch.device = "auto", bond_dim: int = GPU_BOND, sampled: bool = False) -> torch.device:
+    """Return the device to work on. "auto" is this rank's GPU if there is one, unless the work is too small for it."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() and (sampled or bond_dim >= GPU_BOND) else "cpu"
     try:
         device = torch.device(str(name))
     except (RuntimeError, TypeError):

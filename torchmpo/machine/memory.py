@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import psutil
 
-from torchmpo.errors import InputError
+from torchmpo.errors import TooLarge
 
 if TYPE_CHECKING:
     import torch
@@ -31,6 +31,6 @@ def require_memory(needed: float, what: str, advice: str, available: float | Non
     """Refuse `what` if it takes more bytes than there are."""
     available = host_memory() if available is None else available
     if needed > available:
-        raise InputError(
+        raise TooLarge(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free. {advice}"
         )

@@ -71,6 +71,15 @@ class CompiledTerms:
             rates[course] += sum(np.roll(np.abs(weights), offset) for offset in offsets) * self._frequency_per_norm
         return rates
 
+    def relaxation_rate(self, values: np.ndarray) -> float:
+        """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
+        blocks = sum(
+            (values[course] * each for course, each in self.onsite.items()), np.zeros((1, self.size, self.size))
+        )
+        distinct = blocks[np.append(True, np.diff(blocks, axis=0).any(axis=(1, 2))), 1:, 1:]
+        rate = -float(np.linalg.eigvals(distinct).real.max())
+        return rate if rate > 1e-14 * np.abs(distinct).max() else 0.0
+
     def pair_sizes(self, table: np.ndarray) -> np.ndarray:
         """Return about the largest frequency of each pair in a table of couplings: (D, reach)."""
         return np.sqrt(np.einsum("irlm,irlm->ir", table, table)) * self._frequency_per_norm

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchmpo.errors import InputError, array, flag, number
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.operators import SINGLE_PRECISION
 
 ROUNDING = 1 + 1e-9
 
@@ -47,23 +48,22 @@ def coupling_matrix(matrix: Any, sites: int) -> np.ndarray:
         raise InputError(f"matrix[{site}, {site}] must be 0: a site has no coupling to itself. Add a field for that.")
     if not np.tril(couplings).any() or not np.triu(couplings).any():
         return couplings + couplings.T
-    _require_hermitian(couplings, "symmetric, or one triangle")
-    return couplings
+    return _hermitian(couplings, "symmetric, or one triangle")
 
 
 def rate_matrix(matrix: Any, sites: int) -> np.ndarray:
-    """Return Γ_ij, which must be Hermitian and positive semidefinite."""
-    rates = _square("matrix", matrix, sites, complex)
-    _require_hermitian(rates, "Hermitian")
+    """Return Γ_ij, which must be Hermitian and positive semidefinite within the precision of its entries."""
+    rates = _hermitian(_square("matrix", matrix, sites, complex), "Hermitian")
     values, vectors = np.linalg.eigh(rates)
-    if values[0] < -1e-10 * np.abs(values).max():
+    if values[0] < -_precision(rates) * math.sqrt(4 * sites):
         mode = vectors[:, 0]
         row, column = np.unravel_index((mode.conj()[:, None] * rates * mode).real.argmin(), rates.shape)
         raise InputError(
             f"The decay matrix is not positive: it has the eigenvalue {values[0]:.3g}, a negative rate. "
             f"matrix[{row}, {column}] = {np.real_if_close(rates[row, column]):g} contributes most."
         )
-    return rates
+    is_positive = values[0] >= -1e-10 * np.abs(values).max()
+    return rates if is_positive else vectors * values.clip(0) @ vectors.conj().T
 
 
 def _square(name: str, matrix: Any, sites: int, dtype: type) -> np.ndarray:
@@ -73,10 +73,18 @@ def _square(name: str, matrix: Any, sites: int, dtype: type) -> np.ndarray:
     return result
 
 
-def _require_hermitian(matrix: np.ndarray, expected: str) -> None:
-    for row, column in np.argwhere(np.abs(matrix - matrix.conj().T) > 1e-10 * np.abs(matrix).max()):
+def _precision(matrix: np.ndarray) -> float:
+    """Return how far an entry may be off: by six digits, or by the sixth decimal if none has more."""
+    largest, millionths = float(np.abs(matrix).max()), matrix * 1e6
+    rounded = largest > 1e-3 and np.abs(millionths - millionths.round()).max() < 1e-6
+    return max(5 * SINGLE_PRECISION * largest, 5e-7 * rounded)
+
+
+def _hermitian(matrix: np.ndarray, expected: str) -> np.ndarray:
+    for row, column in np.argwhere(np.abs(matrix - matrix.conj().T) > 2.1 * _precision(matrix)):
         first, second = np.real_if_close(matrix[[row, column], [column, row]])
         raise InputError(
             f"matrix must be {expected}, but matrix[{row}, {column}] = {first:g} "
             f"and matrix[{column}, {row}] = {second:g}."
         )
+    return (matrix + matrix.conj().T) / 2

@@ -10,12 +10,10 @@ from torchmpo import limits
 from torchmpo.errors import InputError, array, integer
 from torchmpo.model import couplings
 from torchmpo.model.lattice import Lattice
-from torchmpo.model.operators import is_single, operator, product_operator
+from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator, product_operator
 from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
-
-SINGLE_PRECISION = 1e-6
 
 
 class Lindbladian:
@@ -37,6 +35,7 @@ class Lindbladian:
         self.local_dim = integer("local_dim", local_dim, 2, limits.LOCAL_DIM)
         self.terms: list[Term] = []
         self.dropped: dict[str, float] = {}
+        self.has_bosons = False
         self._skew: list[tuple[Term, np.ndarray]] = []  # `non_hermitian_trace` of a term, and of i times it
 
     def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
@@ -170,7 +169,11 @@ class Lindbladian:
 
     def _label(self, kind: str, op: Any) -> str:
         index = len({term.label for term in self.terms if term.label.startswith(kind)})
-        names = [each if isinstance(each, str) else "matrix" for each in ([op] if is_single(op) else op)]
+        factors, named = [op] if is_single(op) else op, named_operators(self.local_dim)
+        names = [each if isinstance(each, str) else "matrix" for each in factors]
+        ladders = (named["a"], named["adag"], named["a"] + named["adag"]) if self.local_dim > 2 else ()
+        matrices = [product_operator(each, self.local_dim)[0] for each in factors]
+        self.has_bosons |= any(_is_multiple(matrix, ladder) for matrix in matrices for ladder in ladders)
         return f"{kind}[{index}] ({', '.join(names)})"
 
     def _add_pairs(
@@ -198,6 +201,11 @@ class Lindbladian:
             skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
             if skew.any():
                 self._skew.append((term, skew))
+
+
+def _is_multiple(matrix: np.ndarray, other: np.ndarray) -> bool:
+    overlap = abs(np.vdot(matrix, other)) if matrix.shape == other.shape else 0
+    return bool(overlap > (1 - SINGLE_PRECISION) * np.linalg.norm(matrix) * np.linalg.norm(other))
 
 
 def _split(value: Any, name: str, dtype: type) -> tuple[np.ndarray, Schedule | None]:

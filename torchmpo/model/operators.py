@@ -10,6 +10,8 @@ import numpy as np
 from torchmpo import limits
 from torchmpo.errors import InputError, array, tidy, unknown
 
+SINGLE_PRECISION = 1e-6  # how well an entry is known that was a float32, or was written with six digits
+
 
 @functools.cache
 def named_operators(local_dim: int) -> dict[str, np.ndarray]:
@@ -43,7 +45,7 @@ def operator(op: Any, local_dim: int) -> np.ndarray:
     names = named_operators(local_dim)
     if tidy(op) in names:
         return names[tidy(op)].copy()
-    levels = re.fullmatch(r"\|(\d)><(\d)\|", tidy(op))
+    levels = re.fullmatch(r"\|(\d+)><(\d+)\|", tidy(op))
     if not levels or max(map(int, levels.groups())) >= local_dim:
         raise unknown("operator", op, [*names, f"|0><{local_dim - 1}|"])
     return np.outer(*np.eye(local_dim, dtype=complex)[list(map(int, levels.groups()))])

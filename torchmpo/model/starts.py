@@ -6,7 +6,7 @@ import numpy as np
 
 from torchmpo.errors import InputError, array, choice
 from torchmpo.model.lattice import smallest_period
-from torchmpo.model.operators import components, is_single, named_operators
+from torchmpo.model.operators import SINGLE_PRECISION, components, is_single, named_operators
 
 
 def product_components(start: Any, sites: int, local_dim: int) -> np.ndarray:
@@ -49,10 +49,17 @@ def site_state(state: Any, local_dim: int) -> np.ndarray:
             f"A site's initial state must be a name, a non-zero ket of {local_dim} entries "
             f"or a {local_dim} x {local_dim} density matrix, got {state!r:.80}."
         )
-    lowest, trace = np.linalg.eigvalsh(matrix)[0], np.trace(matrix).real
-    if not np.allclose(matrix, matrix.conj().T, atol=1e-9) or lowest < -1e-6 or abs(trace - 1) > 1e-6:
+    return checked_density_matrix(matrix, local_dim, "A site's initial state")
+
+
+def checked_density_matrix(matrix: np.ndarray, size: int, name: str) -> np.ndarray:
+    """Return the matrix with trace 1. It must be a density matrix, to single precision or six digits."""
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} must be {size} x {size}, got the shape {matrix.shape}.")
+    lowest, trace, slack = np.linalg.eigvalsh(matrix)[0], np.trace(matrix).real, SINGLE_PRECISION * size
+    if np.abs(matrix - matrix.conj().T).max() > slack or lowest < -slack or abs(trace - 1) > slack:
         raise InputError(
-            "A site's initial state must be Hermitian and positive with trace 1, "
+            f"{name} must be Hermitian and positive with trace 1, "
             f"got the trace {trace:g} and the lowest eigenvalue {lowest:g}."
         )
     return matrix / trace

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from torchmpo.model import superoperators
-from torchmpo.model.lattice import alike
-from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.operators import SINGLE_PRECISION, hermitian_basis
 from torchmpo.model.schedules import Schedule
 from torchmpo.model.superoperators import Sandwiches
 
@@ -39,6 +38,11 @@ class Term:
         """Return X such that the term adds Re(weight · X) to the Lindbladian at each placement."""
         raise NotImplementedError
 
+    @functools.cached_property
+    def size(self) -> float:
+        """A bound on the norm of X."""
+        return float(sum(np.linalg.norm(left, 2) * np.linalg.norm(right, 2) for left, right in self.sandwiches()))
+
     def products(self, local_dim: int, phase: complex = 1) -> np.ndarray:
         """Return Re(phase · X) as a sum of products of one-site superoperators: (products, n, q, q)."""
         return superoperators.real_products([(phase * left, right) for left, right in self.sandwiches()], local_dim)
@@ -59,7 +63,7 @@ class HamiltonianTerm(Term):
 
         The overlaps of all terms add up to zero only if H is Hermitian.
         """
-        if alike(self.matrix, self.matrix.conj().T):
+        if np.abs(self.matrix - self.matrix.conj().T).max() <= SINGLE_PRECISION * np.abs(self.matrix).max():
             return 0.0, 0.0
         skew = (self.matrix - self.matrix.conj().T) / 2j
         # Probes of unit trace make the overlap independent of the sites on which a term acts as the identity.

@@ -1,75 +1,57 @@
-"""One run, a step at a time. `evolve()`, the command and the Lightning module all drive this."""
+"""One run at fixed settings, a step at a time."""
 
 import bisect
-import math
 import time as clock
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-import torch
-
 from torchmpo.errors import InputError
-from torchmpo.estimators.sampling.estimator import MonteCarlo
 from torchmpo.machine.devices import threads_for
+from torchmpo.model.courses import ROUNDING
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.runs import timing
-from torchmpo.runs.measurements import is_local_observable, measure
+from torchmpo.runs.measurements import measure, populations
 from torchmpo.runs.result import Result
-from torchmpo.runs.steady import SteadySearch
+from torchmpo.runs.starts import Start
+from torchmpo.runs.steady.search import SteadySearch, Task
+from torchmpo.runs.steady.shortcuts import Limit
+from torchmpo.runs.table import Row, Table, columns_of
 from torchmpo.runs.verdict import Monitor, Verdict
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import free_parameters
 from torchmpo.stepping.base import StepReport
 from torchmpo.stepping.tdvp import TDVP
 
-Observables = Mapping[str, Callable[[PeriodicMPO], float]]
-
-
-def starting_state(model: Lindbladian, start: Any, bond_dim: int | None, unit_cell: int | None) -> PeriodicMPO:
-    """Return a new state for `start`, in the smallest unit cell that it shares with the model."""
-    if isinstance(start, Result):
-        start = start.state
-    if not isinstance(start, PeriodicMPO):
-        if bond_dim is None:
-            raise InputError("bond_dim is missing. Start with about 10, and raise it until the curve stops changing.")
-        start = PeriodicMPO.product_state(model.lattice, start, bond_dim=1, local_dim=model.local_dim)
-    elif start.lattice.sites != model.lattice.sites:
-        raise InputError(f"The starting state has {start.lattice.sites} sites, and the model {model.lattice.sites}.")
-    cell = math.lcm(model.unit_cell, start.unit_cell) if unit_cell is None else unit_cell
-    return start.enlarged(bond_dim=bond_dim, unit_cell=cell)
-
 
 class Simulation:
-    """Steps `state` through the save times, measuring at each and keeping the figures for the verdict.
+    """Steps a state through the save times, measuring at each and keeping the figures for the verdict.
 
-    With `steady` it stops once the observables have stopped changing. `after` is a run that it continues.
+    A search for the steady state stops once it has found that. `after` is a run that this one continues.
     """
 
     def __init__(
         self,
         model: Lindbladian,
-        state: PeriodicMPO,
+        start: Start,
         times: Any,
         options: RunOptions,
         after: Result | None = None,
+        may_open: bool = False,
     ) -> None:
-        started, time = clock.perf_counter(), after.time if after else 0.0
-        self.model, self.state, self.times = model, state, timing.checked_times(times, time)
-        self.optimizer = TDVP(state, model, options.numerics, time=time, t_end=self.times[-1])
-        estimator = self.optimizer.estimator.name
-        self.search = SteadySearch(model, options.steady_tolerance, estimator) if options.steady else None
-        self.observables = dict(options.observables or {})
-        self.columns: list[str] = []
-        self.rows: list[list[float]] = []
-        self.profiles: list[np.ndarray] = []
-        self.monitor = Monitor()
+        started, self.t_start = clock.perf_counter(), timing.start_time(options.t_start, after)
+        self.model, self.state, self.times = model, start.state, timing.checked_times(times, self.t_start)
+        self.table = Table(model, options.observables, options.keep_states)
+        self.optimizer = TDVP(self.state, model, options.numerics, time=self.t_start, t_end=self.times[-1])
+        self.search = SteadySearch(self.optimizer, options, may_open) if options.steady else None
+        self.monitor = Monitor.after(None, start.error, self.t_start)
         if after is not None and "error_estimate" in after.table:
-            self.monitor = Monitor.after(after.verdict, after["error_estimate"][-1], time)
+            self.monitor = Monitor.after(after.verdict, after["error_estimate"][-1] + start.error, self.t_start)
+        self.inherited = self.monitor.projection
         self.report: StepReport | None = None
+        self._task: Task | None = None
         self.seconds = clock.perf_counter() - started
 
     @property
@@ -78,37 +60,46 @@ class Simulation:
 
     @property
     def finished(self) -> bool:
-        return bool(self.converged) or self._next_time() is None
+        return self._task is None and (bool(self.converged) or self._next_time() is None)
 
-    def advance(self, step: Callable[..., StepReport] | None = None) -> dict[str, float] | None:
-        """Take one step, by `step` if given, unless a row is due. Return the row if a save time was reached."""
-        started, target = clock.perf_counter(), self._next_time()
-        assert target is not None
-        if self.optimizer.time < target:
-            self.report = (step or self.optimizer.step)(until=target)
-            self.monitor.add(self.report, self.optimizer.stepper.errors(self.report))
-        row = self._record() if self.optimizer.time == target else None
+    def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
+        """Do one piece of work: a step, by `step` if given, or part of the search's. Return the row if one is due."""
+        started, target, row = clock.perf_counter(), self._next_time(), None
+        if self._task is not None:
+            try:
+                next(self._task)
+            except StopIteration as end:
+                self._task, row = None, end.value and self._leap(end.value)
+        else:
+            assert target is not None
+            if self.optimizer.time < target:
+                self.report = (step or self.optimizer.step)(until=target)
+                self.monitor.add(self.report, self.optimizer.stepper.errors(self.report))
+            if self.optimizer.time == target:
+                row = self._record(self.report.rho_dot_squared if self.report else 0.0)
+                self._review()
         self.seconds += clock.perf_counter() - started
         return row
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
-        estimator, settings = self.optimizer.estimator, asdict(self.optimizer.options)
-        if isinstance(estimator, MonteCarlo):
-            samples = estimator.sample_count(self.state.tensors, self.model.lattice.sites)
-            settings |= asdict(estimator.options) | {"samples": samples, "seed": estimator.chains.seed}
-        shape = {"bond_dim": self.state.bond_dim, "unit_cell": self.state.unit_cell}
-        ending = {"t_end": self.times[-1], "steady_tolerance": self.search and self.search.tolerance}
-        return {"estimator": estimator.name, **shape, **settings, **ending, "device": self.state.tensors.device.type}
+        shape = {
+            "estimator": self.optimizer.estimator.name,
+            "bond_dim": self.state.bond_dim,
+            "unit_cell": self.state.unit_cell,
+        }
+        span = {"t_start": self.t_start, "t_end": self.times[-1]}
+        ending = self.search.settings() if self.search else {"steady_tolerance": None}
+        return shape | self.optimizer.stepper.settings() | span | ending | {"device": self.state.tensors.device.type}
 
-    def verdict(self) -> Verdict:
-        """Judge the run so far."""
+    def verdict(self, measured: float | None = None) -> Verdict:
+        """Judge the run so far. An error `measured` against another run replaces the estimate."""
         parameters = free_parameters(self.state.tensors, self.model.lattice.sites)
-        samples, steady = self.settings().get("samples", 0), self.search is not None
-        verdict = self.monitor.verdict(self.state.bond_dim, samples, parameters, final_only=steady)
+        samples, steady = self.optimizer.stepper.samples, self.search is not None
+        verdict = self.monitor.verdict(self.state.bond_dim, samples, parameters, steady, measured)
         if self.search is None or self.search.converged:
             return verdict
-        warning = self.search.warning(self.optimizer.time, verdict.error_estimate, bool(samples))
+        warning = self.search.criterion.warning(self.optimizer.time, verdict.error_estimate, bool(samples))
         return replace(verdict, warnings=(*verdict.warnings, warning))
 
     def record(self) -> dict[str, Any]:
@@ -119,10 +110,9 @@ class Simulation:
             "path": None if self.state.path is None else self.state.path.tolist(),
             "time": self.optimizer.time,
             "steps": self.optimizer.steps,
-            "columns": self.columns,
-            "rows": torch.tensor(self.rows, dtype=torch.float64),
-            "profiles": torch.as_tensor(np.array(self.profiles)),
+            **self.table.record(),
             "monitor": asdict(self.monitor),
+            "search": self.search and self.search.state_dict(),
             "verdict": asdict(self.verdict()),
             "converged": self.converged,
             "settings": self.settings(),
@@ -135,10 +125,12 @@ class Simulation:
             raise InputError(
                 f"t_end = {self.times[-1]:g} lies before t = {record['time']:g}, which the run has reached."
             )
-        self.columns, self.rows = record["columns"], record["rows"].tolist()
-        self.profiles, self.monitor = list(record["profiles"].cpu().numpy()), Monitor(**record["monitor"])
-        self.seconds = record["seconds"]
-        self._judge_change()
+        self.table.restore(record)
+        self.monitor, self.seconds = Monitor(**record["monitor"]), record["seconds"]
+        if self.search is not None and record.get("search"):
+            self.search.load_state_dict(record["search"], bool(record["converged"]))
+        if self.table.rows and self.table.rows[-1]["t"] == record["time"] and not self.converged:
+            self._review()
 
     def result(self) -> Result:
         """Return the run so far."""
@@ -148,49 +140,48 @@ class Simulation:
 
     def _next_time(self) -> float | None:
         index = bisect.bisect_left(self.times, self.optimizer.time)
-        if self.rows:  # a time that differs from the last row's by rounding alone is that row's
-            index = max(index, bisect.bisect_right(self.times, self.rows[-1][0] * (1 + 1e-14)))
+        if self.table.rows:  # a time that differs from the last row's by rounding alone is that row's
+            last = self.table.rows[-1]["t"]
+            index = max(index, bisect.bisect_right(self.times, last + ROUNDING * abs(last)))
         return self.times[index] if index < len(self.times) else None
 
-    def _record(self) -> dict[str, float]:
-        with threads_for(1e4 * self.state.bond_dim**3):
+    def _record(self, rho_dot_squared: float) -> Row:
+        monitor, only_last = self.monitor, self.search is not None
+        with threads_for(1e2 * self.state.bond_dim**3):
             measured, profiles = measure(self.state)
-        earlier = 1.0 if self.search is not None else self.monitor.min_eigenvalue
-        self.monitor.min_eigenvalue = min(earlier, measured["min_eigenvalue"])
-        row = {"t": self.optimizer.time, **measured, "error_estimate": sum(self.monitor.parts)}
-        row |= {"accumulated_residual": self.monitor.accumulated_residual, "trace_drift": self.monitor.trace_drift}
-        row |= {"rho_dot_squared": self.report.rho_dot_squared if self.report else 0.0}
-        for name, function in self.observables.items():
-            if name in row:
-                raise InputError(f"The observable {name!r} has the name of a standard column. Choose another.")
-            row[name] = float(function(self.state))
-        if self.rows and list(row) != self.columns:
-            raise InputError(f"The observables differ from those of the rows so far: {set(row) ^ set(self.columns)}.")
-        self.columns = list(row)
-        self.rows.append(list(row.values()))
-        self.profiles.append(profiles)
-        self._judge_change()
-        return row
+            if self.model.has_bosons:
+                top = float(populations(self.state)[:, -1].max())
+                monitor.top_level = top if only_last else max(top, monitor.top_level)
+            monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
+            row = {"t": self.optimizer.time, **measured, "error_estimate": sum(monitor.parts)}
+            row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
+        return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, self.state)
 
-    def _judge_change(self) -> None:
-        if self.search is not None and self.rows:
-            watched = np.array(self.rows)[:, [is_local_observable(name) for name in self.columns]]
-            values = np.hstack([watched, np.reshape(self.profiles, (len(watched), -1))])
-            self.search.judge([row[0] for row in self.rows], values, sum(self.monitor.parts))
-            self.search.converged = self.optimizer.group.share(self.search.converged)
+    def _review(self) -> None:
+        if self.search is not None:
+            self._task = self.search.review(self.table, sum(self.monitor.parts))
+
+    def _leap(self, limit: Limit) -> Row:
+        """Take the steady state as that of the next save time."""
+        assert self.search is not None
+        self.state.tensors.data.copy_(self.optimizer.group.agree(limit.state.tensors.detach()))
+        self.optimizer.time, self.search.converged = self._next_time() or self.times[-1], True
+        self.monitor = Monitor.after(None, limit.error, self.optimizer.time)
+        return self._record(limit.rho_dot_squared)
 
 
 def result_from(record: dict[str, Any]) -> Result:
     """Return the result that a `Simulation.record` holds."""
-    rows = record["rows"].numpy()
+    lattice, path = Lattice(**record["lattice"]), record.get("path")
     return Result(
-        table={name: rows[:, index].copy() for index, name in enumerate(record["columns"])},
+        table=columns_of(record),
         profiles=record["profiles"].numpy(),
-        state=PeriodicMPO(Lattice(**record["lattice"]), record["tensors"], record.get("path")),
+        state=PeriodicMPO(lattice, record["tensors"], path),
         time=record["time"],
         steps=record["steps"],
         verdict=Verdict(**record["verdict"]),
         converged=record["converged"],
         settings=record["settings"],
         solve_seconds=record["seconds"],
+        states=tuple(PeriodicMPO(lattice, tensors, path) for tensors in record.get("states", ())),
     )

@@ -1,25 +1,38 @@
 """The times at which a run measures."""
 
 import math
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from torchmpo import limits
-from torchmpo.errors import InputError, array, number
+from torchmpo.errors import InputError, array, number, real
+from torchmpo.runs.result import Result
 
 
-def regular_times(t_end: float, save_every: float) -> list[float]:
-    """Return 0, every multiple of `save_every`, and `t_end`.
+def regular_times(t_end: float, save_every: float, t_start: float = 0.0) -> list[float]:
+    """Return `t_start`, every multiple of `save_every` after it, and `t_end`.
 
     >>> regular_times(0.35, 0.1)
     [0.0, 0.1, 0.2, 0.3, 0.35]
     """
-    intervals = number("t_end", t_end, zero=True) / number("save_every", save_every)
+    if real("t_end", t_end) < t_start:
+        raise InputError(f"t_end = {t_end:g} lies before the start at t = {t_start:g}.")
+    intervals = (t_end - t_start) / number("save_every", save_every)
     if intervals >= limits.ROWS:
         raise InputError(f"t_end / save_every gives {intervals:.3g} rows, beyond the limit of {limits.ROWS}.")
-    times = [float(f"{index * save_every:.15g}") for index in range(math.floor(intervals * (1 + 1e-12)) + 1)]
-    return times if math.isclose(times[-1], t_end, rel_tol=1e-12) else [*times, float(t_end)]
+    first, step = Decimal(repr(float(t_start))), Decimal(repr(float(save_every)))  # so that −0.3 + 3 × 0.1 is 0
+    times = [float(f"{first + index * step:.15g}") for index in range(math.floor(intervals * (1 + 1e-12)) + 1)]
+    times[0] = float(t_start)
+    return times if abs(times[-1] - t_end) <= 1e-12 * (t_end - t_start) else [*times, float(t_end)]
+
+
+def start_time(t_start: float | None, after: Result | None) -> float:
+    """Return the time of the start: as given, or else that of the result which the run continues, or else 0."""
+    if after is not None and t_start not in (None, after.time):
+        raise InputError(f"A result goes on from its own time, {after.time:g}. For another t_start pass its state.")
+    return after.time if after is not None else t_start or 0.0
 
 
 def checked_times(times: Any, start: float) -> list[float]:
@@ -29,6 +42,11 @@ def checked_times(times: Any, start: float) -> list[float]:
         raise InputError(f"times must be a list of 1 to {limits.ROWS} times, got the shape {values.shape}.")
     if math.isclose(values[0], start, rel_tol=1e-12):
         values[0] = start
-    if values[0] < start or (np.diff(values) <= 0).any():
+    if (np.diff(values) <= 0).any():
         raise InputError(f"times must rise, starting at {start:g} or later.")
+    if values[0] < start:
+        raise InputError(
+            f"times must rise, starting at {start:g} or later: the start is at t = {start:g}. "
+            f"To start at the first save time, give t_start = {values[0]:g}."
+        )
     return values.tolist()

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from torchmpo.stepping.base import StepErrors, StepReport
 
 WARN_ERROR = 1e-2
 WARN_EIGENVALUE = -5e-3
 WARN_DRIFT = 1e-2
+WARN_TOP_LEVEL = 1e-3
 WARN_AUTOCORRELATION = 0.9
 
 
@@ -55,12 +56,14 @@ class Monitor:
     worst: tuple[float, float, float] = (0.0, 0.0, 0.0)
     worst_drift: float = 0.0
     doubted_from: float | None = None
+    top_level: float = 0.0
+    peaks: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     @classmethod
-    def after(cls, verdict: Verdict, error: float, time: float) -> Self:
-        """Return the monitor of a run that goes on from one with this verdict and final error."""
+    def after(cls, verdict: Verdict | None, error: float, time: float) -> Self:
+        """Return the monitor of a run whose start has this error, and comes from a run with this verdict if any."""
         doubted = time if error > WARN_ERROR else None
-        sums = {"accumulated_residual": verdict.accumulated_residual, "trace_drift": verdict.trace_drift}
+        sums: dict[str, Any] = {name: getattr(verdict, name, 0.0) for name in ("accumulated_residual", "trace_drift")}
         return cls(projection=float(error), worst=(float(error), 0.0, 0.0), doubted_from=doubted, **sums)
 
     @property
@@ -79,15 +82,18 @@ class Monitor:
         self.local_drift = kept * self.local_drift + report.trace_drift
         self.worst_drift = max(self.worst_drift, abs(self.local_drift))
         self.autocorrelation += 0.1 * (report.estimator.get("autocorrelation", 0.0) - self.autocorrelation)
+        self.peaks = max(self.peaks[0], self.projection), 0.0, max(self.peaks[2], self.stepping)
         if not sum(self.parts) <= sum(self.worst):
             self.worst = self.parts
         if self.doubted_from is None and not sum(self.parts) <= WARN_ERROR:
             self.doubted_from = report.time
 
-    def verdict(self, bond_dim: int, samples: int, parameters: int, final_only: bool = False) -> Verdict:
-        """Judge the whole curve, or only its end. `samples` is 0 for contraction."""
+    def verdict(
+        self, bond_dim: int, samples: int, parameters: int, final_only: bool = False, measured: float | None = None
+    ) -> Verdict:
+        """Judge the curve, or only its end. `samples` is 0 for contraction. A `measured` error stands as is."""
         projection, noise, stepping = self.parts if final_only else self.worst
-        estimate, warnings = projection + noise + stepping, []
+        estimate, warnings = projection + noise + stepping if measured is None else measured, []
         if samples and (samples < 2 * parameters or noise > max(projection, stepping)):
             advice = f"Raise samples (now {samples}, for {parameters} free parameters)."
         elif stepping > projection:
@@ -95,12 +101,17 @@ class Monitor:
         else:
             advice = f"Raise bond_dim (now {bond_dim}) until the curve stops changing."
         if not estimate <= WARN_ERROR:
-            when = "the final state" if final_only else f"the curve from t = {self.doubted_from:.3g} on"
+            since = "" if self.doubted_from is None else f" from t = {self.doubted_from:.3g} on"
+            when = "the final state" if final_only else f"the curve{since}"
             warnings.append(f"Do not trust {when}: its error may be about {estimate:.1g}. {advice}")
         if self.min_eigenvalue < WARN_EIGENVALUE:
             warnings.append(f"ρ is not positive: a few sites have the eigenvalue {self.min_eigenvalue:.1g}. {advice}")
         if (drift := abs(self.local_drift) if final_only else self.worst_drift) > WARN_DRIFT:
             warnings.append(f"The trace of ρ drifts, by {drift:.1g} per site. {advice}")
+        if self.top_level > WARN_TOP_LEVEL:
+            warnings.append(
+                f"The bosons fill their top level, with a population of {self.top_level:.1g}. Raise local_dim."
+            )
         if self.autocorrelation > WARN_AUTOCORRELATION:
             warnings.append(f"The chains hardly move (autocorrelation {self.autocorrelation:.2f}). Raise sweeps.")
         return Verdict(estimate, self.accumulated_residual, self.trace_drift, self.min_eigenvalue, tuple(warnings))

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,9 @@ from torch import Tensor
 from torchmpo.errors import EvolutionError
 from torchmpo.machine.devices import threads_for
 from torchmpo.machine.processes import Group
+from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.courses import Courses, Scan, even_end, margin
+from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.splitting import frames
 from torchmpo.splitting.arrays import ArrayKind, arrays_of
 from torchmpo.splitting.chain import Chain, Precision, Tally, Unstable
@@ -85,6 +87,20 @@ class Flow:
         self._kind: ArrayKind | None = None
         self._stale = True
         self._residual = self._lost = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        model: Lindbladian,
+        path: np.ndarray | None,
+        tensors: Sequence[Tensor],
+        means: np.ndarray,
+        options: FlowOptions,
+        is_state: bool = False,
+    ) -> Self:
+        """Compile the model for this flow alone."""
+        terms = CompiledTerms(model, model.lattice.sites, path)
+        return cls(ChainOperator(terms), Courses(model, terms.courses), tensors, means, options, is_state)
 
     def recentre(self, means: np.ndarray) -> None:
         """Let the frames follow these one-site states, once they have moved far enough to be worth a sweep."""

@@ -28,6 +28,7 @@ class ChainOperator:
         self._automaton, self._frequencies = Automaton(terms), terms.frequencies()
         self._onsite_courses = list(terms.onsite)
         self._onsite = self._oriented(np.reshape(list(terms.onsite.values()), (-1, self.sites, self.size, self.size)))
+        self.relaxation_rate = terms.relaxation_rate
         self.course_sizes = self._frequencies.max(axis=1)
         self.coupled_courses = self._automaton.courses
         self.most_channels = self._automaton.most_channels(1e-5 * self.course_sizes)
@@ -36,12 +37,6 @@ class ChainOperator:
     def frequency(self, values: np.ndarray) -> float:
         """Return about the fastest rate at which anything happens on one site."""
         return float((np.abs(values) @ self._frequencies).max())
-
-    def relaxation_rate(self, values: np.ndarray) -> float:
-        """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
-        blocks = np.tensordot(values[self._onsite_courses], self._onsite, 1)[:, 1:, 1:]
-        distinct = blocks[np.append(True, np.diff(blocks, axis=0).any(axis=(1, 2)))]
-        return max(0.0, -float(np.linalg.eigvals(distinct).real.max()))
 
     def compress(self, cuts: np.ndarray) -> None:
         """Drop the channels that couple by less than their course's cut. `configure` must follow a change."""

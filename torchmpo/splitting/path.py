@@ -40,7 +40,7 @@ def _strengths(model: Lindbladian) -> np.ndarray:
     parts: dict[bool, np.ndarray] = {}
     for term in (term for term in model.terms if term.sites.shape[1] > 1 and len(term.weights)):
         places, weights = term.placements(sites, sites)
-        sizes = np.abs(weights) * sum(np.linalg.norm(a, 2) * np.linalg.norm(b, 2) for a, b in term.sandwiches())
+        sizes = np.abs(weights) * term.size
         scheduled = term.schedule is not None
         for first, second in zip(*np.triu_indices(places.shape[1], 1), strict=True):
             table = np.bincount(places[:, first] * sites + places[:, second], sizes, sites**2).reshape(sites, sites)

@@ -13,7 +13,10 @@ from torchmpo.machine.memory import require_memory
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.starts import product_components
-from torchmpo.state.transfer import bond_limits, bond_masks, rescaled, trace, unit_trace
+from torchmpo.options import default_weight
+from torchmpo.state import chains
+from torchmpo.state.chains import Chain
+from torchmpo.state.transfer import bond_limits, bond_masks, rescaled, trace, trimmed, unit_trace
 
 
 class PeriodicMPO(nn.Module):
@@ -83,17 +86,32 @@ class PeriodicMPO(nn.Module):
         return single.enlarged(bond_dim=bond_dim, unit_cell=cell)
 
     def enlarged(self, *, bond_dim: int | None = None, unit_cell: int | None = None) -> Self:
-        """Return the same ρ with a larger bond dimension or unit cell. `TDVP` puts the new room to use."""
+        """Return the same ρ with a larger bond dimension or unit cell. `TDVP` puts the new room to use.
+
+        A correlated ring that becomes an open chain (`unit_cell` = N) needs bonds of up to χ². It gets those, or is
+        cut to `bond_dim` if that is given.
+        """
         bond = integer("bond_dim", self.bond_dim if bond_dim is None else bond_dim, self.bond_dim, limits.BOND_DIM)
         cell = integer("unit_cell", self.unit_cell if unit_cell is None else unit_cell, 1)
         _require_divisor(cell, self.lattice.sites)
         if cell % self.unit_cell:
             raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
         if self.unit_cell < cell == self.lattice.sites and not self.is_product:
-            raise InputError("A correlated state on a ring cannot become an open chain (unit_cell = N). Start anew.")
+            opened = from_chain(self.lattice, self.chain(), None, bond_dim)[0]
+            return opened.enlarged(bond_dim=max(bond, opened.bond_dim))  # type: ignore[return-value]
         require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
         padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
         return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1), self.path)
+
+    def chain(self) -> Chain:
+        """Return ρ as an exact open chain along `path`, without padding."""
+        tensors = self.tensors.detach()
+        if self.unit_cell == self.lattice.sites:
+            return chains.unpadded(tensors)
+        tensors = trimmed(tensors)
+        needed = 32.0 * self.lattice.sites * tensors.shape[1] * tensors.shape[2] ** 4
+        require_memory(needed, "The ring as an open chain", "Evolve it with unit_cell = N from the start.")
+        return chains.unrolled(tensors, self.lattice.sites)
 
     @property
     def unit_cell(self) -> int:
@@ -125,6 +143,20 @@ class PeriodicMPO(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.lattice}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}, local_dim={self.local_dim}"
+
+
+def from_chain(
+    lattice: Lattice, chain: Chain, path: np.ndarray | None = None, bond_dim: int | None = None, cutoff: float = 1e-11
+) -> tuple[PeriodicMPO, float]:
+    """Return the state of an open chain, cut to `bond_dim` in the weighted metric, and about the error of that."""
+    size = len(chain[0])
+    weight = default_weight(math.isqrt(size))
+    frames = np.tile(np.diag([1] + [weight] * (size - 1)), (len(chain), 1, 1))
+    found = chains.fitted(chain, frames, bond_dim or limits.BOND_DIM, cutoff)
+    tensors = chains.padded(found.chain, chain[0].device)
+    tensors[0] *= chains.trace_sign(tensors)
+    cut = [float(values[each.shape[2] :].norm()) for values, each in zip(found.values, found.chain, strict=False)]
+    return PeriodicMPO(lattice, tensors, path), max(cut, default=0.0) / weight**2
 
 
 def computational_frame(tensors: Tensor) -> Tensor:

@@ -1,29 +1,38 @@
 """Expectation values, by exact contraction of the state. Nothing here samples, and nothing costs N² on a ring."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchmpo.errors import InputError, array, integer
+from torchmpo.errors import InputError, integer
 from torchmpo.machine.memory import require_memory
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.operators import hermitian_basis, operator
+from torchmpo.model.schedules import value_at
+from torchmpo.model.terms import HamiltonianTerm
+from torchmpo.state.importing import ket_chain, whole_components
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.products import Operator, checked_wave_vector
 from torchmpo.state.traced import traced
+from torchmpo.state.transfer import identity
 
 
-def expectation(state: PeriodicMPO, operators: Mapping[int, Any]) -> float | complex:
-    """Return ⟨Π_i op_i⟩ for a mapping from sites to operators. It is complex only if an operator is not Hermitian.
+def expectation(state: PeriodicMPO, operators: Any) -> float | complex:
+    """Return the mean of a product {site: op}, a sum [(weight, {site: op}), …], or a matrix on all sites.
+
+    It is complex only if the operator is not Hermitian.
 
     >>> import torchmpo as tm
     >>> neel = tm.PeriodicMPO.product_state(tm.Ring(4), ["+z", "-z"], bond_dim=1)
     >>> round(expectation(neel, {0: "z", 3: "z"}), 12)
     -1.0
     """
-    chain = traced(state)
-    vectors = [chain.vector(op) for op in operators.values()]
-    value = chain.product(dict(zip(_checked_sites(state, list(operators)), vectors, strict=True)))
-    return value if any(vector.is_complex() for vector in vectors) else value.real
+    given = Operator.of(operators, state.lattice.sites, state.local_dim)
+    value = given.mean(traced(state))
+    return value.real if given.is_hermitian() else value
 
 
 def profile(state: PeriodicMPO, op: Any) -> np.ndarray:
@@ -47,10 +56,67 @@ def correlator(
 
 def structure_factor(state: PeriodicMPO, op: Any, wave_vector: float | Sequence[float]) -> float:
     """Return (1/N²) Σ_ij e^{iq(r_i − r_j)} ⟨op_i† op_j⟩ at q or (qx, qy)."""
-    vector, axes = np.atleast_1d(array("wave_vector", wave_vector)), state.lattice.positions.shape[1]
-    if vector.shape != (axes,):
-        raise InputError(f"wave_vector must have {axes} components on this lattice, got {wave_vector!r}.")
-    return float(traced(state).structure_factors(op, vector[None])[0])
+    return float(traced(state).structure_factors(op, checked_wave_vector(state.lattice, wave_vector)[None])[0])
+
+
+def correlation_matrix(state: PeriodicMPO, first: Any, second: Any, *, connected: bool = False) -> np.ndarray:
+    """Return ⟨a_i b_j⟩ for all sites, less ⟨a_i⟩⟨b_j⟩ if `connected`: (N, N). On the diagonal it is ⟨(a b)_i⟩."""
+    chain, sites, cell = traced(state), state.lattice.sites, state.unit_cell
+    require_memory(16.0 * sites * (sites + cell * state.local_dim**4), "The correlation matrix", "Use correlator.")
+    matrices = [operator(each, state.local_dim) for each in (first, second)]
+    a, b, both = (chain.vector(each).cpu().numpy() for each in (*matrices, matrices[0] @ matrices[1]))
+    marginals = chain.site_marginals().cpu().numpy()
+    rows = np.zeros((cell, sites), dtype=np.result_type(a, b, both))
+    rows[range(cell), range(cell)] = marginals @ both
+    if len(pairs := np.argwhere(~np.eye(cell, sites, dtype=bool))):
+        rows[pairs[:, 0], pairs[:, 1]] = a @ chain.pair_marginals(pairs).cpu().numpy() @ b
+    result = np.concatenate([np.roll(rows, shift, axis=1) for shift in range(0, sites, cell)])
+    return result - connected * np.outer(*(np.tile(marginals @ each, sites // cell) for each in (a, b)))
+
+
+def energy(state: PeriodicMPO, model: Lindbladian, time: float = 0.0) -> float:
+    """Return ⟨H⟩, with the strengths of `time`."""
+    require_same_system(state, model)
+    chain, total, sites = traced(state), 0j, state.lattice.sites
+    for term in (term for term in model.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
+        rows = math.lcm(term.period, state.unit_cell)
+        places, weights = term.placements(rows, sites)
+        if places.shape[1] == 1:
+            marginals = chain.site_marginals()[(places[:, 0] % state.unit_cell).tolist()]
+        elif places.shape[1] == 2:
+            marginals = chain.pair_marginals(places)
+        else:
+            marginals = torch.stack([chain.marginal(each) for each in places.tolist()])
+        means = marginals.flatten(1).cpu().numpy() @ whole_components(term.matrix, state.local_dim).numpy().ravel()
+        total += value_at(term.schedule, time, term.label) * (weights @ means) * (sites // rows)
+    return float(total.real)
+
+
+def fidelity(state: PeriodicMPO, ket: Any) -> float:
+    """Return ⟨ψ|ρ|ψ⟩ for a product state such as ["+z", "-z"], a dense ket, or an MPS. The ket is normalised."""
+    tensors = traced(state).tensors
+    basis = torch.as_tensor(hermitian_basis(state.local_dim), device=tensors.device)
+    edge = identity(tensors.shape[-1], basis)[: 1 if state.unit_cell == state.lattice.sites else None]
+    environment, log_scale = edge[:, :, None, None], 0.0
+    for place, tensor in enumerate(ket_chain(ket, state.lattice.sites, state.local_dim, state.path)):
+        tensor, matrices = (
+            tensor.to(basis),
+            torch.einsum("suv,sab->uvab", basis, tensors[place % len(tensors)].to(basis)),
+        )
+        with_bra = torch.einsum("kace,ucf->kaeuf", environment, tensor.conj())
+        environment = torch.einsum("kevbf,veh->kbfh", torch.einsum("kaeuf,uvab->kevbf", with_bra, matrices), tensor)
+        largest = float(environment.abs().max()) or 1.0
+        environment, log_scale = environment / largest, log_scale + math.log(largest)
+    return float((environment[:, :, 0, 0] * edge).sum().real) * math.exp(log_scale)
+
+
+def require_same_system(state: PeriodicMPO, model: Lindbladian) -> None:
+    """Refuse a state on another lattice, or with other levels, than the model's."""
+    if state.lattice.description() != model.lattice.description() or state.local_dim != model.local_dim:
+        raise InputError(
+            f"The state ({state.lattice}; {state.local_dim} levels) does not belong to the model "
+            f"({model.lattice}; {model.local_dim} levels)."
+        )
 
 
 def reduced_density_matrix(state: PeriodicMPO, sites: Sequence[int]) -> np.ndarray:

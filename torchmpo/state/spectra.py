@@ -3,8 +3,10 @@
 import math
 
 import numpy as np
+import torch
 
 from torchmpo.errors import integer
+from torchmpo.state.chains import compressed
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.norms import log_norm
 from torchmpo.state.observables import reduced_density_matrix
@@ -45,3 +47,12 @@ def schmidt_values(state: PeriodicMPO, cut: int | None = None) -> np.ndarray:
     matrix = density_matrix(state).reshape(first, rest, first, rest).transpose(0, 2, 1, 3).reshape(first**2, -1)
     values = np.linalg.svd(matrix, compute_uv=False)
     return values / np.linalg.norm(values)
+
+
+def operator_entanglement(state: PeriodicMPO) -> np.ndarray:
+    """Return −Σ s² ln s² of the operator Schmidt values s of each bond, along the state's `path`: (N − 1,).
+
+    A ring is cut twice: between its last site and its first, and at the bond.
+    """
+    spectra = compressed(state.chain()).values
+    return np.array([float(torch.special.entr(values**2).sum()) for values in spectra])

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 from torchmpo import limits
@@ -48,6 +48,13 @@ class Stepper(ABC):
     estimator: Estimator
     options: Stepping
     choice: str
+    samples = 0  # over all processes
+    operations = 0.0  # of one stage, where that can be told before it is taken
+    sharing: str  # what several processes do
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options as they were resolved."""
+        return asdict(self.options)
 
     @abstractmethod
     def step(self, time: float, target: float, horizon: float) -> StepReport:

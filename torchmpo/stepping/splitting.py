@@ -56,6 +56,8 @@ def error_gain(weight: float, local_dim: int) -> float:
 class Splitting(Stepper):
     """Keeps a `Flow` in step with the state, whose `bond_dim` caps the bonds. A product state gets the best path."""
 
+    sharing = "share the work and the memory once the bonds are large"
+
     def __init__(
         self,
         state: PeriodicMPO,

@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
-from torchmpo.errors import InputError, number
+from torchmpo.errors import InputError, real
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction.estimator import Contraction
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import Numerics, Sampling
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.observables import require_same_system
 from torchmpo.stepping.base import Stepper, StepReport
 from torchmpo.stepping.runge_kutta.stepper import RungeKutta
 from torchmpo.stepping.splitting import Splitting
@@ -48,11 +49,7 @@ class TDVP(torch.optim.Optimizer):
         t_end: float = math.inf,
         **options: Any,
     ) -> None:
-        if state.lattice.description() != model.lattice.description() or state.local_dim != model.local_dim:
-            raise InputError(
-                f"The state ({state.lattice}; {state.local_dim} levels) does not belong to the model "
-                f"({model.lattice}; {model.local_dim} levels)."
-            )
+        require_same_system(state, model)
         given = estimator if isinstance(estimator, Estimator) else None
         if isinstance(estimator, Numerics):
             numerics = estimator
@@ -61,7 +58,7 @@ class TDVP(torch.optim.Optimizer):
         if given and numerics.sampling != Sampling():
             raise InputError("Give the sampling options to MonteCarlo(...), or the estimator by name with a preset.")
         self.mpo, self.model, self.group = state, model, current_group()
-        self.time, self.t_end = number("time", time, zero=True), number("t_end", t_end, zero=True, infinite=True)
+        self.time, self.t_end = real("time", time), real("t_end", t_end, infinite=True)
         self.steps = 0
         model.check([self.time, *(corner for corner in model.corners if corner > self.time)])
         is_open = state.unit_cell == state.lattice.sites

@@ -76,7 +76,7 @@ class Contraction(Estimator):
     def cost(self, tensors: Tensor, generator: Generator) -> float:
         cell, size, bond, _ = tensors.shape
         channels = len(generator.channels)
-        if _counts_on_ring(tensors, generator):
+        if _counts_on_ring(tensors, generator) if self._canonical is None else not self._canonical:
             products = (
                 generator.sites * size**2 + 2 * size * (5 * generator.sites + 6 * channels * generator.reach) / bond
             )

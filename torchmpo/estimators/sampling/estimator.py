@@ -1,5 +1,6 @@
 """S and f as averages over sampled configurations."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -99,6 +100,9 @@ class MonteCarlo(Estimator):
         fit, solve = (200 * parameters, 0) if cell == sites else (2 * parameters**2, parameters**3 / 3)
         # Small products run at about a quarter of the rate of large ones.
         return self.sample_count(tensors, sites) / self.group.size * (4 * products + fit) + solve
+
+    def settings(self, tensors: Tensor, sites: int) -> dict[str, Any]:
+        return asdict(self.options) | {"samples": self.sample_count(tensors, sites), "seed": self.chains.seed}
 
     def diagnostics(self) -> dict[str, float]:
         chains, samples = self.chains, self.batch.samples if self.batch else 0

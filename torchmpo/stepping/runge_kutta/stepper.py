@@ -56,7 +56,9 @@ class RungeKutta(Stepper):
             integrator=stepping.integrator or integrator,
             tolerance=None if stepping.step else stepping.tolerance or tolerance,
         )
-        self._shift, self._cost = SHIFT, self.estimator.cost(state.tensors, generator)
+        self._shift, self.operations = SHIFT, self.estimator.cost(state.tensors, generator)
+        self.samples = self.estimator.settings(state.tensors, generator.sites).get("samples", 0)
+        self.sharing = "share the sampling" if self.samples else "each repeat the same work: these steps are not shared"
         self._control = StepControl(self.options)
         self._working: Tensor | None = None
         self._written: Tensor | None = None
@@ -65,10 +67,13 @@ class RungeKutta(Stepper):
 
     def step(self, time: float, target: float, horizon: float) -> StepReport:
         try:
-            with threads_for(self._cost):
+            with threads_for(self.operations):
                 return self._step(time, target, horizon)
         except torch.linalg.LinAlgError as error:
             raise self._control.failure(time, "the state diverged") from error
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | self.estimator.settings(self._state.tensors, self._state.lattice.sites)
 
     def errors(self, report: StepReport) -> StepErrors:
         # A weight below the default hides errors from the metric, and one above it holds the trace and the purity
@@ -144,6 +149,7 @@ class RungeKutta(Stepper):
         before, after = time - margin(time, time), time + margin(time, time)
         generator, rate = self._timeline.at(after), self._timeline.rate(after)
         start = self.estimator.prepare(working, generator)
+        self.operations = self.estimator.cost(start, generator)
         if start is working and self._motion is not None and not self._jumps(before, after):
             first = replace(self._motion, velocity=self._motion.velocity.to(start))
         else:

@@ -1,0 +1,79 @@
+"""Say early, and once, that a run will take very long, and why."""
+
+import logging
+import statistics
+import time as clock
+from collections import deque
+
+import numpy as np
+
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.schedules import value_at
+from torchmpo.runs.simulation import Simulation
+
+HOUR = 3600.0
+FIRST_LOOK = 3.0  # seconds of stepping, by when the step has found its size
+OPERATIONS_PER_SECOND = 2e10
+MANY_STEPS = 2000
+log = logging.getLogger("torchmpo")
+
+
+class Pace:
+    """Extrapolates from the last few steps. Medians leave out a pause for compiling."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, self._told, self._clock = simulation, False, clock.monotonic()
+        self._recent: deque[tuple[float, float]] = deque(maxlen=15)
+        self._steps, self._busy = simulation.optimizer.steps, 0.0
+        # One step may outlast the user's patience, so a dear one is judged before it is taken.
+        seconds = 3 * simulation.optimizer.stepper.operations / OPERATIONS_PER_SECOND
+        if seconds > FIRST_LOOK / 3:
+            self._judge(seconds, 1 / (fastest_term(simulation.model, simulation.optimizer.time)[1] or 1e-300) / 10)
+
+    def look(self) -> None:
+        """Take note of the work done since the last call."""
+        simulation, now = self._simulation, clock.monotonic()
+        seconds, self._clock = now - self._clock, now
+        if self._told or simulation.report is None or simulation.optimizer.steps == self._steps:
+            return
+        self._steps = simulation.optimizer.steps
+        self._recent.append((seconds, simulation.report.step_size))
+        typical = statistics.median_low(each for each, _ in self._recent)
+        self._busy += typical if len(self._recent) > 2 else 0.0
+        if self._busy > FIRST_LOOK:
+            self._judge(typical, max(size for _, size in self._recent))
+
+    def _judge(self, seconds: float, size: float) -> None:
+        simulation, optimizer = self._simulation, self._simulation.optimizer
+        end = optimizer.t_end
+        if simulation.search is not None:  # it seldom needs all the time that it is given
+            end = min(end, optimizer.time + 10 * simulation.search.criterion.decay)
+        steps = (end - optimizer.time) / size
+        hours = steps * seconds / HOUR
+        if hours <= 1 or optimizer.group.rank:
+            return
+        self._told, options = True, optimizer.options
+        label, rate = fastest_term(simulation.model, optimizer.time)
+        if steps < MANY_STEPS:
+            samples = optimizer.stepper.samples
+            cause = f"Each is dear at bond_dim = {simulation.state.bond_dim}" + f" and samples = {samples}" * bool(
+                samples
+            )
+        elif (bound := options.step or options.max_step) and size > bound / 2:
+            cause = f"They are held short by {'step' if options.step else 'max_step'} = {bound:g}"
+        elif len(simulation.times) > steps / 2:
+            cause = "They are held short by the save times"
+        elif size * rate > 1e-3:
+            cause = f"They are held short by {label}, of the size {rate:.2g}: check its unit, cap it, or eliminate it"
+        else:
+            cause = f"They are held short by tolerance = {options.tolerance:g}, or by a rough pulse"
+        log.warning(f"This run will take about {hours:,.1f} hours: {steps:.1e} steps of {seconds:.2g} s. {cause}.")
+
+
+def fastest_term(model: Lindbladian, time: float) -> tuple[str, float]:
+    """Return the label and the size of the largest term."""
+    sizes = [
+        (term.label, abs(value_at(term.schedule, time, term.label)) * np.abs(term.weights).max(initial=0) * term.size)
+        for term in model.terms
+    ]
+    return max(sizes, key=lambda each: each[1], default=("no term", 0.0))

@@ -1,0 +1,1 @@
+"""The long-time limit: when evolution has reached it, and the short cuts to it."""

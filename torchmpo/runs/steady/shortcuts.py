@@ -1,0 +1,103 @@
+"""Ways to the steady state of an open chain that do not pay for every decay time. Each checks its own result."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmpo.errors import EvolutionError, InputError
+from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.courses import Courses
+from torchmpo.model.dense import liouvillian
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import Numerics
+from torchmpo.runs.measurements import local_values, populations
+from torchmpo.runs.steady import direct
+from torchmpo.runs.steady.criterion import MOST_WANDERING, in_relative_terms
+from torchmpo.runs.verdict import Monitor
+from torchmpo.splitting.chain import Unstable
+from torchmpo.splitting.flow import Flow
+from torchmpo.splitting.implicit import relax
+from torchmpo.state import chains
+from torchmpo.state.mpo import PeriodicMPO, from_chain
+from torchmpo.stepping.splitting import flow_options
+from torchmpo.stepping.tdvp import TDVP
+
+SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
+CHECK_PERIODS = 15  # the check evolves for so long, in units of the fastest time scale
+FINEST, COARSEST = 1e-12, 1e-7  # tolerances of the sweeps, which follow the smallest population
+
+
+class Limit(NamedTuple):
+    """A steady state, the estimate of its error, and |Lρ|²/N."""
+
+    state: PeriodicMPO
+    error: float
+    rho_dot_squared: float
+
+
+def solved_directly(model: Lindbladian, state: PeriodicMPO, time: float) -> Limit | None:
+    """Solve for all of ρ, and measure what cutting it to the state's bond dimension does."""
+    terms = CompiledTerms(model, model.lattice.sites, state.path)
+    generator = liouvillian(terms, Courses(model, terms.courses).at(time))
+    vector = direct.limit(generator, chains.merged(state.chain()).cpu().numpy())
+    if vector is None:
+        return None
+    chain = chains.split_up(torch.from_numpy(vector), terms.size)
+    exact, cut = (from_chain(model.lattice, chain, state.path, bond, 1e-15)[0] for bond in (None, state.bond_dim))
+    error = float(np.abs(local_values(exact) - local_values(cut)).max())
+    return Limit(
+        cut.enlarged(bond_dim=state.bond_dim), error, float(np.mean((generator @ vector) ** 2) / np.mean(vector**2))
+    )
+
+
+def swept(
+    model: Lindbladian, state: PeriodicMPO, numerics: Numerics, time: float, rate: float, tolerance: float
+) -> Generator[None, None, Limit | None]:
+    """Lengthen the implicit steps until nothing moves, pausing after each sweep. `rate` is a site's relaxation rate.
+
+    The projected L can have spurious growing modes. So the result counts only if real evolution leaves it in place.
+    """
+    options = replace(flow_options(numerics, state.bond_dim, model.local_dim), compiled=False, tolerance=COARSEST)
+    flow = Flow.of(model, state.path, state.chain(), chains.one_site_means(state.tensors.detach()), options, True)
+    scan = flow.courses.scan(time, time + 1 / rate, 1 / rate)
+    frequency = flow.operator.frequency(scan.mean)
+    size, moved, quiet = 1 / frequency, math.inf, 0
+    values: np.ndarray = np.zeros(1)
+    try:
+        for _ in range(SWEEPS):
+            bond, speed = flow.chain.largest_bond, relax(flow, scan, size, 1 / rate)
+            tensors = flow.tensors()
+            tensors[0] *= torch.sign(chains.trace_sign(tensors))
+            found = PeriodicMPO(model.lattice, tensors, state.path)
+            levels = populations(found)
+            values, before = np.append(local_values(found), in_relative_terms(levels)), values
+            moved = float(np.abs(values - before).max())
+            is_final = size * rate >= FINAL_STEP and flow.chain.largest_bond <= bond
+            quiet = quiet + 1 if is_final and moved <= tolerance / 3 else 0
+            if quiet == 2:
+                break
+            size = min(size * (3 if moved > 1e-2 else 10), 1e4 * FINAL_STEP / rate)
+            smallest = 10.0 ** math.floor(math.log10(max(FINEST, 1e-3 * np.abs(levels).min())))
+            flow.options = replace(flow.options, tolerance=min(flow.options.tolerance, smallest))
+            flow.recentre(chains.one_site_means(tensors))
+            yield
+        found, duration = found.enlarged(bond_dim=state.bond_dim), min(2 / rate, CHECK_PERIODS / frequency)
+        twin, monitor = found.enlarged(), Monitor()
+        optimizer = TDVP(twin, model, numerics, time=time, t_end=time + duration)
+        while optimizer.time < optimizer.t_end:
+            report = optimizer.step()
+            monitor.add(report, optimizer.stepper.errors(report))
+            yield
+    except (Unstable, EvolutionError, InputError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
+        return None
+    # The check has seen only part of the time over which errors build up.
+    error = monitor.projection * (1 - math.exp(-rate * duration)) ** -0.75
+    drift = float(np.abs(local_values(twin) - local_values(found)).max())
+    allowed = max(tolerance, min(MOST_WANDERING, error))
+    if max(drift, speed / rate / 10) > allowed or (not quiet and moved > allowed):
+        return None
+    return Limit(found, max(error, drift), report.rho_dot_squared)
