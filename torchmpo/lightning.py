@@ -131,7 +131,7 @@ def _settled(model: Lindbladian, start: Any, times: Any, options: RunOptions) ->
     found = warn_about(
         drive(assemble(model, start, times, replace(options, observables=None)), progress=False)
     ).settings
-    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"])
+    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"])
     numerics = replace(options.numerics, estimator=found["estimator"], stepping=stepping)
     return replace(options, numerics=numerics, accuracy=None, bond_dim=found["bond_dim"], unit_cell=found["unit_cell"])
 

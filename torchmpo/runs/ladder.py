@@ -9,12 +9,12 @@ import torch
 
 from torchmpo import limits
 
-FIRST_TOLERANCE, TIGHTER, TIGHTEST = 1 / 10, 4.0, 1e-13  # the first is in units of the accuracy
-LAST_TOLERANCE = 1 / 100  # by default, in units of the accuracy
+FIRST_TOLERANCE, TIGHTER, TIGHTEST = 1 / 30, 2.5, 1e-13  # the first is in units of the accuracy
 LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the bond dimension from run to run
-USUAL_POWER = 2.5  # the error falls about as this power of the bond dimension
-BEST_RATIO, WORST_RATIO = 0.2, 0.7  # how much of one run's error the next is believed to keep
-AIM = 0.5  # of the accuracy
+USUAL_POWER = 3.0  # the error falls about as this power of the bond dimension
+BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
+RATIO_POWER = 1.3  # the true error falls somewhat faster than its estimate
+AIM = 0.6  # of the accuracy
 MOST_RUNS = 12
 
 
@@ -61,7 +61,7 @@ class Ladder:
         self.error = math.inf
         if values is not None and self.values is not None and values.shape == self.values.shape:
             difference = float(np.abs(values - self.values).max(initial=0))
-            ratio = min(WORST_RATIO, max(BEST_RATIO, estimate / max(self.estimates[-1], 1e-300)))
+            ratio = min(WORST_RATIO, max(BEST_RATIO, min(1, estimate / max(self.estimates[-1], 1e-300)) ** RATIO_POWER))
             # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
             same_bonds = rung.bond_dim < min(1.2 * self.rungs[-1].bond_dim, self.largest)
             self.error = max(difference * ratio / (1 - ratio), stepping / 2, estimate * same_bonds)
@@ -75,10 +75,8 @@ class Ladder:
         if self.is_met:
             return None
         error = self.error if math.isfinite(self.error) else self.estimates[-1] / 3
-        tolerance = min(last.tolerance / TIGHTER, LAST_TOLERANCE * self.accuracy)
-        if bond_limited and len(self.rungs) > 1:
-            tolerance = last.tolerance / 2
-        elif not bond_limited and math.isfinite(self.error):
+        tolerance = last.tolerance / TIGHTER
+        if not bond_limited and math.isfinite(self.error):
             tolerance = last.tolerance / min(100.0, max(TIGHTER, (error / (AIM * self.accuracy)) ** 1.5))
         growth = (error / (AIM * self.accuracy)) ** (1 / self._power()) if bond_limited else 1.0
         bond_dim = math.ceil(last.bond_dim * min(MOST_GROWTH, max(LEAST_GROWTH, growth)))
@@ -115,4 +113,4 @@ class Ladder:
         power = math.log(self.estimates[-2] / self.estimates[-1]) / math.log(
             self.rungs[-1].bond_dim / self.rungs[-2].bond_dim
         )
-        return max(1.5, power)
+        return max(1.5, RATIO_POWER * power)

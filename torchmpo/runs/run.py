@@ -22,7 +22,9 @@ from torchmpo.runs.verdict import Verdict
 from torchmpo.state.mpo import PeriodicMPO
 
 DEFAULT_ACCURACY = 1e-3
-FIRST_BOND, FIRST_RING_BOND, EXACT_BOND = 8, 5, 64  # a system that EXACT_BOND holds whole starts there
+FIRST_BOND, FIRST_RING_BOND, EXACT_BOND = 16, 6, 64  # a system that EXACT_BOND holds whole starts there
+LONG_CHAIN = 100  # sites; from here on even small bonds take time, and an open chain starts as a ring does
+SHIFT_PER_TOLERANCE, LARGEST_SHIFT = 10, 1e-9  # a ring's shift leaves an error of about its square root
 LONG_RING = 40  # cells; a shorter ring is cheaper as an open MPO
 DEAREST_RING_STAGE = 1e9  # operations; a ring whose correlations reach round it may pass this, and is then opened
 OPENED_BOND = 64  # an opened ring gets the square of its bond dimension, up to this
@@ -142,17 +144,27 @@ class Run:
 
     def _begin_ladder(self, ladder: Ladder, is_open: bool) -> None:
         state, sites = given_state(self.model, self._start), self.model.lattice.sites
-        first = FIRST_RING_BOND if not is_open else ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND
+        first = (
+            FIRST_RING_BOND
+            if not is_open or sites >= LONG_CHAIN
+            else ladder.largest
+            if ladder.largest <= EXACT_BOND
+            else FIRST_BOND
+        )
         keeps_bonds = isinstance(self._start, PeriodicMPO | Result)
         rung = ladder.first(max(first, min(state.bond_dim, EXACT_BOND)), state.bond_dim if keeps_bonds else 1)
         self._begin(rung, rung.bond_dim, sites if is_open else self._options.unit_cell)
 
     def _begin(self, rung: Rung | None, bond_dim: int | None, unit_cell: int | None, start: Any = None) -> None:
         options, stepping = self._options, self._options.numerics.stepping
-        if rung is not None and stepping.tolerance is None and stepping.step is None:
-            options = replace(
-                options, numerics=replace(options.numerics, stepping=replace(stepping, tolerance=rung.tolerance))
-            )
+        if rung is not None:
+            if stepping.tolerance is None and stepping.step is None:
+                stepping = replace(stepping, tolerance=rung.tolerance)
+            if stepping.shift is None and unit_cell != self.model.lattice.sites:
+                stepping = replace(
+                    stepping, shift=min(LARGEST_SHIFT, max(1e-14, SHIFT_PER_TOLERANCE * rung.tolerance**2))
+                )
+            options = replace(options, numerics=replace(options.numerics, stepping=stepping))
         begun = starting_state(self.model, self._start if start is None else start, bond_dim, unit_cell)
         begun.state.to(choose_device(options.device, begun.state.bond_dim, options.numerics.estimator == "monte-carlo"))
         self.simulation: Simulation = Simulation(self.model, begun, self._times, options, self._after, self._may_open)

@@ -23,6 +23,10 @@ class Check(NamedTuple):
     lost_in_step: float
     lost_in_run: float
 
+    @property
+    def unavoidable(self) -> float:
+        return max(STEP_SHARE * self.lost_in_step, RUN_SHARE * self.lost_in_run)
+
 
 @dataclass
 class SizeControl:
@@ -63,7 +67,7 @@ class SizeControl:
 
     def accepts(self, size: float, frequency: float, check: Check) -> bool:
         """Choose the next size and the next check, and say whether the two halves of this step stand."""
-        allowed = max(self.tolerance, STEP_SHARE * check.lost_in_step, RUN_SHARE * check.lost_in_run)
+        allowed = max(self.tolerance, check.unavoidable)
         strict = max(self.tolerance, check.lost_in_step) / STRICTER
 
         def reaching(bound: float) -> float:

@@ -34,6 +34,7 @@ RECENTRE = 0.1  # how far a mean may move before the frames follow
 REVIEW_EVERY = 2  # steps between singular value decompositions of the bonds
 SINGLE_BOND, SINGLE_TOLERANCE = 20, 1e-6  # from these on, single precision is faster and accurate enough
 LARGE_WORK = 5e7  # operations of one product: below it the compiled loops win, above it threads and processes pay
+FIXED_PAUSE = 16  # steps between checks, if the step is fixed
 COLLAPSED = 1e-12  # a step, times the fastest frequency
 
 
@@ -51,11 +52,16 @@ class FlowOptions:
 
 
 class FlowStep(NamedTuple):
-    """One accepted step. `error` is the estimate of its time error, and `values` are the courses' means."""
+    """One accepted step. `values` are the courses' means.
+
+    `error` is the estimate of its time error. Two sizes of step also differ by what each loses in the bonds, and
+    `own_error` leaves that out.
+    """
 
     end: float
     size: float
     error: float
+    own_error: float
     tally: Tally
     values: np.ndarray
     frequency: float
@@ -130,7 +136,9 @@ class Flow:
                 self._phases += (np.abs(scan.mean) + np.abs(scan.slope) / 2) * size * self.operator.course_sizes
                 self._residual = self._norm(tally.residuals / tally.sweeps)
                 self._lost = self._lost * math.exp(-size * frequency / MEMORY) + size * self._residual
-                return FlowStep(end, size, error, tally, scan.mean, frequency, rejected)
+                lost = size * self._residual + self._norm(tally.dropped)
+                own = max(min(error, self.options.tolerance), error - Check(error, lost, self._lost).unavoidable)
+                return FlowStep(end, size, error, own, tally, scan.mean, frequency, rejected)
             rejected += 1
             if self.options.step:
                 raise EvolutionError(f"The run stopped at t = {time:.6g}: the state diverged. Try a smaller step.")
@@ -242,18 +250,25 @@ class Flow:
     ) -> tuple[Chain, float, Tally] | None:
         size, middle, control = end - time, (time + end) / 2, self.control
         whole, review = self.chain.copy(), self.chain.sweeps // 2 % REVIEW_EVERY == 0
-        if self.options.step or not control.is_due(size, frequency):
+        is_due = self.chain.sweeps // 2 % FIXED_PAUSE == 1 if self.options.step else control.is_due(size, frequency)
+        if not is_due:
             tally = self._advance(whole, scan, size, review)
             control.passed_unchecked(frequency)
             return whole, control.error * size**3, tally
-        halves, products = self.chain.copy(), self._advance(whole, scan, size, True).products
-        whole.environments = []  # so that no more than two sets are alive
-        products += self._advance(halves, self.courses.scan(time, middle, horizon), size / 2, False).products
+        halves, own = self.chain.copy(), self._advance(whole, scan, size, True)
+        if not self.options.step:
+            whole.environments = []  # so that no more than two sets are alive
+        products = (
+            own.products + self._advance(halves, self.courses.scan(time, middle, horizon), size / 2, False).products
+        )
         tally = self._advance(halves, self.courses.scan(middle, end, horizon), size / 2, True)
         tally.products += products
         # The halves have a quarter of the error. Rounding may differ between machines, so rank 0 decides for all.
         lost = size * self._norm(tally.residuals / tally.sweeps) + self._norm(tally.dropped)
         check = self._group.share(Check(4 / 3 * self._distance(whole, halves), lost, self._lost))
+        if self.options.step:  # the check only tells the verdict
+            control.error = check.error / size**3
+            return whole, check.error, own
         return (halves, check.error / 4, tally) if control.accepts(size, frequency, check) else None
 
     def _norm(self, squares: np.ndarray) -> float:

@@ -34,6 +34,4 @@ class Ledger:
         losses = np.sqrt(tally.residuals / tally.sweeps) * step.size
         self.linear = kept * self.linear + losses
         self.squares = kept**2 * self.squares + losses**2 / max(1e-12, step.frequency * step.size)
-        # Two sizes of step also differ by what each loses in the bonds, which is counted already.
-        own = max(0.0, step.error - math.sqrt((np.square(losses) + tally.dropped).mean()))
-        return self.projection - kept * before, STEP_GAIN * own
+        return self.projection - kept * before, STEP_GAIN * step.own_error
