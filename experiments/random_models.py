@@ -17,12 +17,8 @@ from torchmpo.model.operators import operator
 
 
 def random_lattice(random: np.random.Generator, largest: int) -> tm.Lattice:
-    sites = int(
-        random.choice(
-            range(2, largest + 1),
-            p=np.array([1, 2, 4, 5, 5, 1][: largest - 1]) / sum([1, 2, 4, 5, 5, 1][: largest - 1]),
-        )
-    )
+    odds = np.array([1, 2, 4, 5, 5, 1][: largest - 1])
+    sites = int(random.choice(range(2, largest + 1), p=odds / odds.sum()))
     kind = random.choice(["chain", "ring", "grid", "scattered"])
     if kind == "grid" and sites in (4, 6):
         return tm.Lattice(random.permutation([2, sites // 2]).tolist(), bool(random.integers(2)))
@@ -118,12 +114,10 @@ def main(arguments: list[str] | None = None) -> None:
     quick = flags.size == "quick"
     rows = [row for seed in range(8 if quick else 200) for row in judged(seed, 5 if quick else 7)]
     trusted = [row for row in rows if not row["warned"]]
-    common.say(
-        f"{len(trusted)} of {len(rows)} runs are trusted; their largest error is {max(row['error'] for row in trusted):.1e}."
-    )
-    common.say(
-        f"Largest error over accuracy: {max(row['error'] / row['accuracy'] for row in trusted if 'accuracy' in row):.2f}."
-    )
+    worst = max(row["error"] for row in trusted)
+    excess = max(row["error"] / row["accuracy"] for row in trusted if "accuracy" in row)
+    common.say(f"{len(trusted)} of {len(rows)} runs are trusted; their largest error is {worst:.1e}.")
+    common.say(f"Largest error over accuracy: {excess:.2f}.")
     figure, ((axis,),) = plots.panels(1, 1)
     for label, warned in (("trusted", 0), ("warned", 1)):
         points = np.array([(row["error_estimate"], row["error"]) for row in rows if row["warned"] == warned]).reshape(

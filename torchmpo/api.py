@@ -10,12 +10,11 @@ from torchmpo.driver import assemble, drive, read_checkpoint, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.folder import claimed
 from torchmpo.machine.processes import current_group
-from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
-from torchmpo.runs import timing
 from torchmpo.runs.result import Result
 from torchmpo.runs.simulation import result_from
-from torchmpo.runs.steady.criterion import decay_time, settling_time
+from torchmpo.runs.steady.criterion import search_times
 from torchmpo.runs.table import Observables
 from torchmpo.runs.verdict import Verdict
 
@@ -84,9 +83,8 @@ def steady_state(
     (True, -0.333)
     """
     checked = RunOptions.of(**options, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
-    decay, t_start = decay_time(model), checked.t_start or 0.0
-    t_end = settling_time(model, t_start) + 200 * decay if t_end is None else t_end
-    times = timing.regular_times(t_end, decay / 2 if save_every is None else save_every, t_start)
+    current_model(model)
+    times = search_times(model, checked.t_start or 0.0, t_end, save_every)
     start = start.state if isinstance(start, Result) else start
     return warn_about(_run(model, start, times, checked, out, resume, progress))
 
@@ -131,8 +129,7 @@ def _run(
     resume: bool,
     progress: bool,
 ) -> Result:
-    if not isinstance(model, Lindbladian):
-        raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
+    current_model(model)
     if out is None:
         if resume:
             raise InputError("resume needs out, the folder of the run.")

@@ -27,7 +27,7 @@ def to_qutip(source: Lindbladian | PeriodicMPO) -> Any:
         raise InputError(f"{count} sites are too many for QuTiP: the limit is {LARGEST_SPACE} basis states.")
     if isinstance(source, PeriodicMPO):
         return qutip.Qobj(density_matrix(source), dims=[dims, dims])
-    source.check()
+    source.refresh().check()
 
     def embedded(term: Term, sites: Any) -> Any:
         local = qutip.Qobj(term.matrix, dims=[dims[: len(sites)]] * 2).to("csr")

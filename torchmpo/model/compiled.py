@@ -53,7 +53,7 @@ class CompiledTerms:
             summed = np.bincount(sites[:, 0], weights, cell)[:, None, None] * factors.sum(axis=(0, 1))
             self.onsite[course] = self.onsite.get(course, 0) + summed
         pairs = [piece for piece in pieces if piece.sites.shape[1] == 2]
-        self.channels = self._common_channels(pairs)
+        self.channels = common_legs([piece.factors for piece in pairs], self.size)
         self.couplings = self._tables(pairs)
         self.strings = [each for piece in pieces if piece.sites.shape[1] > 2 for each in self._strings(piece)]
 
@@ -106,14 +106,6 @@ class CompiledTerms:
         ]
         return [piece for piece in pieces if len(piece.factors)]
 
-    def _common_channels(self, pairs: list[Piece]) -> np.ndarray:
-        """Return one orthonormal set of legs for all pair terms: two for any number of zz couplings."""
-        if not pairs:
-            return np.zeros((0, self.size, self.size))
-        legs = np.concatenate([piece.factors.reshape(-1, self.size**2) for piece in pairs])
-        _, values, vectors = np.linalg.svd(legs / np.linalg.norm(legs, axis=1, keepdims=True), full_matrices=False)
-        return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values[0]].reshape(-1, self.size, self.size)
-
     def _tables(self, pairs: list[Piece]) -> dict[int, np.ndarray]:
         arcs = [self._arcs(piece.sites) for piece in pairs]
         reach = max((int(offsets.max()) for _, offsets in arcs), default=0)
@@ -152,3 +144,10 @@ class CompiledTerms:
             spans = ((sites[:, None, :] - sites[:, :, None]) % self.sites).max(axis=2)
             first = sites[np.arange(len(sites)), spans.argmin(axis=1)]
         return first % self.cell, (sites - first[:, None]) % self.sites
+
+
+def common_legs(products: list[np.ndarray], size: int) -> np.ndarray:
+    """Return one orthonormal set of legs for the products of all pair terms: two for any number of zz couplings."""
+    legs = np.concatenate([np.zeros((0, size**2)), *(each.reshape(-1, size**2) for each in products)])
+    _, values, vectors = np.linalg.svd(legs / np.linalg.norm(legs, axis=1, keepdims=True), full_matrices=False)
+    return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values.max(initial=0)].reshape(-1, size, size)

@@ -12,14 +12,16 @@ from torchmpo.model.operators import SINGLE_PRECISION
 ROUNDING = 1 + 1e-9
 
 
-def power_law(lattice: Lattice, alpha: float | None, cutoff: float | None, kac: bool) -> tuple[np.ndarray, float]:
+def power_law(
+    lattice: Lattice, alpha: float | None, cutoff: float | None, kac: bool, rows: int | None = None
+) -> tuple[np.ndarray, float]:
     """Return 1/d^alpha from the sites of one period to all, and the share of it that the cutoff dropped.
 
     No alpha, or an infinite one, means nearest neighbours. The Kac factor is (1/N) Σ_{i≠j} d_ij^−α over all
-    pairs, so a cutoff leaves the couplings that it keeps as they were. Shape (period, N).
+    pairs, so a cutoff leaves the couplings that it keeps as they were. Shape (period or `rows`, N).
     """
     alpha = math.inf if alpha is None else number("alpha", alpha, zero=True, infinite=True)
-    distances = lattice.distances(lattice.period)
+    distances = lattice.distances(rows or lattice.period)
     apart = distances > 0
     if math.isinf(alpha):
         couplings = (apart & (distances <= lattice.spacing * ROUNDING)).astype(float)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from torchmpo import limits
 from torchmpo.errors import InputError, array, flag, integer
 from torchmpo.machine.memory import require_memory
+from torchmpo.model.tracking import frozen, is_trainable
 
 
 class Lattice:
@@ -25,8 +26,9 @@ class Lattice:
         self, shape: int | Sequence[int] | None = None, periodic: Any = None, *, positions: Any = None
     ) -> None:
         self.is_grid = positions is None
+        self.source = positions if is_trainable(positions) else None
         if positions is not None:
-            self.positions, self.spacing = _checked_positions(positions)
+            self.positions, self.spacing = _checked_positions(frozen(positions))
             count = len(self.positions)
             if periodic or shape not in (None, count, [count], (count,)):
                 raise InputError(f"Sites at given positions form an open list of {count}: drop shape and periodic.")

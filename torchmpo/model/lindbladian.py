@@ -1,8 +1,12 @@
 """The model: a plain list of Hamiltonian terms and jumps on a lattice."""
 
+import copy
+import functools
+import inspect
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,13 +18,38 @@ from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operator
 from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
+from torchmpo.model.tracking import Call, frozen, is_trainable, kept, snapshot
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _recorded(method: Method) -> Method:
+    """Let a method that adds terms take trainable tensors, and note the call so that it can be repeated."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def record(model: "Lindbladian", *args: Any, **kwargs: Any) -> Any:
+        bound = signature.bind(model, *args, **kwargs)
+        bound.apply_defaults()
+        arguments, count = dict(list(bound.arguments.items())[1:]), len(model.terms)
+        model.refresh()
+        method(model, **{name: frozen(value) for name, value in arguments.items()})
+        terms = model.terms[count:]
+        # A function may hide tensors, and a power law those of the positions.
+        may_change = is_trainable([arguments, model.lattice.source]) or terms[0].schedule is not None
+        model.calls.append(Call(method.__name__, kept(arguments) if may_change else None, terms))
+        model._seen = model._snapshot()
+        return model
+
+    return cast(Method, record)
 
 
 class Lindbladian:
     """dρ/dt = −i[H, ρ] + Σ γ (a ρ a† − {a†a, ρ}/2), with H the plain sum of its terms.
 
     An operator is a name, a matrix or a QuTiP object. A strength or rate is a number, one number for each site,
-    a `PiecewiseLinear` table or a function of time; `profile` multiplies any of them site by site.
+    a `PiecewiseLinear` table or a function of time; `profile` multiplies any of them site by site. Any number
+    may be a tensor that requires a gradient, and a function an `nn.Module`: each run takes their present values.
 
     >>> from torchmpo import Ring
     >>> model = Lindbladian(Ring(200)).add_field("x", 0.5).add_coupling("z", "z", 0.5, alpha=3).add_jump("-", 1.0)
@@ -36,13 +65,16 @@ class Lindbladian:
         self.terms: list[Term] = []
         self.dropped: dict[str, float] = {}
         self.has_bosons = False
+        self.calls: list[Call] = []
+        self.revision, self._seen = 0, self._snapshot()
         self._skew: list[tuple[Term, np.ndarray]] = []  # `non_hermitian_trace` of a term, and of i times it
 
     def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
         """Add Σ_i h_i op_i to H."""
-        operator(op, self.local_dim)
+        operator(frozen(op), self.local_dim)
         return self.add_term(op, strength, profile=profile)
 
+    @_recorded
     def add_coupling(
         self,
         first: Any,
@@ -75,6 +107,7 @@ class Lindbladian:
             self.dropped[label] = dropped
         return self
 
+    @_recorded
     def add_term(
         self, op: Any, strength: Any = 1.0, *, sites: Any = None, offsets: Any = None, profile: Any = None
     ) -> Self:
@@ -91,6 +124,7 @@ class Lindbladian:
         self._add(HamiltonianTerm, label, matrix, *places, schedule)
         return self
 
+    @_recorded
     def add_jump(
         self,
         op: Any,
@@ -121,6 +155,47 @@ class Lindbladian:
         if shared is not None:
             self._add_pairs(CrossJumpTerm, label, jump, factor * (shared - np.diag(np.diag(shared))), schedule)
         return self
+
+    def refresh(self) -> Self:
+        """Build the terms anew if a trainable tensor has changed. Every function that takes a model calls this."""
+        if self._snapshot() == self._seen:
+            return self
+        lattice = self.lattice if self.lattice.source is None else Lattice(positions=self.lattice.source)
+        fresh = Lindbladian(lattice, self.local_dim)
+        for call in self.calls:
+            if call.arguments is not None:
+                getattr(fresh, call.method)(**call.arguments)
+                continue
+            fresh.calls.append(call)
+            for term in call.terms:
+                fresh._append(term)
+        own = {"has_bosons": self.has_bosons, "dropped": self.dropped | fresh.dropped, "revision": self.revision + 1}
+        vars(self).update(vars(fresh) | own)
+        return self
+
+    def snapshot(self) -> Self:
+        """Return a copy that no later change to this model, or to its tensors, reaches."""
+        other = copy.copy(self)
+        other.lattice, other.terms, other._skew = copy.copy(self.lattice), list(self.terms), list(self._skew)
+        other.lattice.source, other.calls, other._seen = None, [], []
+        return other
+
+    def frozen_at(self, time: float) -> Self:
+        """Return a copy in which every schedule keeps the value that it has at `time`."""
+        other = self.snapshot()
+        other.terms, other._skew = [], []
+        for term in self.terms:
+            value = value_at(term.schedule, time, term.label)
+            scaled = (
+                {"matrix": value * term.matrix}
+                if isinstance(term, HamiltonianTerm)
+                else {"weights": value.real * term.weights}
+            )
+            other._append(replace(term, schedule=None, **scaled))  # type: ignore[arg-type]
+        return other
+
+    def _snapshot(self) -> list[bytes]:
+        return snapshot([self.lattice.source, *(call.arguments for call in self.calls if call.arguments)])
 
     @property
     def unit_cell(self) -> int:
@@ -194,13 +269,23 @@ class Lindbladian:
         count = self.lattice.sites
         if period is None or period > self.lattice.period:
             sites, weights, period = reduce_placements(sites, weights, count, self.lattice.period)
-        term = kind(label, matrix, sites, weights, period, schedule)
+        self._append(kind(label, matrix, sites, weights, period, schedule))
+
+    def _append(self, term: Term) -> None:
+        count, self.revision = self.lattice.sites, self.revision + 1
         self.terms.append(term)
         if isinstance(term, HamiltonianTerm):
-            turned = term.times_i().non_hermitian_trace(count, self.local_dim) if schedule is not None else (0, 0)
+            turned = term.times_i().non_hermitian_trace(count, self.local_dim) if term.schedule is not None else (0, 0)
             skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
             if skew.any():
                 self._skew.append((term, skew))
+
+
+def current_model(model: Any) -> Lindbladian:
+    """Refuse anything but a model, and bring that to the present values of its tensors."""
+    if not isinstance(model, Lindbladian):
+        raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
+    return model.refresh()
 
 
 def _is_multiple(matrix: np.ndarray, other: np.ndarray) -> bool:

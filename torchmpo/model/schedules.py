@@ -2,15 +2,17 @@
 
 import bisect
 import cmath
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from torchmpo.errors import InputError, array, choice
+from torchmpo.model.tracking import frozen, is_trainable
 
 Schedule = Callable[[float], Any]
 FEW_POINTS = 32  # in a table this short, every point is a corner
@@ -27,9 +29,12 @@ class PiecewiseLinear:
 
     times: Sequence[float]
     values: Sequence[Any]
+    source: tuple[Any, Any] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        times, values = array("times", self.times), array("values", self.values, complex, truth=True)
+        if is_trainable([self.times, self.values]):
+            object.__setattr__(self, "source", (self.times, self.values))
+        times, values = array("times", frozen(self.times)), array("values", frozen(self.values), complex, truth=True)
         if times.ndim != 1 or times.shape != values.shape or not len(times):
             raise InputError(f"times and values must be lists of one length, got {times.shape} and {values.shape}.")
         for index in np.flatnonzero(np.diff(times) < 0):
@@ -39,7 +44,13 @@ class PiecewiseLinear:
         object.__setattr__(self, "times", tuple(times.tolist()))
         object.__setattr__(self, "values", tuple((values if values.imag.any() else values.real).tolist()))
 
+    def current(self) -> Self:
+        """Return the table at the present values of its trainable tensors."""
+        return self if self.source is None else type(self)(*map(frozen, self.source))
+
     def __call__(self, time: float) -> Any:
+        if self.source is not None:
+            return self.current()(time)
         after = bisect.bisect_right(self.times, time)
         if not 0 < after < len(self.times) or isinstance(self, PiecewiseConstant):
             return self.values[max(after - 1, 0)]
@@ -118,6 +129,53 @@ class WithArguments:
         return getattr(self.function, "corners", ())
 
 
+@dataclass(frozen=True)
+class ModuleSchedule:
+    """An `nn.Module` of time. It gets a tensor of one time, or a column of many if it gives the same values for that."""
+
+    function: Any
+    scan_points = 2000  # over a run; a network is smooth, and slow to call
+
+    def __call__(self, time: float) -> Any:
+        import torch
+
+        with torch.no_grad():
+            return self._single(time)
+
+    @property
+    def corners(self) -> Sequence[float]:
+        return getattr(self.function, "corners", ())
+
+    def sampled(self, times: np.ndarray) -> np.ndarray:
+        import torch
+
+        with torch.no_grad():
+            return array("The module's values", self.tensor(times), complex)
+
+    def tensor(self, times: np.ndarray) -> Any:
+        """Return the values at many times, with their graph."""
+        import torch
+
+        if len(times) > 2:
+            with contextlib.suppress(RuntimeError, TypeError, ValueError):
+                values, probe = self.function(self._input(times[:, None])).reshape(len(times)), len(times) // 2
+                if (values[probe] - self._single(times[probe])).abs() <= 1e-5 * values.abs().max():
+                    return values
+        return torch.stack([torch.as_tensor(self._single(time)).reshape(()) for time in times.tolist()])
+
+    def _single(self, time: float) -> Any:
+        for given in (self._input([time]), self._input(time)):
+            with contextlib.suppress(RuntimeError, TypeError, ValueError):
+                return self.function(given)
+        return self.function(time)
+
+    def _input(self, times: Any) -> Any:
+        import torch
+
+        like = next(self.function.parameters(), torch.zeros((), dtype=torch.float64, device="cpu")).real
+        return torch.tensor(times, dtype=like.dtype, device=like.device)
+
+
 def as_schedule(value: Any, name: str) -> Schedule | None:
     """Return a table or function as a function of time alone, and None for anything else."""
     if isinstance(value, dict):
@@ -130,6 +188,8 @@ def as_schedule(value: Any, name: str) -> Schedule | None:
         return (PiecewiseLinear if kind == "linear" else PiecewiseConstant)(**table)
     if not callable(value):
         return None
+    if hasattr(value, "named_parameters"):
+        return ModuleSchedule(value)
     return WithArguments(value) if required_arguments(value) == 2 else value
 
 

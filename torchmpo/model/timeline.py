@@ -18,7 +18,7 @@ class Timeline:
     def __init__(self, model: Lindbladian, cell: int, scales: Tensor, path: np.ndarray | None = None) -> None:
         terms = CompiledTerms(model, cell, path)
         self._cell, self._sites, self._scales = cell, model.lattice.sites, scales
-        self.term_count = len(model.terms)
+        self.revision = model.revision
         self.courses = Courses(model, terms.courses)
         count, size = len(terms.channels), terms.size
         onsite, couplings = terms.onsite or {0: np.zeros((cell, size, size))}, terms.couplings

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from torchmpo.runs.starts import given_state, starting_state
 from torchmpo.runs.table import Row
 from torchmpo.runs.verdict import Verdict
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.stepping.base import StepReport
 
 DEFAULT_ACCURACY = 1e-3
 FIRST_BOND, FIRST_RING_BOND, EXACT_BOND = 16, 6, 64  # a system that EXACT_BOND holds whole starts there
@@ -66,14 +68,14 @@ class Run:
     def finished(self) -> bool:
         return self.simulation.finished and (self.ladder is None or self._judged is not None)
 
-    def advance(self) -> Row | None:
-        """Do one piece of work. Returns the row if a save time was reached."""
+    def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
+        """Do one piece of work, by `step` if given. Returns the row if a save time was reached."""
         simulation = self.simulation
         if simulation.finished:
             self._judge(failed=False)
             return None
         try:
-            row = simulation.advance()
+            row = simulation.advance(step)
         except EvolutionError:
             if self.ladder is None or not self._judge(failed=True):
                 raise

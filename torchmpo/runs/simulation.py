@@ -43,6 +43,7 @@ class Simulation:
     ) -> None:
         started, self.t_start = clock.perf_counter(), timing.start_time(options.t_start, after)
         self.model, self.state, self.times = model, start.state, timing.checked_times(times, self.t_start)
+        self.numerics = options.numerics
         self.table = Table(model, options.observables, options.keep_states)
         self.optimizer = TDVP(self.state, model, options.numerics, time=self.t_start, t_end=self.times[-1])
         self.search = SteadySearch(self.optimizer, options, may_open) if options.steady else None

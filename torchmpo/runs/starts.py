@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from torchmpo.errors import InputError
-from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.runs.result import Result
 from torchmpo.state.importing import density_chain, is_correlated
 from torchmpo.state.mpo import PeriodicMPO, from_chain
@@ -19,7 +19,7 @@ class Start(NamedTuple):
 
 def given_state(model: Lindbladian, start: Any) -> PeriodicMPO:
     """Return `start` as a state, exactly and at its own bond dimension."""
-    lattice, levels = model.lattice, model.local_dim
+    lattice, levels = current_model(model).lattice, model.local_dim
     if isinstance(start, Result):
         start = start.state
     if isinstance(start, PeriodicMPO):

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.splitting import frames
 from torchmpo.splitting.arrays import ArrayKind, arrays_of
 from torchmpo.splitting.chain import Chain, Precision, Tally, Unstable
-from torchmpo.splitting.control import Check, SizeControl
+from torchmpo.splitting.control import RUN_SHARE, Check, SizeControl
 from torchmpo.splitting.operator import ChainOperator
 from torchmpo.state.chains import distance, one_site_means, padded
 
@@ -118,6 +118,19 @@ class Flow:
         tensors = padded((chain or self.chain).in_site_order(), self._device)
         return (torch.from_numpy(np.linalg.inv(self.frames)).to(tensors) @ tensors.flatten(2)).view_as(tensors)
 
+    def unpadded(self) -> list[Tensor]:
+        """Return what `tensors` does, as a list without padding."""
+        tensors = self.tensors()
+        return [
+            tensor[:, : own.shape[1], : own.shape[2]]
+            for tensor, own in zip(tensors, self.chain.in_site_order(), strict=True)
+        ]
+
+    def follow(self, before: "Flow") -> None:
+        """Go on where another flow on the same operator stopped, with its step size and its sense of what matters."""
+        self.control, self._phases = replace(before.control), before._phases
+        self._residual, self._lost = before._residual, before._lost
+
     def step(self, time: float, target: float, horizon: float) -> FlowStep:
         """Take one step towards `target`. It ends on the target, on a corner, or on an even share of the way."""
         rejected = 0
@@ -206,8 +219,11 @@ class Flow:
         return 4.0 * self.operator.size * self.chain.largest_bond**3 * (self.operator.widest + 3)
 
     def _suitable_kind(self) -> ArrayKind:
-        large = self.chain.largest_bond >= SINGLE_BOND or bool(self._kind and self._kind.single)
-        single = large and self.options.tolerance >= SINGLE_TOLERANCE and not self.chain.whole
+        was_single = bool(self._kind and self._kind.single)
+        # Rounding may hide beneath what the bonds lose. The way back is stricter, so that the kind does not flicker.
+        tolerated = max(self.options.tolerance, RUN_SHARE * self._lost * (3 if was_single else 1))
+        single = (was_single or self.chain.largest_bond >= SINGLE_BOND) and tolerated >= SINGLE_TOLERANCE
+        single &= not self.chain.whole
         heavy = self._work() >= LARGE_WORK
         return ArrayKind(compiled=self.options.compiled and not heavy, single=single, shared=heavy)
 

@@ -93,6 +93,14 @@ def summed(chains: Sequence[Chain]) -> Chain:
     return result
 
 
+def weighted_sum(weights: Sequence[complex], chains: Sequence[Chain]) -> Chain:
+    """Return Σ weight · chain. The terms join a few at a time, so that the bonds stay near the rank of the sum."""
+    terms = [[weight * chain[0], *chain[1:]] for weight, chain in zip(weights, chains, strict=True) if weight]
+    while len(terms) > 1:
+        terms = [*terms[16:], scaled(*compressed(summed(terms[:16]))[:2])]
+    return terms[0]
+
+
 def real_parts(chain: Chain) -> tuple[Chain, Chain]:
     """Return the real and the imaginary part of a complex chain, on bonds of twice the size."""
     doubled = [

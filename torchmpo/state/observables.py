@@ -9,7 +9,7 @@ import torch
 
 from torchmpo.errors import InputError, integer
 from torchmpo.machine.memory import require_memory
-from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.operators import hermitian_basis, operator
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
@@ -76,7 +76,7 @@ def correlation_matrix(state: PeriodicMPO, first: Any, second: Any, *, connected
 
 def energy(state: PeriodicMPO, model: Lindbladian, time: float = 0.0) -> float:
     """Return ⟨H⟩, with the strengths of `time`."""
-    require_same_system(state, model)
+    require_same_system(state, current_model(model))
     chain, total, sites = traced(state), 0j, state.lattice.sites
     for term in (term for term in model.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
         rows = math.lcm(term.period, state.unit_cell)

@@ -90,6 +90,18 @@ class Operator:
         terms = tuple((np.conj(w), {site: op.conj().T for site, op in product.items()}) for w, product in self.terms)
         return type(self)(self.sites, self.local_dim, terms, None if self.matrix is None else self.matrix.conj().T)
 
+    def times(self, other: Self) -> Self:
+        """Return the product with an operator of the same form."""
+        if self.matrix is not None and other.matrix is not None:
+            return type(self)(self.sites, self.local_dim, matrix=self.matrix @ other.matrix)
+        unit = np.eye(self.local_dim)
+        terms = [
+            (w * v, {site: first.get(site, unit) @ second.get(site, unit) for site in first | second})
+            for w, first in self.terms
+            for v, second in other.terms
+        ]
+        return type(self)(self.sites, self.local_dim, tuple(terms))
+
     def is_hermitian(self) -> bool:
         """Say whether the operator equals its adjoint, by their elements between two fixed random product states."""
         if self.matrix is not None:

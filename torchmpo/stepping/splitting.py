@@ -136,7 +136,7 @@ class Splitting(Stepper):
         state, model = self._state, self._model
 
         def key() -> tuple:
-            return len(model.terms), state.tensors.device, None if state.path is None else state.path.tolist()
+            return model.revision, state.tensors.device, None if state.path is None else state.path.tolist()
 
         if key() != self._compiled_for:
             if state.is_product and self._written is None:

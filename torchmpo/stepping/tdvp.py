@@ -12,7 +12,7 @@ from torchmpo.errors import InputError, real
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction.estimator import Contraction
 from torchmpo.machine.processes import current_group
-from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import Numerics, Sampling
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.observables import require_same_system
@@ -49,7 +49,7 @@ class TDVP(torch.optim.Optimizer):
         t_end: float = math.inf,
         **options: Any,
     ) -> None:
-        require_same_system(state, model)
+        require_same_system(state, current_model(model))
         given = estimator if isinstance(estimator, Estimator) else None
         if isinstance(estimator, Numerics):
             numerics = estimator
@@ -59,7 +59,7 @@ class TDVP(torch.optim.Optimizer):
             raise InputError("Give the sampling options to MonteCarlo(...), or the estimator by name with a preset.")
         self.mpo, self.model, self.group = state, model, current_group()
         self.time, self.t_end = real("time", time), real("t_end", t_end, infinite=True)
-        self.steps = 0
+        self.steps, self._begin = 0, min(self.time, 0.0)
         model.check([self.time, *(corner for corner in model.corners if corner > self.time)])
         is_open = state.unit_cell == state.lattice.sites
         if numerics.stepping.integrator == "splitting" and not is_open:
@@ -82,7 +82,8 @@ class TDVP(torch.optim.Optimizer):
             raise InputError(f"No step is left: the time is {self.time:g} and the step must end by {target:g}.")
         if self.mpo.tensors.dtype != torch.float64:
             raise InputError("The state must stay in float64. For faster sampling set precision = 'single'.")
-        horizon = self.t_end if math.isfinite(self.t_end) else target - self.time
+        self.model.refresh()
+        horizon = self.t_end - self._begin if math.isfinite(self.t_end) else target - self.time
         with torch.no_grad():
             report = self.stepper.step(self.time, target, horizon)
         self.time, self.steps = report.time, self.steps + 1

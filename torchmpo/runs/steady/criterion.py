@@ -7,8 +7,9 @@ import numpy as np
 
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import WithArguments, value_at
+from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import JumpTerm
+from torchmpo.runs.timing import regular_times
 
 PATIENCE = 20  # decay times
 WANDERING, MOST_WANDERING = 0.25, 1e-2  # as a share of the error estimate, and at most
@@ -72,7 +73,7 @@ def in_relative_terms(populations: np.ndarray) -> np.ndarray:
 def decay_time(model: Lindbladian) -> float:
     """Return the inverse of the weakest jump's rate, once the model has stopped changing."""
     for term in model.terms:
-        function = term.schedule.function if isinstance(term.schedule, WithArguments) else term.schedule
+        function = getattr(term.schedule, "function", term.schedule)
         if function is not None and not hasattr(function, "corners"):
             raise InputError(f"{term.label} may change for ever. A steady state needs numbers or tables.")
     end = settling_time(model)
@@ -91,3 +92,12 @@ def decay_time(model: Lindbladian) -> float:
 def settling_time(model: Lindbladian, start: float = 0.0) -> float:
     """Return the time from which the model stays as it is: its last corner, or else the start."""
     return max([start, *model.corners])
+
+
+def search_times(
+    model: Lindbladian, t_start: float, t_end: float | None = None, save_every: float | None = None
+) -> list[float]:
+    """Return the save times of a search: by default twice in a decay time, for 200 of them."""
+    decay = decay_time(model)
+    t_end = settling_time(model, t_start) + 200 * decay if t_end is None else t_end
+    return regular_times(t_end, decay / 2 if save_every is None else save_every, t_start)

@@ -123,7 +123,7 @@ class RungeKutta(Stepper):
     def _adopt(self, time: float) -> Tensor:
         """Return the working tensors, after following whatever the user did to the state or the model."""
         tensors = self._state.tensors.detach()
-        if tensors.device != self._scales.device or len(self._model.terms) != self._timeline.term_count:
+        if tensors.device != self._scales.device or self._model.revision != self._timeline.revision:
             self._compile()
             self._motion = None
         if self._working is not None and self._written is not None and tensors.equal(self._written.to(tensors)):

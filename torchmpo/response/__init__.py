@@ -1,0 +1,1 @@
+"""What follows from evolving an observable backwards, or a disturbed state forwards."""

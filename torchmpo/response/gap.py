@@ -1,0 +1,133 @@
+"""The Liouvillian gap: from the matrix of a small system, or from how a random observable dies away."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+from torchmpo.errors import InputError
+from torchmpo.machine.devices import choose_device
+from torchmpo.machine.processes import current_group
+from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.courses import Courses
+from torchmpo.model.dense import liouvillian
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.response.carrier import Carrier
+from torchmpo.response.refine import Outcome, checked_options, refined
+from torchmpo.runs.progress import progress_bar
+from torchmpo.runs.steady.criterion import decay_time, settling_time
+from torchmpo.splitting.flow import FlowOptions
+from torchmpo.splitting.path import best_path
+from torchmpo.state import chains
+from torchmpo.state.chains import Chain
+
+DENSE, SPARSE = 1024, 4**8  # entries of ρ
+ZERO = 1e-11  # of ‖L‖: an eigenvalue below this belongs to a steady state
+SNAPSHOTS, SPACING, CYCLES = 12, 0.5, 12  # in each cycle; their spacing times the rate
+CONSERVED = 1e-3  # a mode that changes by less between snapshots, which a faster one has set, is filtered out
+DEFAULT_ACCURACY = 1e-2
+
+
+def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any) -> float:
+    """Return the smallest −Re λ over the eigenvalues λ ≠ 0 of L, in any momentum and symmetry sector.
+
+    Up to eight spins it is exact. Beyond that, give a relative `accuracy` (by default 1e-2) or a `bond_dim`.
+
+    >>> import torchmpo as tm
+    >>> round(liouvillian_gap(tm.Lindbladian(tm.Ring(3)).add_jump("-", 1.0)), 9)
+    0.5
+    """
+    if options.get("bond_dim") is None:
+        options["accuracy"] = options.get("accuracy") or DEFAULT_ACCURACY
+    checked = checked_options("liouvillian_gap", model, options)
+    if not any(term.weights.any() for term in model.terms):
+        raise InputError("The model has no terms, so L has no eigenvalue but 0.")
+    decay, sites, time = decay_time(model), model.lattice.sites, settling_time(model)
+    if model.local_dim ** (2 * min(sites, 20)) <= SPARSE:
+        terms = CompiledTerms(model, sites)
+        if (gap := _exact(liouvillian(terms, Courses(model, terms.courses).at(time)))) is not None:
+            return gap
+    path, device = best_path(model), choose_device(checked.device, checked.bond_dim or 1)
+
+    def calculate(settings: FlowOptions) -> Outcome:
+        carrier = Carrier(model.frozen_at(time), path, settings, backwards=True)
+        rate, change, errors = _from_decay(carrier, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress)
+        doubt = f"The gap has not settled: it still changes by {change:.0%}. Many modes may be about as slow."
+        return Outcome(np.array([math.log(rate)]), 1.0, *errors, warnings=(doubt,) * (change > DEFAULT_ACCURACY))
+
+    return math.exp(refined(calculate, model, checked, progress)[0])
+
+
+def _exact(generator: sparse.csr_array) -> float | None:
+    norm, size = float(abs(generator).sum(axis=0).max()), generator.shape[0]
+    traceless = generator[1:, 1:] / norm
+    if size <= DENSE:
+        values = np.linalg.eigvals(traceless.toarray())
+    else:
+        start = traceless @ np.random.default_rng(0).normal(size=size - 1)
+        try:
+            values = eigs(traceless, 10, which="LR", v0=start, ncv=60, tol=1e-9, maxiter=300, return_eigenvectors=False)
+        except ArpackNoConvergence:
+            return None
+    moving = values[np.abs(values) > (ZERO if size <= DENSE else 1e-8)]
+    return max(0.0, -norm * float(moving.real.max())) if len(moving) else None
+
+
+def _from_decay(
+    carrier: Carrier, rate: float, accuracy: float, device: torch.device, progress: bool
+) -> tuple[float, float, tuple[float, float]]:
+    """Return the rate, its last relative change and the errors of the last cycle, by restarted harmonic inversion.
+
+    A product of random one-site operators has a part in every sector. The identity never decays, and is left out.
+    """
+    sites, size = carrier.operator.sites, carrier.operator.size
+    factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
+    factors[:, 0] = 1
+    chain, change = list(torch.as_tensor(factors, device=device)), math.inf
+    with progress_bar(0, CYCLES, progress and current_group().rank == 0) as show:
+        for cycle in range(CYCLES):
+            spacing = SPACING / rate
+            carrier.forget()
+            carrier.begin(chains.compressed(_without_identity(chain)).chain, 0.0)
+            snapshots = []
+            for index in range(SNAPSHOTS + 1):
+                carrier.advance(-index * spacing, math.inf)
+                snapshots.append(carrier.chain())
+            noise = min(1e-2, max(1e-5, carrier.projection / 10))
+            factor = current_group().share(
+                _slowest([_without_identity(chains.acted_on(each, carrier.frames())) for each in snapshots], noise)
+            )
+            chain = snapshots[-1]
+            if abs(factor - 1) < CONSERVED:  # differences hold no conserved part
+                chain, change = chains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]]), math.inf
+                continue
+            found = max(-math.log(abs(factor)), CONSERVED) / spacing
+            change, earlier, rate = abs(found / rate - 1) if cycle else math.inf, change, found
+            show(cycle + 1, f"gap = {rate:.4g}")
+            if max(change, earlier / 3) < accuracy / 2:
+                break
+    return rate, change, (carrier.projection / 3, carrier.stepping)
+
+
+def _without_identity(chain: Chain) -> Chain:
+    unit = [torch.eye(len(each), 1).to(each)[:, :, None] for each in chain]
+    return chains.summed([chain, [-chains.overlap(unit, chain).real * unit[0], *unit[1:]]])
+
+
+def _slowest(snapshots: list[Chain], noise: float) -> complex:
+    """Return the largest factor by which a mode of the snapshots changes from one to the next."""
+    gram = np.zeros((len(snapshots),) * 2)
+    for row, column in zip(*np.triu_indices(len(snapshots)), strict=True):
+        gram[row, column] = gram[column, row] = chains.overlap(snapshots[row], snapshots[column]).real
+    norms = np.sqrt(gram.diagonal()[:-1].clip(1e-300))
+    before, across, after = (part / np.outer(norms, norms) for part in (gram[:-1, :-1], gram[:-1, 1:], gram[1:, 1:]))
+    weights, vectors = np.linalg.eigh(before)
+    basis = vectors[:, weights > noise**2 * weights[-1]] / np.sqrt(weights[weights > noise**2 * weights[-1]])
+    factors, modes = np.linalg.eig(basis.T @ across @ basis)
+    modes = basis @ modes
+    residuals = np.sqrt((np.einsum("im,ij,jm->m", modes.conj(), after, modes).real - np.abs(factors) ** 2).clip(0))
+    credible = residuals <= max(3 * residuals.min(), 0.02)
+    return complex(factors[credible][np.abs(factors[credible]).argmax()])

@@ -1,0 +1,131 @@
+"""One pass back through a run, which gives the gradient by every weight and every pulse at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmpo.model.compiled import common_legs
+from torchmpo.model.schedules import values_at
+from torchmpo.response.carrier import Carrier
+from torchmpo.response.gradients.dependence import Dependence
+from torchmpo.response.gradients.quadrature import Quadrature
+from torchmpo.response.overlaps import Overlaps
+from torchmpo.state import chains
+from torchmpo.state.chains import Chain
+
+WIDE, NARROW = 6, 4  # nodes of the polynomials that integrate, and of those that check them
+MEANS_EVERY = 4  # nodes
+
+
+class Grid(NamedTuple):
+    """The points at which a term's pulse is integrated, with their weights."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+
+class Gradients(NamedTuple):
+    """For each term, the gradient by its weights and by its pulse at the points. `error` is the quadrature's."""
+
+    by_weights: list[np.ndarray]
+    by_pulses: list[np.ndarray]
+    error: float
+
+
+class Responses:
+    """⟨O| X |ρ⟩ for every placement of some terms, with X's two parts as the real and the imaginary part."""
+
+    def __init__(self, terms: list[Dependence], path: np.ndarray | None, size: int, device: torch.device) -> None:
+        self._terms, self._device = terms, device
+        self._places = [each.places if path is None else np.argsort(path)[each.places] for each in terms]
+        pairs = [index for index, each in enumerate(terms) if each.places.shape[1] == 2]
+        legs = common_legs([part for index in pairs for part in terms[index][:2]], size)
+        self._legs = torch.as_tensor(legs, device=device)
+        self._reach = max((int(np.ptp(self._places[index], axis=1).max()) for index in pairs), default=0)
+        self._blocks = {}
+        for index in pairs:
+            real, imaginary = (np.tensordot(part, legs, axes=([2, 3], [1, 2])) for part in terms[index][:2])
+            self._blocks[index] = real[:, 0].T @ real[:, 1] + 1j * imaginary[:, 0].T @ imaginary[:, 1]
+
+    def __call__(self, observable: Chain, rho: Chain) -> Iterator[np.ndarray]:
+        overlaps = Overlaps(observable, rho)
+        onsite = overlaps.onsite().cpu().numpy()
+        pairs = overlaps.pairs(self._legs, self._reach).cpu().numpy() if len(self._legs) else None
+        for index, (term, places) in enumerate(zip(self._terms, self._places, strict=True)):
+            if places.shape[1] == 1:
+                matrix = term.real.sum(axis=(0, 1)) + 1j * term.imaginary.sum(axis=(0, 1))
+                yield (onsite * matrix).sum(axis=(1, 2))[places[:, 0]]
+            elif places.shape[1] == 2 and pairs is not None:
+                found, block = (
+                    pairs[places.max(1), np.ptp(places, axis=1) - 1].reshape(len(places), -1),
+                    self._blocks[index],
+                )
+                yield np.where(places[:, 0] < places[:, 1], found @ block.ravel(), found @ block.T.ravel())
+            else:
+                yield sum(
+                    phase * self._strings(overlaps, part, places)
+                    for phase, part in ((1, term.real), (1j, term.imaginary))
+                )
+
+    def _strings(self, overlaps: Overlaps, products: np.ndarray, places: np.ndarray) -> np.ndarray:
+        factors = torch.as_tensor(products, device=self._device).unbind(1)
+        values = [
+            overlaps.products(dict(zip(row, factors, strict=True))) if len(products) else 0 for row in places.tolist()
+        ]
+        return np.array(values)
+
+
+def backward_pass(
+    carrier: Carrier,
+    quadrature: Quadrature,
+    states: Iterator[Chain],
+    sources: dict[float, Chain],
+    terms: list[Dependence],
+    grids: list[Grid],
+    responses: Responses,
+) -> Gradients:
+    """Carry the loss's observable back, adding `sources` at their times, and integrate its responses.
+
+    `states` gives ρ at the quadrature's times, from the last.
+    """
+    times, nodes = quadrature.times.tolist(), quadrature.nodes
+    maps = [[quadrature.interpolation(grid.points, width) for width in (WIDE, NARROW)] for grid in grids]
+    factors = []  # of each node in the integral of pulse × response, for both widths
+    for term, grid, both in zip(terms, grids, maps, strict=True):
+        pulse = 1 if term.schedule is None else values_at(term.schedule, grid.points, term.label)
+        factors.append(np.array([each.T @ (grid.weights * np.conj(pulse)) for each in both]))
+    weights = [term.weights.detach().numpy().conj() for term in terms]
+    totals = [np.zeros((2, len(each)), dtype=complex) for each in weights]
+    series, index, has_begun = np.zeros((len(terms), len(nodes)), dtype=complex), len(times), False
+    for node in reversed(range(len(nodes))):
+        is_new, index = nodes[node] != index, nodes[node]
+        if is_new:
+            rho = next(states)
+            if node % MEANS_EVERY == 0 or not has_begun:
+                carrier.means = chains.one_site_means(chains.padded(rho, rho[0].device))
+            if has_begun:
+                carrier.advance(times[index], times[-1] - times[0])
+        # A source belongs to the time before its own, so to the second of a break's two nodes.
+        if times[index] in sources and node > 0 and nodes[node - 1] != index:
+            parts = [sources[times[index]], *([carrier.chain()] if has_begun else [])]
+            carrier.begin(chains.summed(parts), times[index])
+            has_begun = True
+        if has_begun:
+            for number, response in enumerate(responses(carrier.chain(), rho)):
+                totals[number] += factors[number][:, node, None] * response
+                series[number, node] = weights[number] @ response
+    by_pulses = [
+        [grid.weights * (each @ row) for each in both] for grid, both, row in zip(grids, maps, series, strict=True)
+    ]
+    checked = [each for each, term in zip(totals, terms, strict=True) if term.weights.requires_grad]
+    checked += [
+        np.cumsum(both, axis=1) / (np.abs(each).sum() or 1)
+        for both, each, term in zip(by_pulses, weights, terms, strict=True)
+        if term.pulse is not None
+    ]
+    error = max(np.abs(wide - narrow).max() for wide, narrow in checked) / (
+        max(np.abs(each).max() for each in checked) or 1
+    )
+    return Gradients([each[0] for each in totals], [each[0] for each in by_pulses], float(error))

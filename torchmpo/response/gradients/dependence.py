@@ -1,0 +1,138 @@
+"""How the weight of each placement of a term follows from the model's tensors, repeated in PyTorch for autograd."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmpo.errors import InputError
+from torchmpo.model import couplings
+from torchmpo.model.lattice import Lattice
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.operators import operator, product_operator
+from torchmpo.model.placements import placed
+from torchmpo.model.schedules import ModuleSchedule, PiecewiseLinear, Schedule, as_schedule
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
+from torchmpo.model.tracking import frozen, is_trainable
+
+FIXED = ("op", "first", "second", "cutoff", "sites", "offsets")
+
+
+class Dependence(NamedTuple):
+    """L contains Re(z) `real` + Im(z) `imaginary` on each of `places`, with z = weight × pulse(t).
+
+    `schedule` gives the pulse's present values, and `pulse` is what the user passed.
+    Shapes: real, imaginary (products, n, q, q); places (P, n); weights (P,), complex.
+    """
+
+    real: np.ndarray
+    imaginary: np.ndarray
+    places: np.ndarray
+    weights: Tensor
+    schedule: Schedule | None
+    pulse: Any
+    label: str
+
+
+def dependences(model: Lindbladian) -> Iterator[Dependence]:
+    """Yield the terms that a gradient may flow to. Placements of weight 0 count too: their gradient is not 0."""
+    for method, arguments, terms in model.calls:
+        if arguments is None:
+            continue
+        label, levels, lattice = terms[0].label, model.local_dim, model.lattice
+        for name in (name for name in FIXED if is_trainable(arguments.get(name))):
+            raise InputError(
+                f"{label}: {name} cannot be differentiated. Detach it; split an operator into weighted terms."
+            )
+        given = arguments["rate" if method == "add_jump" else "strength"]
+        schedule = terms[0].schedule
+        pulse, factor = (None, as_tensor(given)) if schedule is None else (as_schedule(given, label), as_tensor(1.0))
+        if isinstance(pulse, PiecewiseLinear) and pulse.source and is_trainable(pulse.source[0]):
+            raise InputError(f"{label}: the times of a table cannot be differentiated, only its values. Detach them.")
+        parts: list[tuple[type[Term], np.ndarray, np.ndarray, Tensor]]
+        if method == "add_coupling":
+            matrix = np.kron(*(operator(frozen(arguments[name]), levels) for name in ("first", "second")))
+            strengths, present = _pair_strengths(lattice, arguments)
+            ahead = lattice.ahead(lattice.sites) * present
+            places = np.argwhere(ahead)
+            parts = [(HamiltonianTerm, matrix, places, factor * (strengths * torch.from_numpy(ahead))[*places.T])]
+        elif arguments.get("matrix") is not None:
+            rates, sites, matrix = (
+                as_tensor(arguments["matrix"]),
+                np.arange(lattice.sites),
+                operator(arguments["op"], levels),
+            )
+            rates, places = factor * (rates + rates.mH) / 2, np.argwhere(sites[:, None] != sites)
+            parts = [
+                (JumpTerm, matrix, sites[:, None], rates.diagonal()),
+                (CrossJumpTerm, matrix, places, rates[*places.T]),
+            ]
+        else:
+            matrix, width = product_operator(arguments["op"], levels)
+            places = placed(lattice, width, arguments["sites"], arguments["offsets"], np.array(1.0), None)[0]
+            weights = factor * as_tensor(1.0 if arguments["profile"] is None else arguments["profile"])
+            parts = [
+                (
+                    JumpTerm if method == "add_jump" else HamiltonianTerm,
+                    matrix,
+                    places,
+                    weights.expand(lattice.sites)[places[:, 0]],
+                )
+            ]
+        for kind, matrix, places, weights in parts:
+            term = kind(label, matrix, places, np.ones(len(places)), lattice.sites, schedule)
+            turned = term.times_i().products(levels) if isinstance(term, HamiltonianTerm) else term.products(levels, 1j)
+            if len(places):
+                yield Dependence(
+                    term.products(levels), turned, places, weights.to(torch.complex128), schedule, pulse, label
+                )
+
+
+def pulse_values(pulse: Any, times: np.ndarray) -> Tensor:
+    """Return a pulse at many times, as a complex tensor that remembers what it depends on."""
+    if isinstance(pulse, PiecewiseLinear):
+        values = as_tensor(pulse.source[1] if pulse.source else pulse.values)
+        before, after, share = pulse.neighbours(times)
+        values = values[before] + torch.from_numpy(share) * (values[after] - values[before])
+    elif isinstance(pulse, ModuleSchedule):
+        values = pulse.tensor(times).cpu()
+    else:
+        values = torch.stack([as_tensor(pulse(time)).reshape(()).to(torch.complex128) for time in times.tolist()])
+    return values.to(torch.complex128)
+
+
+def as_tensor(value: Any) -> Tensor:
+    """Return a number, array, tensor or list of them in double precision on the host, keeping its graph."""
+    if isinstance(value, list | tuple) and is_trainable(value):
+        return torch.stack([as_tensor(each) for each in value])
+    tensor = value.cpu() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=complex))
+    return (
+        tensor.to(torch.complex128)
+        if tensor.is_complex() and tensor.imag.any() or tensor.is_complex() and tensor.requires_grad
+        else tensor.real.double()
+    )
+
+
+def _pair_strengths(lattice: Lattice, arguments: dict[str, Any]) -> tuple[Tensor, np.ndarray]:
+    """Return J_ij, and which pairs are present at all."""
+    sites, alpha, cutoff = lattice.sites, arguments["alpha"], arguments["cutoff"]
+    present = couplings.cut(1.0 - np.eye(sites), lattice, cutoff)[0]
+    if arguments["matrix"] is not None:
+        matrix = as_tensor(arguments["matrix"])
+        if bool(matrix.triu().any()) == bool(matrix.tril().any()):
+            return (matrix + matrix.T) / 2, present
+        triangle = matrix.triu() if matrix.triu().any() else matrix.tril()
+        return triangle + triangle.T, present
+    if alpha is None or math.isinf(frozen(alpha)):
+        rows = couplings.power_law(lattice, None, cutoff, arguments["kac"], sites)[0]
+        return torch.from_numpy(rows), rows != 0
+    apart = torch.from_numpy(1.0 - np.eye(sites))
+    squares = torch.from_numpy(lattice.distances(sites) ** 2)
+    if lattice.source is not None:
+        points = as_tensor(lattice.source).reshape(sites, -1)
+        squares = (points[:, None] - points).square().sum(2)
+    strengths = apart * (squares + 1 - apart) ** (-as_tensor(alpha) / 2)
+    return (strengths * sites / strengths.sum() if arguments["kac"] else strengths), present

@@ -1,0 +1,86 @@
+"""Repeat a calculation at rising bond dimension until it has an accuracy, and warn as a run does."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmpo.errors import AccuracyWarning, InputError
+from torchmpo.machine.processes import current_group
+from torchmpo.model.lindbladian import Lindbladian, current_model
+from torchmpo.options import RunOptions
+from torchmpo.runs.ladder import Ladder, Rung
+from torchmpo.runs.run import DEFAULT_ACCURACY, EXACT_BOND, FIRST_BOND
+from torchmpo.runs.verdict import WARN_ERROR
+from torchmpo.splitting.flow import FlowOptions
+from torchmpo.stepping.splitting import flow_options
+
+
+class Outcome(NamedTuple):
+    """Values, the `scale` that their accuracy refers to, and the estimates of their errors on that scale."""
+
+    values: np.ndarray
+    scale: float
+    projection: float
+    stepping: float
+    warnings: tuple[str, ...] = ()
+
+
+def checked_options(
+    name: str, model: Lindbladian, keywords: dict[str, Any], allowed: tuple[str, ...] = ()
+) -> RunOptions:
+    """Return the options of a function that always works by splitting on the open MPO."""
+    current_model(model)
+    for key in {"out", "resume", "observables", "keep_states", "steady", "steady_tolerance"} & set(keywords) - set(
+        allowed
+    ):
+        raise InputError(f"{name} would ignore {key}: drop it.")
+    options = RunOptions.of(**keywords)
+    if not options.numerics.allows_splitting or options.unit_cell not in (None, model.lattice.sites):
+        raise InputError(
+            f"{name} works by splitting on the open MPO. Drop unit_cell, Monte Carlo and Runge-Kutta's options."
+        )
+    return options
+
+
+def refined(
+    calculate: Callable[[FlowOptions], Outcome],
+    model: Lindbladian,
+    options: RunOptions,
+    progress: bool,
+    inherited: tuple[str, ...] = (),
+) -> np.ndarray:
+    """Return the values at the given bond dimension, or else to the accuracy. `inherited` are the start's warnings."""
+    sites, levels, group = model.lattice.sites, model.local_dim, current_group()
+    if options.accuracy is None and options.bond_dim is not None:
+        outcome = calculate(flow_options(options.numerics, options.bond_dim, levels))
+        error = outcome.projection + outcome.stepping
+        advice = (
+            f"Raise bond_dim (now {options.bond_dim})"
+            if outcome.projection > outcome.stepping
+            else "Lower the tolerance"
+        )
+        messages = [f"Do not trust these values: their error may be about {error:.1g}. {advice}."] * (
+            error > WARN_ERROR
+        )
+    else:
+        ladder = Ladder(options.accuracy or DEFAULT_ACCURACY, options.bond_dim, levels ** (2 * min(sites // 2, 10)))
+        rung: Rung | None = ladder.first(ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND)
+        while rung is not None:
+            settings = flow_options(options.numerics, rung.bond_dim, levels)
+            outcome = calculate(replace(settings, tolerance=options.numerics.stepping.tolerance or rung.tolerance))
+            ladder.add(rung, outcome.values / outcome.scale, outcome.projection + outcome.stepping, outcome.stepping)
+            rung, ladder = group.share((ladder.following(outcome.projection > outcome.stepping), ladder))
+        error = ladder.error if np.isfinite(ladder.error) else ladder.estimates[-1]
+        messages = [] if ladder.is_met else [ladder.warning(error)]
+        if progress and group.rank == 0:
+            print(
+                f"Chose bond_dim = {ladder.rungs[-1].bond_dim}; error {error:.1e}, from {len(ladder.rungs)} runs.",
+                file=sys.stderr,
+            )
+    for message in (*inherited, *outcome.warnings, *messages) if group.rank == 0 else ():
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return outcome.values
