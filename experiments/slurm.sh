@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# sbatch experiments/slurm.sh FILE DIR
+# sbatch experiments/slurm.sh FILE DIR [--set KEY=VALUE] [--over KEY=V1,V2]
 # Submit it again to go on after the time limit: Slurm's SIGTERM makes the run save and exit.
 #SBATCH --job-name=torchmpo
 #SBATCH --nodes=2
@@ -10,11 +10,15 @@
 set -euo pipefail
 
 file=$1 out=$2
-export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1}
+cores=${SLURM_CPUS_PER_TASK:-1}
+export OMP_NUM_THREADS=$cores
 
-# mpi4py must be built for the cluster's MPI. For GPUs, ask for one task for each.
-if [[ -e $out/run.json ]]; then
-    srun python -m torchmpo resume "$out"
+# Some versions of srun do not inherit --cpus-per-task. For GPUs, ask for one task for each.
+start=(srun --cpus-per-task="$cores" --kill-on-bad-exit python -m torchmpo)
+if [[ -e $out/run.json || -e $out/sweep.json ]]; then
+    "${start[@]}" resume "$out"
+elif [[ " ${*:3}" == *" --over"* ]]; then
+    "${start[@]}" sweep "$file" --out "$out" "${@:3}"
 else
-    srun python -m torchmpo run "$file" --out "$out" --set evolve.estimator=monte-carlo
+    "${start[@]}" run "$file" --out "$out" "${@:3}"
 fi

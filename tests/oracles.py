@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import qutip
+import scipy.stats
 import torch
 
 import torchmpo as tm
@@ -157,6 +158,14 @@ def closed_form(couplings, time, first, second):
     others = np.delete(np.arange(len(couplings)), [first, second])
     both = [phi(couplings[first, others] + sign * couplings[second, others]).prod().real for sign in (1, -1)]
     return np.exp(-time / 2) * phi(couplings).prod(axis=1), np.exp(-time) * sum(both) / 2
+
+
+def chi_squared_p(counts, chances):
+    """The p-value of counts against their probabilities, with the rare outcomes pooled."""
+    counts, expected = np.asarray(counts), np.sum(counts) * np.asarray(chances) / np.sum(chances)
+    rare = expected < 10
+    pooled = [np.append(each[~rare], each[rare].sum() + 1e-9) for each in (counts, expected)]
+    return scipy.stats.chisquare(*pooled).pvalue
 
 
 def table(path):

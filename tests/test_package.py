@@ -5,7 +5,7 @@ import shutil
 from oracles import ROOT, command
 from test_docs import blocks
 
-LAYERS = """errors limits options plots machine model state estimators splitting stepping runs response files
+LAYERS = """errors limits options notebook plots machine model state estimators splitting stepping runs response files
 driver api models export lightning pulser command cli"""
 
 

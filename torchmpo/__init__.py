@@ -25,6 +25,7 @@ _HOMES = {
     "estimators.sampling.derivatives": "log_derivatives",
     "estimators.sampling.estimator": "MonteCarlo",
     "machine.devices": "Launch launch",
+    "machine.processes": "independent",
     "stepping.base": "StepReport",
     "stepping.tdvp": "TDVP",
     "runs.result": "Result",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from torchmpo.estimators.sampling.estimator import MonteCarlo
     from torchmpo.export import to_qutip
     from torchmpo.machine.devices import Launch, launch
+    from torchmpo.machine.processes import independent
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear

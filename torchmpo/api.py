@@ -8,7 +8,7 @@ import torch
 
 from torchmpo.driver import assemble, drive, read_checkpoint, warn_about
 from torchmpo.errors import InputError
-from torchmpo.files.folder import claimed
+from torchmpo.files.lock import claimed
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions

@@ -9,16 +9,19 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from torchmpo.driver import assemble, drive, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format
+from torchmpo.machine import launchers
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
+from torchmpo.runs.run import settled_options
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.starts import starting_state
 from torchmpo.runs.table import Row, flat
@@ -49,7 +52,9 @@ class TDVPModule(pl.LightningModule):
         self.automatic_optimization = False
         checked = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options)
         if checked.accuracy is not None or (bond_dim is None and not isinstance(start, PeriodicMPO | Result)):
-            checked = _settled(model, start, times, checked)
+            # A trainer cannot change the shape of its parameters, so the settings are found beforehand.
+            trial = assemble(model, start, times, replace(checked, observables=None))
+            checked = settled_options(checked, warn_about(drive(trial, progress=False)))
         self.model, self._begun = model, starting_state(model, start, checked.bond_dim, checked.unit_cell)
         self.state, self._times, self._options = self._begun.state, times, checked
         self._start = start if isinstance(start, Result) else None
@@ -126,26 +131,19 @@ class TDVPModule(pl.LightningModule):
         self._record = content["record"]
 
 
-def _settled(model: Lindbladian, start: Any, times: Any, options: RunOptions) -> RunOptions:
-    """Find the settings that reach the accuracy beforehand: a trainer cannot change the shape of its parameters."""
-    found = warn_about(
-        drive(assemble(model, start, times, replace(options, observables=None)), progress=False)
-    ).settings
-    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"])
-    numerics = replace(options.numerics, estimator=found["estimator"], stepping=stepping)
-    return replace(options, numerics=numerics, accuracy=None, bond_dim=found["bond_dim"], unit_cell=found["unit_cell"])
-
-
 class _Endless:
     def __iter__(self) -> Iterator[int]:
         return itertools.count()
 
 
 def trainer_options() -> dict[str, Any]:
-    """Return the `Trainer` arguments that fit how this script was started: alone, by torchrun or by mpiexec."""
-    options: dict[str, Any] = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "max_epochs": -1}
-    processes = int(os.environ.get("WORLD_SIZE", 1))
-    if processes > 1:
-        devices = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
-        return options | {"strategy": "ddp", "devices": devices, "num_nodes": processes // devices}
-    return options | {"devices": [choose_device().index] if torch.cuda.is_available() else 1}
+    """Return the `Trainer` arguments that fit how this script was started: alone, by torchrun, mpiexec or srun."""
+    gpus, neighbours = torch.cuda.device_count(), launchers.placement().size
+    options: dict[str, Any] = {"accelerator": "cuda" if gpus else "cpu", "max_epochs": -1}
+    if launchers.launcher() == "torchrun":
+        nodes = launchers.count("WORLD_SIZE") // neighbours
+        accelerator = "cuda" if gpus >= neighbours else "cpu"  # Lightning wants a GPU for each rank
+        return options | {"accelerator": accelerator, "strategy": "ddp", "devices": neighbours, "num_nodes": nodes}
+    if "SLURM_NTASKS" in os.environ:  # Lightning would take the tasks for its own, and refuse their number
+        options["plugins"] = [LightningEnvironment()]
+    return options | {"devices": [choose_device().index] if gpus else 1}

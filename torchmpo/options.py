@@ -1,7 +1,7 @@
 """The numerical options, checked once. None stands for a default that depends on the problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 from torchmpo import limits
@@ -117,6 +117,16 @@ class Numerics:
     def allows_splitting(self) -> bool:
         """Say whether an open chain may be advanced by projector splitting."""
         return self.estimator != "monte-carlo" and not self.runge_kutta
+
+    def edited(self, changes: Mapping[str, Any]) -> Self:
+        """Return these options with some of the stepper's changed, by the rules of `of`."""
+        for key in changes.keys() - set(STEPPING_KEYS):
+            raise unknown("option of a running optimizer", key, STEPPING_KEYS)
+        given = {key: value for key, value in asdict(self.stepping).items() if value != getattr(Stepping, key)}
+        if changes.get("step") is not None:  # it takes the place of the step control
+            given |= {"tolerance": None, "max_step": None}
+        found = self.of({"estimator": self.estimator, **given, **changes})
+        return replace(found, sampling=self.sampling, runge_kutta=found.runge_kutta or self.runge_kutta)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:

@@ -21,14 +21,15 @@ DASHES = ("-", "--", ":", "-.")
 def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", Any]:
     """Return a figure and its grid of axes. One that only goes to a file needs neither pyplot nor a display."""
     layout: dict[str, Any] = {"figsize": (4.2 * columns, 3.3 * rows), "layout": "constrained"}
+    from torchmpo.notebook import NotebookFigure
+
     if on_screen:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(**layout)
+        inline = {"FigureClass": NotebookFigure} if "inline" in pyplot.get_backend() else {}
+        figure = pyplot.figure(**layout | inline)
     else:
-        from matplotlib.figure import Figure
-
-        figure = Figure(**layout)
+        figure = NotebookFigure(**layout)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 

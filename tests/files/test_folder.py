@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchmpo as tm
 from torchmpo.command.main import main
-from torchmpo.files.folder import claimed
+from torchmpo.files.lock import claimed
 
 
 def run(*words):

@@ -149,7 +149,7 @@ def gap_cases():
 
 
 @pytest.mark.parametrize("by_decay", [False, True], ids=["matrix", "decay"])
-@pytest.mark.parametrize(("model", "hamiltonian", "jumps"), gap_cases(), ids=["array", "wave", "edge"])
+@pytest.mark.parametrize(("model", "hamiltonian", "jumps"), list(gap_cases()), ids=["array", "wave", "edge"])
 def test_the_gap(model, hamiltonian, jumps, by_decay, monkeypatch):
     if by_decay:
         monkeypatch.setattr("torchmpo.response.gap.SPARSE", 0)

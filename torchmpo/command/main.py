@@ -45,8 +45,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("torchmpo", description="Lindblad dynamics of long-range spin lattices.")
     parser.add_argument("--version", action="version", version=f"torchmpo {torchmpo.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    run, resume, sweep, plot, example = (
-        _command(commands, action) for action in (_run, _resume, _sweep, _plot, _example)
+    run, resume, sweep, spectrum, plot, example = (
+        _command(commands, action) for action in (_run, _resume, _sweep, _spectrum, _plot, _example)
     )
     resume.add_argument("out", type=Path, metavar="DIR")
     for command in (run, sweep):
@@ -58,6 +58,15 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--over", action="append", required=True, metavar="KEY=V1,V2", help="one axis of the grid")
     sweep.add_argument("--zip", action="store_true", help="take the axes in step, as a list and not a grid")
     sweep.add_argument("--cold", action="store_true", help="start every steady state from [initial]")
+    spectrum.add_argument("out", type=Path, metavar="DIR", help="the folder of a steady state")
+    spectrum.add_argument("--op", default="-", help="B, on one site; A is its adjoint (default: -, the emission)")
+    source = spectrum.add_mutually_exclusive_group()
+    source.add_argument("--site", type=int, help="let B act on this site alone")
+    source.add_argument("--q", type=float, nargs="+", help="sum B over the sites with this wave vector (default: 0)")
+    spectrum.add_argument("--omega", type=float, nargs=2, required=True, metavar=("FROM", "TO"))
+    spectrum.add_argument("--points", type=int, default=401)
+    spectrum.add_argument("--accuracy", type=float, help="relative to the peak")
+    spectrum.add_argument("--bond-dim", type=int)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     plot.add_argument("--out", type=Path, metavar="FILE", help="default: in the first folder")
     example.add_argument("file", type=Path, nargs="?", metavar="FILE", help="default: print it")
@@ -113,9 +122,17 @@ def _sweep(parsed: argparse.Namespace) -> int:
 
     points = sweep.points_of(parsed.over, parsed.zip)
     if parsed.dry_run:
-        print("\n\n".join(sweep.check(config, points)))
+        print("\n\n".join(each.description for each in sweep.check(config, points)))
         return 0
     return int(not sweep.sweep(config, points, parsed.out, warm=not parsed.cold))
+
+
+def _spectrum(parsed: argparse.Namespace) -> None:
+    """Write the spectrum of a run's steady state to spectrum.csv and spectrum.png."""
+    from torchmpo.command import spectrum
+
+    source = spectrum.Source(parsed.op, parsed.site, parsed.q)
+    spectrum.write(parsed.out, source, parsed.omega, parsed.points, accuracy=parsed.accuracy, bond_dim=parsed.bond_dim)
 
 
 def _plot(parsed: argparse.Namespace) -> None:
@@ -125,8 +142,12 @@ def _plot(parsed: argparse.Namespace) -> None:
 
     tables = {str(folder): read_table(folder / "observables.csv") for folder in parsed.folders}
     path = parsed.out or parsed.folders[0] / ("observables.png" if len(tables) == 1 else "comparison.png")
+    sites = None
+    if len(tables) == 1 and all((parsed.folders[0] / name).exists() for name in ("sites.csv", "checkpoint.pt")):
+        result = torchmpo.load(parsed.folders[0])
+        sites = plots.Sites.of(result.state.lattice.positions, result.times, result.profiles)
     try:
-        plots.curves(tables, path)
+        plots.curves(tables, path, sites)
     except (ValueError, KeyError, OSError) as error:
         raise InputError(f"Cannot draw {path}: {error}") from None
     print(path)

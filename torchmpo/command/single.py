@@ -10,7 +10,7 @@ from torchmpo.api import load
 from torchmpo.driver import announcement, assemble, drive, read_checkpoint
 from torchmpo.errors import InputError
 from torchmpo.files import runfile, storage
-from torchmpo.files.folder import claimed
+from torchmpo.files.lock import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.machine.processes import current_group
 from torchmpo.runs.result import Result

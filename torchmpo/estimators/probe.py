@@ -17,7 +17,7 @@ from torchmpo.estimators.sampling.derivatives import cached_derivatives
 from torchmpo.estimators.sampling.frames import frame
 from torchmpo.estimators.sampling.local import LocalEstimator
 from torchmpo.estimators.sampling.products import Amplitudes, in_frame
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
 from torchmpo.state.gauge import Canonical

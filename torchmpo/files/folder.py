@@ -1,84 +1,25 @@
 """The run folder. Only rank 0 holds one."""
 
-import contextlib
-import hashlib
 import platform
 import time as clock
-from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 import torchmpo
 from torchmpo.errors import InputError
 from torchmpo.files import storage
 from torchmpo.files.board import Board, time_unit
-from torchmpo.machine.processes import current_group
+from torchmpo.model.fingerprint import fingerprint
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear, values_at
 from torchmpo.runs.run import Run
 from torchmpo.runs.table import Row, flat
 
-LOCK = ".lock"
 CHECKPOINT_SECONDS = 30.0
 FIGURE_SECONDS = 30.0
-
-
-@contextlib.contextmanager
-def claimed(path: Path, *, new: bool) -> Iterator[None]:
-    """Keep other runs out of the folder. The lock is the operating system's, so it dies with its process."""
-    lock = filelock.FileLock(path / LOCK, blocking=False)
-
-    def is_occupied() -> bool:
-        return any(each.name != LOCK and each.suffix != ".partial" for each in path.iterdir())
-
-    def claim() -> None:
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file. Give a folder for the run.")
-        if not new and not path.exists():
-            raise InputError(f"There is no run in {path}: the folder does not exist.")
-        path.mkdir(parents=True, exist_ok=True)
-        try:
-            if (path / "run.json").exists() or (path / "sweep.json").exists() or not is_occupied():
-                lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"Another run is using {path} right now. Wait for it, or choose another folder.") from None
-        if new and is_occupied():
-            raise InputError(
-                f"{path} exists and is not empty, so it stays as it is. Resume it, or choose another folder."
-            )
-
-    try:
-        current_group().on_root(claim)
-        yield
-    finally:
-        lock.release()
-
-
-def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> dict[str, str]:
-    """Return a digest of the lattice and of each term, by name. A function counts by its values up to `time`."""
-
-    def digest(*parts: Any) -> str:
-        numbers = np.concatenate([np.ravel(part).astype(np.complex64) + 0 for part in parts])
-        return hashlib.sha256(numbers.tobytes()).hexdigest()
-
-    lattice = model.lattice
-    digests = {"lattice": digest(lattice.shape, lattice.periodic, lattice.positions, model.local_dim)}
-    for term in model.terms:
-        if isinstance(term.schedule, PiecewiseLinear):
-            course = [*term.schedule.times, *term.schedule.values, *[0] * isinstance(term.schedule, PiecewiseConstant)]
-        else:
-            course = (
-                []
-                if term.schedule is None
-                else list(values_at(term.schedule, np.linspace(t_start, time, 17), term.label))
-            )
-        digests[term.label] = digests.get(term.label, "") + digest(term.matrix, term.sites, term.weights, course)
-    return digests
 
 
 def progress_of(model: Lindbladian, record: dict[str, Any]) -> dict[str, Any]:

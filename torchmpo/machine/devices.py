@@ -1,13 +1,15 @@
 """This process's share of the machine: its device and threads."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
 from torchmpo.errors import InputError
-from torchmpo.machine.processes import current_group
+from torchmpo.machine.launchers import placement
+from torchmpo.machine.processes import job
 
 SMALL_WORK = 3e8  # floating-point operations
 GPU_BOND = 64  # below this, contraction is thousands of operations that each take less than a GPU needs to start
@@ -27,7 +29,7 @@ def choose_device(name: str | torch.device = "auto", bond_dim: int = GPU_BOND, s
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}: the solve needs double precision.")
     if (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs. Try auto.")
-    index = current_group().local_rank % torch.cuda.device_count() if device.index is None else device.index
+    index = placement().rank % torch.cuda.device_count() if device.index is None else device.index
     return torch.device("cuda", index)
 
 
@@ -41,8 +43,8 @@ class Launch:
 
 
 def launch(device: str | torch.device = "auto") -> Launch:
-    """Connect to the other processes, if torchrun or mpiexec started any, and say which one this is."""
-    group = current_group()
+    """Connect to the other processes, if a launcher started any, and say which one this is."""
+    group = job()
     return Launch(group.rank, group.size, choose_device(device))
 
 
@@ -58,3 +60,8 @@ def threads_for(operations: float) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+if hasattr(os, "register_at_fork"):
+    # OpenMP's threads do not come along, and a child that waits for them hangs. PyTorch's own workers do the same.
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))

@@ -1,168 +1,138 @@
-"""The processes of one job, under torchrun or mpiexec. No other module knows which."""
+"""Which processes work together right now: all of the job, a group that the user gives, or this one alone."""
 
 import atexit
+import contextlib
+import copyreg
+import datetime
 import os
+import socket
 import sys
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as distributed
-from torch import Tensor
 
 from torchmpo.errors import InputError
+from torchmpo.machine import launchers
+from torchmpo.machine.groups import Group, MpiGroup, TorchGroup
+
+LONGEST_WAIT = datetime.timedelta(days=20)  # a rank that has done its points of a sweep waits for the others
+
+_connected: dict[type[Group], Group] = {}
+_chosen: list[Group] = []
 
 
-class Group:
-    """A single process. Subclasses connect several."""
+@contextlib.contextmanager
+def independent(group: Any = None) -> Iterator[None]:
+    """Let each rank solve its own problem, within a `with` block. Otherwise all ranks share one.
 
-    rank, size, local_rank, local_size, launcher = 0, 1, 0, 1, "none"
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        """Return the sum of `tensor` over all processes."""
-        return tensor
-
-    def agree(self, tensor: Tensor) -> Tensor:
-        """Return rank 0's `tensor`."""
-        return tensor
-
-    def joined(self, part: Tensor, count: int) -> Tensor:
-        """Return all `count` rows of a tensor, of which this process holds its `part`."""
-        whole = part.new_zeros(count, *part.shape[1:])
-        whole[self.part(count)] = part
-        return self.sum(whole)
-
-    def share(self, value: Any) -> Any:
-        """Return rank 0's Python object."""
-        return value
-
-    def on_root(self, action: Callable[[], Any]) -> Any:
-        """Run `action` on rank 0. Every process gets its result, or its refusal."""
-        outcome = None
-        if self.rank == 0:
-            try:
-                outcome = action()
-            except (InputError, OSError) as error:
-                outcome = error
-        outcome = self.share(outcome)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
-
-    def abort(self, code: int) -> None:
-        """Stop the other processes after this one has failed, unless the launcher will."""
-
-    def part(self, count: int) -> slice:
-        """Return this process's share of `count` items."""
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
-
-
-class TorchGroup(Group):
-    """torch.distributed: gloo for tensors on the CPU, NCCL for those on a GPU."""
-
-    launcher = "torch.distributed"
-
-    def __init__(self) -> None:
-        self.local_rank = int(os.environ.get("LOCAL_RANK", 0))
-        if not distributed.is_initialized():
-            gpus = torch.cuda.is_available() and distributed.is_nccl_available()
-            if gpus:
-                torch.cuda.set_device(self.local_rank % torch.cuda.device_count())
-            distributed.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo")
-            atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
-        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
-        self.local_size = int(os.environ.get("LOCAL_WORLD_SIZE", self.size))
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        buffer = self._buffer(tensor)
-        distributed.all_reduce(buffer)
-        return buffer.to(tensor.device)
-
-    def agree(self, tensor: Tensor) -> Tensor:
-        buffer = self._buffer(tensor)
-        distributed.broadcast(buffer, 0)
-        return buffer.to(tensor.device)
-
-    def share(self, value: Any) -> Any:
-        box = [value]
-        distributed.broadcast_object_list(box, 0)
-        return box[0]
-
-    def _buffer(self, tensor: Tensor) -> Tensor:
-        """Return a copy on a device that the backend serves: a group made by Lightning may have only one."""
-        device = {"nccl": "cuda", "gloo": "cpu"}.get(distributed.get_backend(), tensor.device)
-        return tensor.to(device, copy=True).contiguous()
-
-
-class MpiGroup(Group):
-    """mpi4py. Tensors pass through host memory."""
-
-    launcher = "mpi"
-
-    def __init__(self) -> None:
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError) as error:
-            raise InputError(f"Under mpiexec, torchmpo needs mpi4py (the extra 'mpi') and an MPI: {error}") from None
-        self._world, self._in_place = MPI.COMM_WORLD, MPI.IN_PLACE
-        self.rank, self.size = self._world.rank, self._world.size
-        if self.size == 1:
-            raise InputError("mpiexec started several processes, but mpi4py sees one: it belongs to another MPI.")
-        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
-        self.local_rank, self.local_size = node.rank, node.size
-        report = sys.excepthook
-
-        def report_and_abort(*error: Any) -> None:
-            report(*error)
-            self.abort(1)
-
-        sys.excepthook = report_and_abort  # or the others would wait for ever in their next sum
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        buffer = tensor.to("cpu", copy=True).contiguous()
-        self._world.Allreduce(self._in_place, buffer.numpy())
-        return buffer.to(tensor.device)
-
-    def agree(self, tensor: Tensor) -> Tensor:
-        buffer = tensor.to("cpu", copy=True).contiguous()
-        self._world.Bcast(buffer.numpy())
-        return buffer.to(tensor.device)
-
-    def share(self, value: Any) -> Any:
-        return self._world.bcast(value)
-
-    def abort(self, code: int) -> None:
-        sys.stderr.flush()
-        time.sleep(1)  # or the launcher dies before it has passed the message on
-        self._world.Abort(code)
-
-
-_GROUPS: dict[type[Group], Group] = {}
+    With a `group`, of torch.distributed or an MPI communicator, its ranks share a problem and ignore the others.
+    """
+    if hasattr(group, "Allreduce"):
+        _chosen.append(MpiGroup(group))
+    elif isinstance(group, distributed.ProcessGroup):
+        _chosen.append(TorchGroup(group))
+    elif group is None:
+        _chosen.append(Group())
+    else:
+        raise InputError(f"group must be a process group that holds this rank, or an MPI communicator, got {group!r}.")
+    try:
+        yield
+    finally:
+        _chosen.pop()
 
 
 def current_group() -> Group:
-    """Return the processes of this job, connecting them on the first call."""
-    if (distributed.is_available() and distributed.is_initialized()) or int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        return _connected(TorchGroup)
-    if any(int(os.environ.get(name, 1)) > 1 for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")):
-        return _connected(MpiGroup)
-    if "PMIX_RANK" in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        return _connected(MpiGroup)
-    return Group()
+    """Return the processes that share the present problem."""
+    return _chosen[-1] if _chosen else job()
+
+
+def job() -> Group:
+    """Return all the processes of the job, connecting them on the first call."""
+    name = "torchrun" if distributed.is_available() and distributed.is_initialized() else launchers.launcher()
+    if name is None:
+        return Group()
+    kind = MpiGroup if name == "mpi" else TorchGroup
+    if kind not in _connected:
+        _connected[kind] = _connect_mpi() if name == "mpi" else _connect_torch(name)
+        _share_cores(_connected[kind])
+    return _connected[kind]
+
+
+def require_agreement(group: Group, parts: dict[str, Any]) -> None:
+    """Refuse, on all ranks at once, a problem whose named parts differ between them. Arrays may differ by rounding."""
+
+    def same(first: Any, second: Any) -> bool:
+        if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+            return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-6)
+        return type(first) is type(second) and first == second
+
+    root, *others = group.gather(parts)
+    for rank, other in enumerate(others, 1):
+        for name in (name for name in root | other if not same(root.get(name), other.get(name))):
+            raise InputError(
+                f"Rank {rank} and rank 0 disagree on {name}, and ranks share one problem. To let each solve its own, "
+                "put the call under `with torchmpo.independent():`."
+            )
 
 
 def abort_job(code: int) -> None:
     """Stop the other processes, if this one has connected to any."""
-    for group in _GROUPS.values():
+    for group in _connected.values():
         group.abort(code)
 
 
-def _connected(kind: type[Group]) -> Group:
-    if kind not in _GROUPS:
-        _GROUPS[kind] = kind()
-        if "OMP_NUM_THREADS" not in os.environ:  # share the node's cores, unless the launcher or the user has
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            share = (os.cpu_count() or 1) // _GROUPS[kind].local_size
-            torch.set_num_threads(max(1, min(torch.get_num_threads(), cores, share)))
-    return _GROUPS[kind]
+def _connect_torch(name: str) -> Group:
+    if not distributed.is_initialized():
+        place, options = launchers.placement(), dict[str, Any](timeout=LONGEST_WAIT)
+        # NCCL refuses two ranks on one GPU. They then talk through the host.
+        gpus = distributed.is_nccl_available() and torch.cuda.device_count() >= place.size
+        if gpus:
+            torch.cuda.set_device(place.rank)
+        if name == "srun":
+            rank, size = launchers.count("SLURM_PROCID"), launchers.count("SLURM_STEP_NUM_TASKS")
+            options |= {"init_method": launchers.slurm_address(), "rank": rank, "world_size": size}
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo", **options)
+        atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+    return TorchGroup()
+
+
+def _connect_mpi() -> Group:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"Under mpiexec, torchmpo needs mpi4py (the extra 'mpi') and an MPI: {error}") from None
+    if MPI.COMM_WORLD.size == 1:
+        raise InputError("mpiexec started several processes, but mpi4py sees one: it belongs to another MPI.")
+    report = sys.excepthook
+
+    def report_and_abort(*error: Any) -> None:
+        report(*error)
+        abort_job(1)
+
+    sys.excepthook = report_and_abort  # or the others would wait for ever in their next sum
+    return MpiGroup(MPI.COMM_WORLD)
+
+
+def _share_cores(group: Group) -> None:
+    """Divide the cores that this rank may use by the ranks that may use them too, unless the threads are set."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    host = socket.gethostname()
+    rivals = sum(other == host and bool(theirs & cores) for other, theirs in group.gather((host, cores)))
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, min(torch.get_num_threads(), len(cores) // rivals)))
+
+
+def _leave_the_job() -> None:
+    """A forked child must not talk on its parent's connections."""
+    if _connected:
+        _connected.clear()
+        _chosen.append(Group())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_the_job)
+for _kind in (TorchGroup, MpiGroup):  # whatever is unpickled joins the group of that moment
+    copyreg.pickle(_kind, lambda group: (current_group, ()))

@@ -5,6 +5,7 @@ import cmath
 import contextlib
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -131,7 +132,7 @@ class WithArguments:
 
 @dataclass(frozen=True)
 class ModuleSchedule:
-    """An `nn.Module` of time. It gets a tensor of one time, or a column of many if it gives the same values for that."""
+    """An `nn.Module` of time. It gets a tensor of one time, or a column of many if that gives the same values."""
 
     function: Any
     scan_points = 2000  # over a run; a network is smooth, and slow to call
@@ -219,7 +220,25 @@ def values_at(schedule: Schedule, times: np.ndarray, label: str) -> np.ndarray:
     """Return the schedule's values at many times."""
     if hasattr(schedule, "sampled"):
         return schedule.sampled(times)
+    if len(times) > FEW_POINTS and (values := _in_one_call(schedule, times, label)) is not None:
+        return values
     return np.array([value_at(schedule, time, label) for time in times.tolist()])
+
+
+def _in_one_call(schedule: Schedule, times: np.ndarray, label: str) -> np.ndarray | None:
+    """Return a function's values for all times at once, if it takes an array and spot checks agree."""
+    first = schedule(float(times[0]))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            given = first.new_tensor([]).real.double().new_tensor(times) if hasattr(first, "detach") else times.copy()
+            values = array(label, schedule(given), complex, truth=True)
+    except Exception:  # any function may fail on an array, in a way of its own
+        return None
+    if values.shape != times.shape:
+        return None
+    spots = [0, len(times) // 3, -1, int(np.abs(values).argmax())]
+    singly = [value_at(schedule, time, label) for time in times[spots].tolist()]
+    return values if np.allclose(values[spots], singly, rtol=1e-6, atol=0) else None
 
 
 def corners_of(schedules: Iterable[Schedule | None]) -> list[float]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchmpo.machine.processes import current_group
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.courses import Courses
 from torchmpo.model.lindbladian import Lindbladian
@@ -51,7 +50,7 @@ class Carrier:
         found = chains.fitted(chain, self.frames(), options.bond_dim, options.tolerance / 100)
         self.time, self._log_scale, self._flow, self._zero = time, found.log_norm, None, found.chain
         if math.isfinite(found.log_norm):
-            self._flow = Flow(self.operator, self.courses, found.chain, self.means, options, False, current_group())
+            self._flow = Flow(self.operator, self.courses, found.chain, self.means, options, False)
             self._largest = max(self._largest, found.log_norm)
             self._cut += found.lost * math.exp(found.log_norm - self._largest) / options.weight
             self.projection = max(self.projection, self._cut)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from torchmpo.errors import InputError, array, flag
-from torchmpo.machine.processes import current_group
+from torchmpo.machine.processes import independent
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.response.correlator import Correlator, Origin, Source
@@ -19,7 +19,6 @@ from torchmpo.runs.run import DEFAULT_ACCURACY, Run
 from torchmpo.runs.steady.criterion import decay_time, search_times
 from torchmpo.runs.timing import checked_times
 from torchmpo.splitting.flow import FlowOptions
-from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator, is_one_operator
 from torchmpo.state.traced import traced
 
@@ -28,6 +27,7 @@ REFINEMENT = 16  # points of the spline between two samples
 LONGEST, MOST_SAMPLES = 200, 50_000  # of τ, in decay times and in samples
 
 
+@independent()
 def two_time(
     model: Lindbladian,
     start: Any,
@@ -71,6 +71,7 @@ def two_time(
     return _shaped(values if late is firsts else values.swapaxes(0, 1), a, b)
 
 
+@independent()
 def g2(model: Lindbladian, start: Any, taus: Any, a: Any, *, progress: bool = True, **options: Any) -> np.ndarray:
     """Return ⟨A†(0) A†(τ) A(τ) A(0)⟩ / ⟨A†A⟩(0) ⟨A†A⟩(τ), for the field `a`. The other arguments are `two_time`'s."""
     checked, delays = checked_options("g2", model, options), _delays(taus)
@@ -89,12 +90,13 @@ def g2(model: Lindbladian, start: Any, taus: Any, a: Any, *, progress: bool = Tr
     return refined(calculate, model, checked, progress, origin.warnings)
 
 
+@independent()
 def spectrum(
     model: Lindbladian, start: Any, omegas: Any, a: Any, b: Any, *, progress: bool = True, **options: Any
 ) -> np.ndarray:
     """Return S(ω) = 2 Re ∫₀^∞ (⟨A(τ) B(0)⟩ − ⟨A⟩⟨B⟩) e^{−iωτ} dτ, which for B = A† is the integral over all τ.
 
-    `start` is the steady state, as a result or a state. From any other start, or None, that is found first.
+    `start` is the result of `steady_state`. From any other start, or None, the steady state is found first.
     `accuracy` is relative to the peak. The other arguments are those of `two_time`.
     """
     checked, frequencies = checked_options("spectrum", model, options), np.atleast_1d(array("omegas", omegas))
@@ -102,8 +104,8 @@ def spectrum(
         raise InputError(f"omegas must be a list of frequencies, got the shape {frequencies.shape}.")
     late, sources = _operators(model, a), [*map(Source, _operators(model, b)), Source()]
     decay, accuracy = decay_time(model), checked.accuracy or DEFAULT_ACCURACY
-    if not isinstance(start, Result | PeriodicMPO):
-        start = _steady(model, "mixed" if start is None else start, checked, progress)
+    if not (isinstance(start, Result) and start.converged):
+        start = _steady(model, "mixed" if start is None else getattr(start, "state", start), checked, progress)
     origin = Origin.of(model, start, checked)
     if origin.time < max(model.corners, default=-math.inf):
         raise InputError(f"The model changes until t = {max(model.corners):g}. Give a start from after that.")
@@ -113,12 +115,12 @@ def spectrum(
         correlator, samples, has_ended = Correlator(model, origin, late, sources, settings), [], False
         spacing = SAMPLING / correlator.frequency
         count = min(MOST_SAMPLES, math.ceil(LONGEST * decay / spacing))
-        with progress_bar(0, count * spacing, progress and current_group().rank == 0) as show:
+        with progress_bar(0, count * spacing, progress) as show:
             while not has_ended and len(samples) <= max(count, 16):
                 values = correlator.at(len(samples) * spacing, decay)
                 samples.append(values[:, :-1] - values[:, -1:] * means)
                 show(len(samples) * spacing)
-                has_ended = len(samples) % 16 == 0 and current_group().share(_has_decayed(np.abs(samples), accuracy))
+                has_ended = len(samples) % 16 == 0 and _has_decayed(np.abs(samples), accuracy)
         values, peak = _transformed(np.array(samples), spacing, frequencies)
         unfinished = (
             f"The correlation has not decayed by τ = {len(samples) * spacing:.3g}: lines narrower than 1/τ are wrong."
@@ -170,7 +172,7 @@ def _operators(model: Lindbladian, given: Any) -> list[Operator]:
 
 def _sampled(correlator: Correlator, delays: list[float], progress: bool) -> np.ndarray:
     values = []
-    with progress_bar(0, delays[-1], progress and current_group().rank == 0) as show:
+    with progress_bar(0, delays[-1], progress) as show:
         for delay in delays:
             values.append(correlator.at(delay, delays[-1]))
             show(delay)

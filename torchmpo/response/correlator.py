@@ -52,9 +52,9 @@ class Source(NamedTuple):
 
     def on(self, chain: Chain, path: np.ndarray | None) -> Chain:
         if self.left is not None:
-            chain = chains.product(_compact(self.left, path, chain[0].device), chain)
+            chain = chains.product(self.left.compact_chain(path, chain[0].device), chain)
         if self.right is not None:
-            chain = chains.product(chain, _compact(self.right, path, chain[0].device))
+            chain = chains.product(chain, self.right.compact_chain(path, chain[0].device))
         return chain
 
     def by_site(self, positions: np.ndarray, local_dim: int) -> np.ndarray | None:
@@ -142,7 +142,3 @@ class Correlator:
             )
 
         return read
-
-
-def _compact(operator: Operator, path: np.ndarray | None, device: torch.device) -> Chain:
-    return chains.scaled(*chains.compressed(operator.chain(path, device))[:2])

@@ -1,6 +1,7 @@
 """The Liouvillian gap: from the matrix of a small system, or from how a random observable dies away."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from torchmpo.errors import InputError
 from torchmpo.machine.devices import choose_device
-from torchmpo.machine.processes import current_group
+from torchmpo.machine.processes import independent
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.courses import Courses
 from torchmpo.model.dense import liouvillian
@@ -26,11 +27,13 @@ from torchmpo.state.chains import Chain
 
 DENSE, SPARSE = 1024, 4**8  # entries of ρ
 ZERO = 1e-11  # of ‖L‖: an eigenvalue below this belongs to a steady state
-SNAPSHOTS, SPACING, CYCLES = 12, 0.5, 12  # in each cycle; their spacing times the rate
+SNAPSHOTS, SPACING, CYCLES = 12, 0.35, 12  # in each cycle; their spacing times the rate
 CONSERVED = 1e-3  # a mode that changes by less between snapshots, which a faster one has set, is filtered out
+MOST_SLOWING = 8  # of the rate from one cycle to the next
 DEFAULT_ACCURACY = 1e-2
 
 
+@independent()
 def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any) -> float:
     """Return the smallest −Re λ over the eigenvalues λ ≠ 0 of L, in any momentum and symmetry sector.
 
@@ -53,6 +56,8 @@ def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any
     path, device = best_path(model), choose_device(checked.device, checked.bond_dim or 1)
 
     def calculate(settings: FlowOptions) -> Outcome:
+        # The errors are relative to the identity's part, which stays while the modes fade.
+        settings = replace(settings, tolerance=settings.tolerance / (100 if checked.accuracy else 1))
         carrier = Carrier(model.frozen_at(time), path, settings, backwards=True)
         rate, change, errors = _from_decay(carrier, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress)
         doubt = f"The gap has not settled: it still changes by {change:.0%}. Many modes may be about as slow."
@@ -87,7 +92,7 @@ def _from_decay(
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
     chain, change = list(torch.as_tensor(factors, device=device)), math.inf
-    with progress_bar(0, CYCLES, progress and current_group().rank == 0) as show:
+    with progress_bar(0, CYCLES, progress) as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
             carrier.forget()
@@ -96,15 +101,13 @@ def _from_decay(
             for index in range(SNAPSHOTS + 1):
                 carrier.advance(-index * spacing, math.inf)
                 snapshots.append(carrier.chain())
-            noise = min(1e-2, max(1e-5, carrier.projection / 10))
-            factor = current_group().share(
-                _slowest([_without_identity(chains.acted_on(each, carrier.frames())) for each in snapshots], noise)
-            )
+            noise = min(1e-2, max(1e-5, carrier.projection / 10 + carrier.stepping))
+            factor = _slowest([_without_identity(chains.acted_on(each, carrier.frames())) for each in snapshots], noise)
             chain = snapshots[-1]
             if abs(factor - 1) < CONSERVED:  # differences hold no conserved part
                 chain, change = chains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]]), math.inf
                 continue
-            found = max(-math.log(abs(factor)), CONSERVED) / spacing
+            found = max(-math.log(abs(factor)) / spacing, rate / MOST_SLOWING)
             change, earlier, rate = abs(found / rate - 1) if cycle else math.inf, change, found
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
@@ -129,5 +132,8 @@ def _slowest(snapshots: list[Chain], noise: float) -> complex:
     factors, modes = np.linalg.eig(basis.T @ across @ basis)
     modes = basis @ modes
     residuals = np.sqrt((np.einsum("im,ij,jm->m", modes.conj(), after, modes).real - np.abs(factors) ** 2).clip(0))
-    credible = residuals <= max(3 * residuals.min(), 0.02)
+    # A mode made of noise has next to no share in the last snapshot.
+    shares = np.abs(np.linalg.lstsq(basis.T @ before @ modes, basis.T @ before[:, -1], rcond=None)[0])
+    present = shares >= min(30 * noise, 0.1) * shares.max()
+    credible = present & (residuals <= max(3 * residuals[present].min(), 0.02))
     return complex(factors[credible][np.abs(factors[credible]).argmax()])

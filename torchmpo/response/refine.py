@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.errors import AccuracyWarning, InputError
-from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
 from torchmpo.runs.ladder import Ladder, Rung
@@ -54,7 +53,7 @@ def refined(
     inherited: tuple[str, ...] = (),
 ) -> np.ndarray:
     """Return the values at the given bond dimension, or else to the accuracy. `inherited` are the start's warnings."""
-    sites, levels, group = model.lattice.sites, model.local_dim, current_group()
+    sites, levels = model.lattice.sites, model.local_dim
     if options.accuracy is None and options.bond_dim is not None:
         outcome = calculate(flow_options(options.numerics, options.bond_dim, levels))
         error = outcome.projection + outcome.stepping
@@ -73,14 +72,14 @@ def refined(
             settings = flow_options(options.numerics, rung.bond_dim, levels)
             outcome = calculate(replace(settings, tolerance=options.numerics.stepping.tolerance or rung.tolerance))
             ladder.add(rung, outcome.values / outcome.scale, outcome.projection + outcome.stepping, outcome.stepping)
-            rung, ladder = group.share((ladder.following(outcome.projection > outcome.stepping), ladder))
+            rung = ladder.following(outcome.projection > outcome.stepping)
         error = ladder.error if np.isfinite(ladder.error) else ladder.estimates[-1]
         messages = [] if ladder.is_met else [ladder.warning(error)]
-        if progress and group.rank == 0:
+        if progress:
             print(
                 f"Chose bond_dim = {ladder.rungs[-1].bond_dim}; error {error:.1e}, from {len(ladder.rungs)} runs.",
                 file=sys.stderr,
             )
-    for message in (*inherited, *outcome.warnings, *messages) if group.rank == 0 else ():
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    for message in (*inherited, *outcome.warnings, *messages):
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     return outcome.values

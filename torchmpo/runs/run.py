@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmpo.errors import EvolutionError, InputError, TooLarge
+from torchmpo.errors import EvolutionError, InputError, TooLarge, array
 from torchmpo.machine.devices import choose_device
+from torchmpo.machine.processes import current_group, require_agreement
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.runs.ladder import Ladder, Rung
@@ -38,6 +39,9 @@ class Run:
     def __init__(
         self, model: Lindbladian, start: Any, times: Any, options: RunOptions, checkpoint: dict[str, Any] | None = None
     ) -> None:
+        if (group := current_group()).size > 1:  # the optimizer compares the rest
+            shape = {name: getattr(options, name) for name in ("accuracy", "bond_dim", "steady", "steady_tolerance")}
+            require_agreement(group, {"the times": np.ravel(array("times", times)).tolist(), **shape})
         saved = (checkpoint or {}).get("run") or {}
         has_own = isinstance(start, PeriodicMPO | Result) or (checkpoint is not None and not saved.get("ladder"))
         if options.accuracy is None and options.bond_dim is None and not has_own:
@@ -255,3 +259,11 @@ class Run:
         if self.ladder is not None:
             self.ladder.values = None  # the estimates of a ring and of an open MPO do not compare
         self._replace(self._rung and self._rung._replace(bond_dim=bond_dim), bond_dim, self.model.lattice.sites)
+
+
+def settled_options(options: RunOptions, result: Result) -> RunOptions:
+    """Return the options that repeat the last run of `result`, with no search for an accuracy."""
+    found = result.settings
+    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"])
+    numerics = replace(options.numerics, estimator=found["estimator"], stepping=stepping)
+    return replace(options, numerics=numerics, accuracy=None, bond_dim=found["bond_dim"], unit_cell=found["unit_cell"])

@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import get_lapack_funcs
 from threadpoolctl import ThreadpoolController
 
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.splitting import krylov, local
 from torchmpo.splitting.local import Array, LocalProblem
 
@@ -68,10 +68,14 @@ class Arrays:
         return torch.cat(list(parts), axis)
 
     def norm(self, values: Array) -> float:
-        return float(torch.linalg.vector_norm(values))
+        return float(self.group.agree(torch.linalg.vector_norm(values)))
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
-        return torch.linalg.qr(matrix)
+        if self.group.size == 1:
+            return torch.linalg.qr(matrix)
+        # A basis is not unique, so processes that round differently must all take one.
+        basis = self.group.agree(torch.linalg.qr(matrix)[0])
+        return basis, basis.T @ matrix
 
     def triangle(self, matrix: Array) -> Array:
         """Return R of `qr` alone."""
@@ -80,7 +84,13 @@ class Arrays:
     def svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
         """Return the left singular vectors, and the singular values on the host."""
         vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
-        return vectors, values.cpu().numpy()
+        both = self.group.agree(torch.cat([vectors, values[None]]))
+        return both[:-1], both[-1].cpu().numpy()
+
+    def outside(self, basis: Array, matrix: Array) -> tuple[Array, float]:
+        """Return the part of `matrix` outside the span of an isometry, and its norm."""
+        part, norm = self.local.outside(basis, matrix)
+        return part, norm if self.group.size == 1 else self.norm(part)
 
     def product(self, problem: LocalProblem) -> krylov.Product:
         """Return x → L x, summed over the processes that hold its terms."""
@@ -90,7 +100,7 @@ class Arrays:
     def exponential(
         self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float
     ) -> krylov.Advanced:
-        return krylov.exponential(self.product(problem), start, time, frequency, tolerance)
+        return krylov.exponential(self.product(problem), start, time, frequency, tolerance, self.group)
 
     @contextlib.contextmanager
     def at_work(self) -> Iterator[None]:

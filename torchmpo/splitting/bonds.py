@@ -42,7 +42,7 @@ def split(
         values = values[:kept]
     if sketch is None or len(rest) == len(matrix):
         return Split(basis, rest, 0.0, dropped)
-    (outside, residual), free = arrays.local.outside(basis, sketch), min(room, len(matrix)) - len(rest)
+    (outside, residual), free = arrays.outside(basis, sketch), min(room, len(matrix)) - len(rest)
     if not free and values is None:
         return Split(basis, rest, residual, dropped)
     worth = max(GROW * cutoff / time, 30 * arrays.rounding * arrays.norm(sketch))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmpo.errors import EvolutionError
 from torchmpo.machine.devices import threads_for
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.courses import Courses, Scan, even_end, margin
 from torchmpo.model.lindbladian import Lindbladian
@@ -135,7 +135,7 @@ class Flow:
         """Take one step towards `target`. It ends on the target, on a corner, or on an even share of the way."""
         rejected = 0
         while True:
-            end, scan = self._proposal(time, target, horizon)
+            end, scan = self._group.share(self._proposal(time, target, horizon))
             size, frequency = end - time, self.operator.frequency(scan.peak)
             self.prepare(scan, size)
             try:
@@ -163,15 +163,19 @@ class Flow:
 
     def prepare(self, scan: Scan, size: float) -> None:
         """Fit the MPO of L, the frames and the kind of array to the coming step, and rebuild if any has changed."""
-        cuts, is_new = self._cuts(scan, size), self._kind is None
+        cuts, self.means, self._stale = self._group.share((self._cuts(scan, size), self.means, self._stale))
         changed = not np.array_equal(cuts, self.operator.cuts)
         self.operator.compress(cuts)
-        kind = self._suitable_kind()
+        kind, is_new = self._group.share(self._suitable_kind()), self._kind is None
         if not (self._stale or changed or kind != self._kind):
             return
         make = frames.observable_frames if self.operator.transposed else frames.state_frames
         new = make(self.means, self.options.weight, 0 if self.chain.whole else self.options.centring)
         change, self.frames, self._stale = new @ np.linalg.inv(self.frames), new, False
+        if kind.shared and self._group.size > 1 and not (self._kind and self._kind.shared):
+            # So far each process has had a chain of its own, in a gauge of its own.
+            on_host = [torch.as_tensor(each).cpu() for each in self.chain.tensors]
+            self.chain.tensors = self._group.share(on_host)
         self._adopt(kind)
         with self.at_work():
             self.chain.rebuild(scan.mean, change)

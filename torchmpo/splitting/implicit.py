@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torchmpo.machine.groups import Group
 from torchmpo.model.courses import Scan
 from torchmpo.splitting.chain import Tally
 from torchmpo.splitting.flow import Flow
@@ -38,7 +39,7 @@ def implicit_step(product: Product, start: Tensor, size: float) -> tuple[Tensor,
     basis, hessenberg = start.new_empty(most + 1, start.numel()), np.zeros((most + 1, most))
     basis[0] = start.reshape(-1) / start.norm()
     for step in range(most):
-        remainder = arnoldi_step(product, basis, hessenberg, step, start.shape)
+        remainder = arnoldi_step(product, basis, hessenberg, step, start.shape, Group())
         exhausted = remainder <= 1e-14 * np.abs(hessenberg).max()
         if step % 4 == 3 or step == most - 1 or exhausted:
             unit = np.eye(step + 2, step + 1)

@@ -9,6 +9,7 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
+from torchmpo.machine.groups import Group
 from torchmpo.splitting.local import Array, LocalProblem
 
 MOST_PRODUCTS = 40
@@ -53,7 +54,9 @@ def product_of(problem: LocalProblem) -> Product:
     return product
 
 
-def arnoldi_step(product: Product, basis: Tensor, hessenberg: np.ndarray, step: int, shape: torch.Size) -> float:
+def arnoldi_step(
+    product: Product, basis: Tensor, hessenberg: np.ndarray, step: int, shape: torch.Size, group: Group
+) -> float:
     """Add the vector `step` + 1 to `basis` and the column `step` to `hessenberg`. Returns the new vector's weight."""
     known, image = basis[: step + 1], product(basis[step].view(shape)).view(-1)
     # L has a large part along the vector itself. Once that is gone, one pass of Gram-Schmidt is enough.
@@ -61,13 +64,15 @@ def arnoldi_step(product: Product, basis: Tensor, hessenberg: np.ndarray, step: 
     overlaps = torch.mv(known, image.addcmul_(basis[step], own, value=-1))
     remainder = image.addmv_(known.T, overlaps, alpha=-1).norm()
     torch.div(image, remainder.clamp_min(torch.finfo(image.dtype).tiny), out=basis[step + 1])
-    *column, diagonal = torch.cat([overlaps, remainder[None], own[None]]).tolist()
+    *column, diagonal = group.agree(torch.cat([overlaps, remainder[None], own[None]])).tolist()
     hessenberg[: step + 2, step] = column
     hessenberg[step, step] += diagonal
     return column[-1]
 
 
-def exponential(product: Product, start: Tensor, time: float, frequency: float, tolerance: float) -> Advanced:
+def exponential(
+    product: Product, start: Tensor, time: float, frequency: float, tolerance: float, group: Group
+) -> Advanced:
     """Return exp(time · L) start, to the relative `tolerance`. `frequency` is a guess at the spread of L's spectrum.
 
     The last Arnoldi vector gets the weight that the usual error estimate gives it, which gains one order.
@@ -77,7 +82,8 @@ def exponential(product: Product, start: Tensor, time: float, frequency: float, 
     torch.div(start.reshape(-1), norm, out=basis[0])
     term, largest = 1.0, frequency
     for step in range(MOST_PRODUCTS):
-        remainder, exhausted = arnoldi_step(product, basis, hessenberg, step, start.shape), step + 1 == start.numel()
+        remainder = arnoldi_step(product, basis, hessenberg, step, start.shape, group)
+        exhausted = step + 1 == start.numel()
         if not math.isfinite(remainder):
             break
         largest, term = max(largest, remainder), term * abs(time) * remainder / (step + 1)

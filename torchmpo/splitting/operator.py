@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.splitting.arrays import Arrays
 from torchmpo.splitting.automaton import Automaton, Block

@@ -142,6 +142,10 @@ class Operator:
             chain = self._automaton(np.arange(self.sites) if path is None else np.argsort(path))
         return [tensor.to(device) for tensor in chain]
 
+    def compact_chain(self, path: np.ndarray | None, device: torch.device) -> Chain:
+        """Return `chain` on the smallest bonds that hold it."""
+        return chains.scaled(*chains.compressed(self.chain(path, device))[:2])
+
     def _automaton(self, positions: np.ndarray) -> Chain:
         """Each bond has a state for every distinct beginning of an unfinished term, and one for the finished."""
         unit, finished = np.eye(self.local_dim, dtype=complex), ("finished",)

@@ -12,7 +12,7 @@ from torchmpo.estimators.sampling import kernels
 from torchmpo.estimators.sampling.chunks import map_chunks
 from torchmpo.estimators.sampling.products import Amplitudes
 from torchmpo.estimators.sampling.sampler import sweep
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.options import Sampling
 
 

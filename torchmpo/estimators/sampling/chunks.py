@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -32,7 +33,7 @@ def map_chunks(
         largest = 2 ** math.floor(math.log2(max(1, free_memory(matrices.device) / (4 * needed))))
     chunks = math.ceil(count / max(1, math.floor(largest)))
     parts = [slice(count * index // chunks, count * (index + 1) // chunks) for index in range(chunks)]
-    threads = torch.get_num_threads() if matrices.device.type == "cpu" else 1
+    threads = threads_on(matrices.device)
     if threads == 1 or chunks == 1:
         yield from map(work, parts)
         return
@@ -49,6 +50,11 @@ def map_chunks(
         torch.set_num_threads(threads)
 
 
+def threads_on(device: torch.device) -> int:
+    """Return how many chunks are in work at once."""
+    return torch.get_num_threads() if device.type == "cpu" else 1
+
+
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     def single_threaded() -> None:
@@ -56,3 +62,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
         torch.set_num_threads(1)
 
     return ThreadPoolExecutor(threads, initializer=single_threaded)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # the pool's threads do not come along

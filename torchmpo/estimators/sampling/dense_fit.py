@@ -9,7 +9,7 @@ from torchmpo.estimators.sampling import kernels
 from torchmpo.estimators.sampling.batch import Batch
 from torchmpo.estimators.sampling.derivatives import InFrame, cached_derivatives, log_derivatives
 from torchmpo.estimators.systems import DenseSystem
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.model.generator import Generator
 from torchmpo.state.transfer import apply_onsite
 

@@ -3,7 +3,6 @@
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError, unknown
@@ -82,7 +81,7 @@ class MonteCarlo(Estimator):
         return max(motion.residual, self._probe(tensors, generator, motion.velocity, point))
 
     def memory(self, tensors: Tensor, generator: Generator) -> float:
-        sites, threads = generator.sites, torch.get_num_threads()
+        sites, threads = generator.sites, chunks.threads_on(tensors.device)
         samples = self.sample_count(tensors, sites)
         if generator.cell == sites:
             numbers = 3 * samples / self.group.size * sites * (tensors.shape[1] + 1) * tensors.shape[2]

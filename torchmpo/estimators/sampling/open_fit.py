@@ -20,7 +20,7 @@ from torchmpo.estimators.contraction.canonical import (
 from torchmpo.estimators.sampling.batch import Batch
 from torchmpo.estimators.sampling.derivatives import left_features
 from torchmpo.estimators.systems import Motion, Regularisation
-from torchmpo.machine.processes import Group
+from torchmpo.machine.groups import Group
 from torchmpo.model.generator import Generator
 from torchmpo.state.gauge import Canonical, canonical
 from torchmpo.state.transfer import apply_onsite, from_tall, tall

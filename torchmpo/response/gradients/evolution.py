@@ -1,5 +1,6 @@
 """`differentiable_evolve`: a run whose observables carry gradients."""
 
+import bisect
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchmpo import limits
 from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.machine.devices import threads_for
+from torchmpo.machine.processes import independent
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.courses import Courses, even_end
 from torchmpo.model.lindbladian import Lindbladian
@@ -33,12 +35,15 @@ from torchmpo.state.products import Operator
 from torchmpo.stepping.base import StepReport
 from torchmpo.stepping.splitting import flow_options
 
-LONGEST_STEP, SHORT_PIECE = 2.0, 0.3  # times the fastest frequency; a longer piece gets two steps at least
+# Times the fastest frequency. A piece between two breaks gets two steps from the first length on, and four from the
+# second, which are as many as the quadrature needs to check itself.
+LONGEST_STEP, PIECES = 2.0, (0.2, 1.5)
 QUADRATURE_ERROR, HALVINGS = 5e-3, 3
 BACKWARD_TOLERANCE = 3e-5  # a gradient is needed to about a percent
 GRADIENT_ERROR = 3e-2  # relative; beyond it the backward pass warns, or takes larger bonds if it may
 
 
+@independent()
 def differentiable_evolve(
     model: Lindbladian,
     start: Any,
@@ -76,7 +81,7 @@ def differentiable_evolve(
     with torch.no_grad():
         result = run_to_end(run, progress)
     for message in result.verdict.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     values = [torch.tensor(result[name]) for name in named]
     if isinstance(run, RecordedRun):
         values = Backward(run, list(operators.values()), terms).attach(values)
@@ -87,30 +92,27 @@ class RecordedRun(Run):
     """Keeps the times of its steps, and checkpoints. The steps are short enough to integrate over."""
 
     _recorded: Simulation | None = None
+    _stop = _part = math.nan
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
         if self._recorded is not self.simulation:
             self._recorded, self.checkpoints, self.grid = self.simulation, Checkpoints(), [self.simulation.t_start]
             self.checkpoints.add(self.simulation.state)
             terms = CompiledTerms(self.model, self.model.lattice.sites)
-            self._courses, self._frequencies, self._stop = (
-                Courses(self.model, terms.courses),
-                terms.frequencies(),
-                math.nan,
-            )
+            self._courses, self._frequencies = Courses(self.model, terms.courses), terms.frequencies()
+            self._stop = math.nan
         return super().advance(self._step)
 
     def _step(self, until: float) -> StepReport:
         optimizer = self.simulation.optimizer
         time, stop = optimizer.time, self._courses.stop_before(optimizer.time, until)
-        peak = self._courses.scan(
-            time, min(stop, time + (2 * (time - self.grid[-2]) if len(self.grid) > 1 else math.inf)), math.inf
-        ).peak
-        frequency, is_first = float((peak @ self._frequencies).max()), stop != self._stop
+        ahead = 2 * (time - self.grid[-2]) if len(self.grid) > 1 else math.inf
+        peak = self._courses.scan(time, min(stop, time + ahead), math.inf).peak
+        frequency = float((peak @ self._frequencies).max())
         size = LONGEST_STEP / frequency if frequency else math.inf
-        if is_first and (stop - time) * frequency > SHORT_PIECE:
-            size = min(size, (stop - time) / 2)
-        report, self._stop = optimizer.step(until=even_end(time, stop, min(size, stop - time))), stop
+        if stop != self._stop:
+            self._stop, self._part = stop, (stop - time) / 2 ** bisect.bisect(PIECES, (stop - time) * frequency)
+        report = optimizer.step(until=even_end(time, stop, min(size, self._part)))
         self.grid.append(report.time)
         self.checkpoints.add(self.simulation.state)
         return report
@@ -137,6 +139,7 @@ class Backward:
         self._terms, self._pulses = kept, [each.detach().numpy() for each in inputs[1::2]]
         return list(_Function.apply(self, values, *inputs)) if inputs else values
 
+    @independent()
     def __call__(self, cotangents: tuple[Tensor, ...]) -> list[Tensor | None]:
         for term, grid, pulse in zip(self._terms, self._grids, self._pulses, strict=True):
             if (

@@ -1,0 +1,172 @@
+"""The backend: evolve each draw of the noise, let Pulser's observables read the states, and average."""
+
+import copy
+import math
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pulser
+from pulser.backend import BitStrings, EmulationConfig, EmulatorBackend, Expectation, Fidelity, Results, StateResult
+
+from torchmpo.driver import drive
+from torchmpo.errors import AccuracyWarning, InputError
+from torchmpo.machine.devices import choose_device
+from torchmpo.machine.processes import current_group, independent
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import RunOptions
+from torchmpo.pulser.config import MPOConfig
+from torchmpo.pulser.operator import MPOOperator
+from torchmpo.pulser.sequence import NANOSECOND, Draws
+from torchmpo.pulser.state import MPOState, as_start
+from torchmpo.runs.result import Result
+from torchmpo.runs.run import DEFAULT_ACCURACY, Run, settled_options
+from torchmpo.splitting.path import best_path
+from torchmpo.state.mpo import PeriodicMPO
+
+MOST_KEPT = 32  # states of one run; for more times, the settings are found first on so many
+
+
+class MPOBackend(EmulatorBackend):
+    """Emulates a sequence as one density matrix for each draw of the shot-to-shot noise.
+
+    After `run`, `runs` holds torchmpo's own result of each draw that this process has made, with its verdict.
+    """
+
+    default_config = MPOConfig(observables=[BitStrings(evaluation_times=[1.0]), StateResult()])
+
+    def __init__(
+        self, sequence: pulser.Sequence, *, config: EmulationConfig | None = None, mimic_qpu: bool = False
+    ) -> None:
+        super().__init__(sequence, config=config, mimic_qpu=mimic_qpu)
+        settings = self._config
+        noise = (settings.prefer_device_noise_model and sequence.device.noise_model) or settings.noise_model
+        settings._backend_options["noise_model"] = noise  # the bitstrings read their errors here
+        self._seed = current_group().share(np.random.randint(2**31) if settings.seed is None else settings.seed)
+        shaping = settings.with_modulation, settings.interaction_matrix
+        self._draws = Draws(sequence, noise, *shaping, settings.n_trajectories, self._seed)
+        self._noiseless = Draws(sequence, _silent(noise.with_leakage, len(self._draws.eigenstates)), *shaping).model(0)
+        self._start, self._times = self._checked_start(), self._evaluation_times()
+        self._observables = [self._adopted(each) for each in settings.observables]
+        choose_device(settings.device)
+        self.runs: list[Result] = []
+
+    def run(self) -> Results:
+        """Return the observables, averaged over the draws. Several processes share the draws, if there are several."""
+        group, count, self.runs = current_group(), len(self._draws.repeats), []
+        if count == 1:
+            outcomes = self._run_draw(0)
+        else:
+            with independent():
+                own = [vars(each) for index in range(count)[group.part(count)] for each in self._run_draw(index)]
+            outcomes = [_results_from(fields) for part in group.gather(own) for fields in part]
+        doubts = group.gather([each.verdict.warnings for each in self.runs if each.verdict.warnings])
+        for message in next((each[0] for each in doubts if each), ()) if group.rank == 0 else ():
+            share = f" That is one of {sum(map(len, doubts))} doubtful draws in {count}." * (count > 1)
+            warnings.warn(message + share, AccuracyWarning, stacklevel=2)
+        mixtures = {each.tag: MPOState.mixture for each in self._observables if isinstance(each, StateResult)}
+        return Results.aggregate(outcomes, **mixtures)
+
+    def _checked_start(self) -> PeriodicMPO:
+        given, draws = self._config.initial_state, self._draws
+        if given is None:
+            levels = len(draws.eigenstates)
+            return PeriodicMPO.product_state(draws.lattice, str(draws.ground), bond_dim=1, local_dim=levels)
+        if draws.noise.state_prep_error:
+            raise InputError("state_prep_error is defined for the ground state only: drop it, or initial_state.")
+        return as_start(given, draws.eigenstates, draws.lattice, best_path(self._noiseless))
+
+    def _evaluation_times(self) -> list[float]:
+        """Return the times as shares of the duration. A callback is due at every nanosecond."""
+        config, every = self._config, np.arange(self._draws.duration + 1) / self._draws.duration
+        default = every if isinstance(config.default_evaluation_times, str) else config.default_evaluation_times
+        wanted = [default if each.evaluation_times is None else each.evaluation_times for each in config.observables]
+        times = np.unique(np.concatenate([[1.0], *wanted, every if config.callbacks else []]))
+        return times[np.append(np.diff(times) > 1e-12, True)].tolist()
+
+    def _adopted(self, observable: Any) -> Any:
+        """Return the observable with our own state or operator, having tried a stock one on the start."""
+        observable, eigenstates = copy.copy(observable), self._draws.eigenstates
+        if isinstance(observable, Expectation):
+            observable.operator = MPOOperator.of(observable.operator)
+        if isinstance(observable, Fidelity):
+            observable.state = _Target(observable.state)
+        if isinstance(observable, Expectation | Fidelity) or hasattr(observable, "one_state"):
+            state = MPOState([(1.0, self._start)], eigenstates=eigenstates)
+            try:
+                if hasattr(observable, "one_state"):
+                    eigenstates.index(observable.one_state or state.infer_one_state())
+                else:
+                    observable.apply(state=state)
+            except (RuntimeError, ValueError) as error:
+                raise InputError(f"{observable.tag} does not fit the levels {eigenstates}: {error}") from None
+        return observable
+
+    def _run_draw(self, index: int) -> list[Results]:
+        """Evolve one draw, and return its observables once for each time that it came up."""
+        config, draws, shares = self._config, self._draws, iter(self._times)
+        outcomes = [Results(draws.atoms, draws.duration) for _ in range(draws.repeats[index])]
+        random = np.random.default_rng([self._seed, index])
+        if config.progress and len(draws.repeats) > 1:
+            print(f"Draw {index + 1} of {len(draws.repeats)}", file=sys.stderr)
+
+        def visit(time: float, mpo: PeriodicMPO) -> float:
+            state, share = MPOState([(1.0, mpo.enlarged())], eigenstates=draws.eigenstates, seed=random), next(shares)
+            hamiltonian = MPOOperator.hamiltonian(self._noiseless, time, draws.eigenstates)
+            for outcome in outcomes:
+                for each in (*config.callbacks, *(each for each in self._observables if self._is_due(each, share))):
+                    each(config=config, t=share, state=state, hamiltonian=hamiltonian, result=outcome)
+            return 0.0
+
+        self.runs.append(self._evolve(draws.model(index), visit))
+        return outcomes
+
+    def _is_due(self, observable: Any, share: float) -> bool:
+        """Pulser's own test would also take another observable's time, if that is within half a nanosecond."""
+        times = observable.evaluation_times
+        times = self._config.default_evaluation_times if times is None else times
+        return isinstance(times, str) or self._config.is_time_in_evaluation_times(share, times, tol=2e-12)
+
+    def _evolve(self, model: Lindbladian, visit: Callable[[float, PeriodicMPO], float]) -> Result:
+        """Show `visit` the state at each time, once, and only from the run that has the accuracy."""
+        config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
+        accuracy = config.accuracy or (None if config.bond_dim else DEFAULT_ACCURACY)
+        options = RunOptions.of(accuracy=accuracy, bond_dim=config.bond_dim, device=config.device, t_start=0.0)
+
+        def evolved(times: np.ndarray, options: RunOptions) -> Result:
+            return drive(Run(model, self._start, times, options), progress=config.progress)
+
+        if accuracy is None:
+            return evolved(times, replace(options, observables={"visited": visit}))
+        result = evolved(times[:: -math.ceil(len(times) / MOST_KEPT)][::-1], replace(options, keep_states=True))
+        if len(result.states) < len(times):
+            final = evolved(times, replace(settled_options(options, result), observables={"visited": visit}))
+            return replace(final, verdict=result.verdict)
+        for time, state in zip(times.tolist(), result.states, strict=True):
+            visit(time, state)
+        return replace(result, states=())
+
+
+class _Target:
+    """Any backend's state, as the argument of our own `overlap`."""
+
+    def __init__(self, state: Any) -> None:
+        self._state = state
+
+    def overlap(self, state: MPOState) -> float:
+        return state.overlap(self._state)
+
+
+def _silent(with_leakage: bool, levels: int) -> pulser.NoiseModel:
+    """Return a noise model that does nothing but keep the level of leakage."""
+    idle = {"eff_noise_opers": (np.zeros((levels, levels)),), "eff_noise_rates": (0.0,), "with_leakage": True}
+    return pulser.NoiseModel(**idle) if with_leakage else pulser.NoiseModel()
+
+
+def _results_from(fields: dict[str, Any]) -> Results:
+    results = Results(fields["atom_order"], fields["total_duration"])  # it cannot be unpickled itself
+    vars(results).update(fields)
+    return results
