@@ -1,18 +1,28 @@
 """Real jobs of two processes, on the loopback interface."""
 
+import contextlib
 import json
+import math
 import os
+import socket
+import subprocess
+import sys
+import time
 
+import numpy as np
+import psutil
 import pytest
 import torch
 from oracles import CASES, LAUNCHERS, ROOT, command, evolve, reference_error, table
 
 import torchmpo as tm
+from torchmpo.cli import main
 
-pytestmark = pytest.mark.parametrize("launcher", LAUNCHERS.values(), ids=LAUNCHERS)
+BOTH = pytest.mark.parametrize("launcher", LAUNCHERS.values(), ids=LAUNCHERS)
 SCRIPT = ROOT / "tests" / "two_ranks.py"
 
 
+@BOTH
 def test_ranks_draw_their_own_samples_and_hold_equal_parameters(launcher, tmp_path):
     unlimited = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     done = command(SCRIPT, "training_loop", tmp_path, launcher=launcher, env=unlimited)
@@ -28,6 +38,7 @@ def test_ranks_draw_their_own_samples_and_hold_equal_parameters(launcher, tmp_pa
     assert first["threads"] <= max(1, os.cpu_count() // 2)
 
 
+@BOTH
 def test_the_command_matches_the_reference_and_resumes_on_one_rank(launcher, tmp_path):
     out = tmp_path / "run"
     flags = [
@@ -44,14 +55,79 @@ def test_the_command_matches_the_reference_and_resumes_on_one_rank(launcher, tmp
     assert len(found["t"]) == 10 and reference_error(found) < 5e-3
 
 
+@BOTH
 def test_when_one_rank_fails_all_stop(launcher, tmp_path):
     done = command(SCRIPT, "failure", tmp_path, launcher=launcher)
     assert done.returncode != 0 and "rank 1 broke" in done.stderr
 
 
+@BOTH
 def test_lightning(launcher, tmp_path):
     done = command(SCRIPT, "lightning", tmp_path, launcher=launcher)
     assert done.returncode == 0, done.stderr
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert first["mx"].equal(second["mx"]) and reference_error({k: v.numpy() for k, v in first.items()}) < 5e-3
     assert len(list(tmp_path.glob("lightning_logs/*"))) == len(list(tmp_path.glob("**/*.ckpt"))) == 1
+
+
+def saved_by(mode, launcher, folder):
+    done = command(SCRIPT, mode, folder, launcher=launcher)
+    assert done.returncode == 0, done.stderr
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def check_scan(ranks):
+    for rank, saved in enumerate(ranks):
+        for message, part in zip(saved["refusals"], ("start", "model's jump[0]", "times", "options"), strict=True):
+            assert f"disagree on the {part}" in message and "independent()" in message
+        assert [saved["alone"], saved["group"]] == pytest.approx([2 * rank * math.exp(-1) - 1] * 2, abs=1e-3)
+
+
+@BOTH
+def test_ranks_that_disagree_are_refused_unless_they_work_apart(launcher, tmp_path):
+    check_scan(saved_by("scan", launcher, tmp_path))
+
+
+def test_tasks_of_a_plain_srun_find_each_other(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        step = {
+            "SLURM_STEP_NUM_TASKS": "2",
+            "SLURM_STEP_NODELIST": "127.0.0.1",
+            "MASTER_PORT": str(probe.getsockname()[1]),
+        }
+    line = [sys.executable, SCRIPT, "scan", tmp_path]
+    tasks = [subprocess.Popen(line, env=os.environ | step | {"SLURM_PROCID": rank}) for rank in "01"]
+    assert [task.wait(200) for task in tasks] == [0, 0]
+    check_scan([torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)])
+
+
+@BOTH
+def test_a_splitting_run_and_the_draws_of_a_sequence_are_shared(launcher, tmp_path):
+    ranks = saved_by("shared", launcher, tmp_path)
+    for together, alone, traffic in ranks:
+        assert together[0].equal(ranks[0][0][0]) and (together[0] - alone[0]).abs().max() < 2e-4
+        assert together[1].allclose(alone[1]) and together[2] < alone[2] and traffic[0] > 1000
+
+
+@BOTH
+def test_a_sweep_that_is_killed_and_resumed_gives_the_same_table(launcher, run_file, tmp_path):
+    """The environment variable KILLS asks for more of them."""
+    flags = ["--over=hamiltonian[0].strength=0.2,0.4,0.6,0.8,1", "--set=output.checkpoint_every=0"]
+    flags += ["--set=output.tensorboard=false", "--set=evolve.t_end=1"]
+    assert main(["sweep", str(run_file), *flags, "--out", str(tmp_path / "whole")]) == 0
+    out, random = tmp_path / "cut", np.random.default_rng(0)
+    words = ["-m", "torchmpo", "sweep", run_file, *flags, "--out", out]
+    for _ in range(int(os.environ.get("KILLS", 1))):
+        job = psutil.Popen([*map(str, [*launcher, *words])], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        assert any(b"Point" in line for line in job.stderr)
+        time.sleep(random.uniform(0, 0.4))
+        victims = [*job.children(recursive=True), job]
+        for each in victims:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+        job.communicate()
+    done = command(*words, launcher=launcher)
+    assert done.returncode == 0 and done.stdout.count("Table:") == 1, done.stderr
+    assert (out / "sweep.csv").read_bytes() == (tmp_path / "whole/sweep.csv").read_bytes()
+    assert json.loads((out / "point-001/run.json").read_text())["processes"] == 1

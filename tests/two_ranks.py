@@ -48,5 +48,56 @@ def lightning(folder):
     )
 
 
+def scan(folder):
+    rank, saved = tm.launch().rank, {"refusals": []}
+    ring, quiet = tm.Ring(6), {"bond_dim": 4, "progress": False}
+    model = tm.Lindbladian(ring).add_coupling("z", "z", 0.3).add_jump("-")
+    for call in (
+        lambda: tm.evolve(model, ["-z", "+z"][rank], [0, 1], **quiet),
+        lambda: tm.evolve(tm.Lindbladian(ring).add_jump("-", 1 + rank), "+z", [0, 1], **quiet),
+        lambda: tm.evolve(model, "+z", [0.1 * rank, 1], **quiet),
+        lambda: tm.evolve(model, "+z", [0, 1], tolerance=1e-4 / (1 + rank), **quiet),
+    ):
+        try:
+            call()
+        except tm.InputError as error:
+            saved["refusals"].append(str(error))
+    if torch.distributed.is_initialized():
+        own = [torch.distributed.new_group([each]) for each in (0, 1)][rank]
+    else:
+        from mpi4py import MPI
+
+        own = MPI.COMM_WORLD.Split(rank)
+    for name, group in (("alone", None), ("group", own)):
+        with tm.independent(group):
+            saved[name] = float(tm.evolve(model, ["-z", "+z"][rank], [0, 1], **quiet)["mz"][-1])
+    torch.save(saved, folder / f"{rank}.pt")
+
+
+def shared(folder):
+    import pulser
+
+    from torchmpo.machine.processes import job
+    from torchmpo.pulser import MPOBackend, MPOConfig
+    from torchmpo.splitting import flow
+
+    flow.LARGE_WORK = 2e5  # so that the sharing begins on the way
+    model = tm.Lindbladian(tm.Patch(3, 3)).add_field("x", lambda t: t).add_coupling("z", "z", 0.5, alpha=3)
+    model.add_term(["x", "y", "z"], 0.2, sites=[0, 4, 8]).add_jump("-")
+    sequence = pulser.Sequence(pulser.Register.square(2, 8, prefix="q"), pulser.MockDevice)
+    sequence.declare_channel("main", "rydberg_global")
+    sequence.add(pulser.Pulse.ConstantPulse(100, 9, 0, 0), "main")
+    draws = {"noise_model": pulser.NoiseModel(amp_sigma=0.2), "n_trajectories": 3, "seed": 0, "bond_dim": 16}
+
+    def run():
+        backend = MPOBackend(sequence, config=MPOConfig(observables=[pulser.backend.Occupation()], **draws))
+        profiles = tm.evolve(model, "+x", [0.5], bond_dim=20, progress=False).profiles
+        return torch.tensor(profiles), torch.tensor(backend.run().occupation), len(backend.runs)
+
+    together = run()
+    with tm.independent():
+        torch.save((together, run(), job().traffic), folder / f"{tm.launch().rank}.pt")
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](Path(sys.argv[2]))

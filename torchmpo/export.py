@@ -8,7 +8,7 @@ import numpy as np
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import Schedule, value_at
-from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.spectra import density_matrix
 
@@ -48,10 +48,7 @@ def to_qutip(source: Lindbladian | PeriodicMPO) -> Any:
             continue
         operators = [embedded(term, row) for row in sites]
         if term.label in crossed:  # the eigenvectors of Γ are independent jumps
-            rates = np.zeros((count, count), dtype=complex)
-            pairs, shared = crossed[term.label].placements(count, count)
-            rates[pairs[:, 0], pairs[:, 1]], rates[sites[:, 0], sites[:, 0]] = shared, weights
-            weights, modes = np.linalg.eigh(rates)
+            weights, modes = np.linalg.eigh(rate_table(term, crossed[term.label], count))
             operators = [
                 sum(mode[site].conjugate() * embedded(term, [site]) for site in range(count)) for mode in modes.T
             ]

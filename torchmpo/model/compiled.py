@@ -1,6 +1,8 @@
 """A model's terms, summed by course and sorted into one-site terms, pairs and strings. Both steppers start here."""
 
+import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from torchmpo.machine.memory import require_memory
 from torchmpo.model import superoperators
 from torchmpo.model.courses import Course
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.terms import HamiltonianTerm, Term
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
 
 
 class Piece(NamedTuple):
@@ -48,10 +50,10 @@ class CompiledTerms:
         self.courses = [Course(None, "")]
         self._positions = np.arange(self.sites) if path is None else np.argsort(path)
         pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
-        self.onsite: dict[int, np.ndarray] = {}
-        for course, factors, sites, weights in (piece for piece in pieces if piece.sites.shape[1] == 1):
-            summed = np.bincount(sites[:, 0], weights, cell)[:, None, None] * factors.sum(axis=(0, 1))
-            self.onsite[course] = self.onsite.get(course, 0) + summed
+        self.onsite = self._summed_by_site(pieces)
+        # The part of a correlated decay that some collective mode escapes does not make the state forget.
+        escaping = [piece for term in _escaped_decay(model) for piece in self._pieces(term, model.local_dim)]
+        self._escaped = self._summed_by_site(escaping)
         pairs = [piece for piece in pieces if piece.sites.shape[1] == 2]
         self.channels = common_legs([piece.factors for piece in pairs], self.size)
         self.couplings = self._tables(pairs)
@@ -74,7 +76,8 @@ class CompiledTerms:
     def relaxation_rate(self, values: np.ndarray) -> float:
         """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
         blocks = sum(
-            (values[course] * each for course, each in self.onsite.items()), np.zeros((1, self.size, self.size))
+            (values[course] * (each - self._escaped.get(course, 0)) for course, each in self.onsite.items()),
+            np.zeros((1, self.size, self.size)),
         )
         distinct = blocks[np.append(True, np.diff(blocks, axis=0).any(axis=(1, 2))), 1:, 1:]
         rate = -float(np.linalg.eigvals(distinct).real.max())
@@ -88,6 +91,13 @@ class CompiledTerms:
     def _frequency_per_norm(self) -> float:
         """A pair's q² eigenvalues make up its Frobenius norm; the largest is about 1.5 times their root mean square."""
         return 1.5 / self.size
+
+    def _summed_by_site(self, pieces: list[Piece]) -> dict[int, np.ndarray]:
+        sums: dict[int, np.ndarray] = {}
+        for course, factors, sites, weights in (piece for piece in pieces if piece.sites.shape[1] == 1):
+            summed = np.bincount(sites[:, 0], weights, self.cell)[:, None, None] * factors.sum(axis=(0, 1))
+            sums[course] = sums.get(course, 0) + summed
+        return sums
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
         known = [each.schedule for each in self.courses]
@@ -151,3 +161,13 @@ def common_legs(products: list[np.ndarray], size: int) -> np.ndarray:
     legs = np.concatenate([np.zeros((0, size**2)), *(each.reshape(-1, size**2) for each in products)])
     _, values, vectors = np.linalg.svd(legs / np.linalg.norm(legs, axis=1, keepdims=True), full_matrices=False)
     return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values.max(initial=0)].reshape(-1, size, size)
+
+
+def _escaped_decay(model: Lindbladian) -> list[Term]:
+    """Return the one-site parts of each correlated decay, less the rate that even its darkest mode has."""
+    terms = []
+    for own, cross in itertools.pairwise(model.terms):
+        if isinstance(cross, CrossJumpTerm) and len(cross.weights):
+            darkest = max(0.0, np.linalg.eigvalsh(rate_table(own, cross, model.lattice.sites))[0])
+            terms.append(replace(own, weights=own.weights - darkest))
+    return terms

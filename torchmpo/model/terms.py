@@ -94,3 +94,11 @@ class CrossJumpTerm(Term):
     def sandwiches(self) -> Sandwiches:
         unit = np.eye(len(self.matrix))
         return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix))
+
+
+def rate_table(own: Term, cross: Term, sites: int) -> np.ndarray:
+    """Return Γ_ij of a correlated decay, from its one-site term and its cross term."""
+    rates = np.zeros((sites, sites), dtype=complex)
+    (places, diagonal), (pairs, shared) = own.placements(sites, sites), cross.placements(sites, sites)
+    rates[pairs[:, 0], pairs[:, 1]], rates[places[:, 0], places[:, 0]] = shared, diagonal
+    return rates

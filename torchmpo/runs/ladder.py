@@ -14,6 +14,7 @@ LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the bond dimension from run to run
 USUAL_POWER = 3.0  # the error falls about as this power of the bond dimension
 BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
 RATIO_POWER = 1.3  # the true error falls somewhat faster than its estimate
+PESSIMISM = 4.5  # a run's own estimate is usually so many times its error
 AIM = 0.6  # of the accuracy
 MOST_RUNS = 12
 
@@ -74,7 +75,7 @@ class Ladder:
         last = self.rungs[-1]
         if self.is_met:
             return None
-        error = self.error if math.isfinite(self.error) else self.estimates[-1] / 3
+        error = self.error if math.isfinite(self.error) else self.estimates[-1] / PESSIMISM
         tolerance = last.tolerance / TIGHTER
         if not bond_limited and math.isfinite(self.error):
             tolerance = last.tolerance / min(100.0, max(TIGHTER, (error / (AIM * self.accuracy)) ** 1.5))

@@ -26,9 +26,8 @@ class ArrayKind(NamedTuple):
 
 def arrays_of(kind: ArrayKind, device: torch.device, group: Group) -> "Arrays":
     """Return the arrays that come closest to `kind` on this device."""
-    if kind.compiled and device.type == "cpu":
-        return _made(HostArrays, kind.single)
-    return _made(Arrays, device, kind.single, group if kind.shared and group.size > 1 else None)
+    sharing = group if kind.shared and group.size > 1 else None
+    return _made(HostArrays if kind.compiled and device.type == "cpu" else Arrays, device, kind.single, sharing)
 
 
 @functools.cache
@@ -67,14 +66,33 @@ class Arrays:
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return torch.cat(list(parts), axis)
 
+    def summed(self, part: Array) -> Array:
+        """Return the sum over the processes."""
+        return part if self.group.size == 1 else self.array(self.group.sum(torch.as_tensor(part, device=self.device)))
+
+    def agreed(self, values: Array) -> Array:
+        """Return rank 0's values. Processes may round differently, but must choose the same bases and sizes."""
+        if self.group.size == 1:
+            return values
+        return self.array(self.group.agree(torch.as_tensor(values, device=self.device)))
+
+    def gathered(self, part: Array, count: int) -> Array:
+        """Return all `count` rows, of which this process holds its part."""
+        return self.array(self.group.joined(torch.as_tensor(part, device=self.device), count))
+
     def norm(self, values: Array) -> float:
-        return float(self.group.agree(torch.linalg.vector_norm(values)))
+        norm = self._norm(values)
+        return (
+            norm
+            if self.group.size == 1
+            else float(self.group.agree(torch.tensor(norm, dtype=torch.float64, device="cpu")))
+        )
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
+        basis, rest = self._qr(matrix)
         if self.group.size == 1:
-            return torch.linalg.qr(matrix)
-        # A basis is not unique, so processes that round differently must all take one.
-        basis = self.group.agree(torch.linalg.qr(matrix)[0])
+            return basis, rest
+        basis = self.agreed(basis)
         return basis, basis.T @ matrix
 
     def triangle(self, matrix: Array) -> Array:
@@ -83,24 +101,40 @@ class Arrays:
 
     def svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
         """Return the left singular vectors, and the singular values on the host."""
-        vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
-        both = self.group.agree(torch.cat([vectors, values[None]]))
-        return both[:-1], both[-1].cpu().numpy()
+        vectors, values = self._svd(matrix)
+        if self.group.size > 1:
+            both = self.agreed(self.joined([vectors, values[None]], 0))
+            vectors, values = both[:-1], both[-1]
+        return vectors, values if isinstance(values, np.ndarray) else values.cpu().numpy()
 
     def outside(self, basis: Array, matrix: Array) -> tuple[Array, float]:
         """Return the part of `matrix` outside the span of an isometry, and its norm."""
         part, norm = self.local.outside(basis, matrix)
         return part, norm if self.group.size == 1 else self.norm(part)
 
-    def product(self, problem: LocalProblem) -> krylov.Product:
-        """Return x → L x, summed over the processes that hold its terms."""
-        own = krylov.product_of(problem)
+    def product(self, problem: LocalProblem, start: Array) -> krylov.Product:
+        """Return x → L x for tensors like `start`, summed over the processes that hold its terms."""
+        own = self._product(problem, start)
         return own if self.group.size == 1 else lambda x: self.group.sum(own(x))
 
     def exponential(
         self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float
     ) -> krylov.Advanced:
-        return krylov.exponential(self.product(problem), start, time, frequency, tolerance, self.group)
+        tensor = torch.as_tensor(start, device=self.device)
+        found = krylov.exponential(self.product(problem, start), tensor, time, frequency, tolerance, self.group)
+        return found._replace(tensor=self.array(found.tensor))
+
+    def _norm(self, values: Array) -> float:
+        return float(torch.linalg.vector_norm(values))
+
+    def _qr(self, matrix: Array) -> tuple[Array, Array]:
+        return torch.linalg.qr(matrix)
+
+    def _svd(self, matrix: Array) -> tuple[Array, Array]:
+        return torch.linalg.svd(matrix, full_matrices=False)[:2]
+
+    def _product(self, problem: LocalProblem, start: Array) -> krylov.Product:
+        return krylov.product_of(problem)
 
     @contextlib.contextmanager
     def at_work(self) -> Iterator[None]:
@@ -117,13 +151,13 @@ class Arrays:
 class HostArrays(Arrays):
     """NumPy arrays. Each operation on a site is one compiled call."""
 
-    def __init__(self, single: bool) -> None:
+    def __init__(self, device: torch.device, single: bool, group: Group | None = None) -> None:
         from torchmpo.splitting.compiled import algebra
         from torchmpo.splitting.compiled import krylov as compiled_krylov
         from torchmpo.splitting.compiled import local as compiled_local
 
-        super().__init__(torch.device("cpu"), single)
-        self._type, self._exponential = np.float32 if single else np.float64, compiled_krylov.exponential
+        super().__init__(device, single, group)
+        self._type, self._krylov = np.float32 if single else np.float64, compiled_krylov
         self.local, self._householder = compiled_local, algebra.householder
         self._gesdd = get_lapack_funcs("gesdd", dtype=self._type)
 
@@ -139,16 +173,16 @@ class HostArrays(Arrays):
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return np.concatenate(parts, axis)
 
-    def norm(self, values: Array) -> float:
+    def _norm(self, values: Array) -> float:
         return float(np.vdot(values, values)) ** 0.5
 
-    def qr(self, matrix: Array) -> tuple[Array, Array]:
+    def _qr(self, matrix: Array) -> tuple[Array, Array]:
         return self._householder(matrix, True)
 
     def triangle(self, matrix: Array) -> Array:
         return self._householder(matrix, False)[1]
 
-    def svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
+    def _svd(self, matrix: Array) -> tuple[Array, Array]:
         vectors, values, _, failed = self._gesdd(matrix, full_matrices=False)
         if failed:
             raise torch.linalg.LinAlgError("The singular value decomposition did not converge.")
@@ -157,7 +191,21 @@ class HostArrays(Arrays):
     def exponential(
         self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float
     ) -> krylov.Advanced:
-        return krylov.Advanced(*self._exponential(start, *problem, time, frequency, tolerance, krylov.MOST_PRODUCTS))
+        if self.group.size > 1:
+            return super().exponential(problem, start, time, frequency, tolerance)
+        found = self._krylov.exponential(start, *problem, time, frequency, tolerance, krylov.MOST_PRODUCTS)
+        return krylov.Advanced(*found)
+
+    def _product(self, problem: LocalProblem, start: Array) -> krylov.Product:
+        onsite, left_done, right_done, left, right, closing, opening, middle = problem
+        layout = self._krylov.laid_out(start, right_done, left, right, closing)
+
+        def product(x: torch.Tensor) -> torch.Tensor:
+            image = np.empty(x.numel(), self._type)
+            self._krylov.product(x.numpy().ravel(), image, onsite, left_done, left, closing, opening, middle, *layout)
+            return torch.from_numpy(image).view(x.shape)
+
+        return product
 
 
 @functools.cache

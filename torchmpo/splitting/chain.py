@@ -234,21 +234,25 @@ class Chain:
         if probes:
             noise = arrays.noise(len(basis) * (basis.shape[1] + probes), probes, 7919 * site + 104729 * self.sweeps)
             bra = arrays.local.with_sketch(basis, self._passing[site], noise)
-        channels = self._summed(arrays.local.carried(basis, bra, through, terms.to_right, terms.opening, terms.middle))
+        channels = self.arrays.summed(
+            arrays.local.carried(basis, bra, through, terms.to_right, terms.opening, terms.middle)
+        )
         result = Environment(channels, self._completed(site, left.done, factors, terms))
         share = result.open[arrays.group.part(len(result.open))] if arrays.group.size > 1 else None
-        self.environments[site + self.forward] = result if share is None else Environment(share.clone(), result.done)
+        self.environments[site + self.forward] = result if share is None else Environment(1 * share, result.done)
         return result
 
     def _completed(self, site: int, done: Array, factors: Array, terms: SiteTerms) -> Array:
         onsite = self.operator.onsite[site]
-        return self._summed(
+        return self.arrays.summed(
             self.arrays.local.completed(self.tensors[site], onsite, self._own(done), factors, terms.closing)
         )
 
     def _sketched(self, tensor: Array, problem: LocalProblem) -> Array:
         through = problem.left[len(problem.closing) :]
-        return self._summed(self.arrays.local.sketched(tensor, through, problem.right, problem.opening, problem.middle))
+        return self.arrays.summed(
+            self.arrays.local.sketched(tensor, through, problem.right, problem.opening, problem.middle)
+        )
 
     def _refresh(self, values: np.ndarray) -> None:
         """Bring the environments ahead to new strengths. Only their finished terms depend on those."""
@@ -275,14 +279,11 @@ class Chain:
         own, group = self.environments[bond], self.arrays.group
         if group.size == 1 or bond in (0, len(self.tensors)):
             return own
-        return Environment(group.joined(own.open, self.operator.channels(bond)), own.done)
+        return Environment(self.arrays.gathered(own.open, self.operator.channels(bond)), own.done)
 
     def _own(self, done: Array) -> Array:
         """Leave the finished terms to the first process, so that the sum over all has them once."""
         return 0 * done if self.arrays.group.rank else done
-
-    def _summed(self, part: Array) -> Array:
-        return self.arrays.group.sum(part)
 
 
 def _tensor(array: Array) -> Tensor:

@@ -39,6 +39,7 @@ class SizeControl:
     checked: float = 0.0
     pause: int = 1
     countdown: int = 0
+    chirp: float = 0.0
 
     @property
     def _first(self) -> float:
@@ -54,8 +55,11 @@ class SizeControl:
             return TRUSTED / frequency
         return self.size * self.frequency / frequency
 
-    def is_due(self, size: float, frequency: float) -> bool:
-        """Say whether a step of this size needs a check."""
+    def is_due(self, size: float, frequency: float, chirp: float) -> bool:
+        """Say whether a step of this size needs a check. `chirp` is the phase by which L changes within it."""
+        # A check on a plateau says nothing about a ramp. The error of Magnus's method goes about as this product.
+        if chirp > 2 * self.chirp and chirp * min(1, (size * frequency) ** 3 / 100) > self.tolerance:
+            return True
         if not self.checked:
             return size * frequency > 2.5 * self._first or self.countdown < -4
         return self.countdown <= 0 or size > 1.3 * self.checked or frequency > 2 * self.frequency

@@ -33,7 +33,8 @@ MEMORY = 100  # a loss counts for so many periods of the fastest frequency, over
 RECENTRE = 0.1  # how far a mean may move before the frames follow
 REVIEW_EVERY = 2  # steps between singular value decompositions of the bonds
 SINGLE_BOND, SINGLE_TOLERANCE = 20, 1e-6  # from these on, single precision is faster and accurate enough
-LARGE_WORK = 5e7  # operations of one product: below it the compiled loops win, above it threads and processes pay
+LARGE_WORK = 5e7  # operations of one product: from here on, threads and processes pay
+COMPILED_THREADS = 2  # the compiled loops, on one thread, keep up with PyTorch on so many
 FIXED_PAUSE = 16  # steps between checks, if the step is fixed
 COLLAPSED = 1e-12  # a step, times the fastest frequency
 
@@ -229,7 +230,8 @@ class Flow:
         single = (was_single or self.chain.largest_bond >= SINGLE_BOND) and tolerated >= SINGLE_TOLERANCE
         single &= not self.chain.whole
         heavy = self._work() >= LARGE_WORK
-        return ArrayKind(compiled=self.options.compiled and not heavy, single=single, shared=heavy)
+        threaded = heavy and torch.get_num_threads() > COMPILED_THREADS
+        return ArrayKind(compiled=self.options.compiled and not threaded, single=single, shared=heavy)
 
     def _adopt(self, kind: ArrayKind) -> None:
         self._kind, self.chain.arrays = kind, arrays_of(kind, self._device, self._group)
@@ -270,7 +272,10 @@ class Flow:
     ) -> tuple[Chain, float, Tally] | None:
         size, middle, control = end - time, (time + end) / 2, self.control
         whole, review = self.chain.copy(), self.chain.sweeps // 2 % REVIEW_EVERY == 0
-        is_due = self.chain.sweeps // 2 % FIXED_PAUSE == 1 if self.options.step else control.is_due(size, frequency)
+        chirp = size * float(self.operator.course_sizes @ (np.abs(scan.slope) + scan.off_line))
+        is_due = control.is_due(size, frequency, chirp)
+        if self.options.step:
+            is_due = self.chain.sweeps // 2 % FIXED_PAUSE == 1
         if not is_due:
             tally = self._advance(whole, scan, size, review)
             control.passed_unchecked(frequency)
@@ -286,6 +291,7 @@ class Flow:
         # The halves have a quarter of the error. Rounding may differ between machines, so rank 0 decides for all.
         lost = size * self._norm(tally.residuals / tally.sweeps) + self._norm(tally.dropped)
         check = self._group.share(Check(4 / 3 * self._distance(whole, halves), lost, self._lost))
+        control.chirp = chirp
         if self.options.step:  # the check only tells the verdict
             control.error = check.error / size**3
             return whole, check.error, own

@@ -22,7 +22,7 @@ def relax(flow: Flow, scan: Scan, size: float, memory: float) -> float:
     speeds = [0.0]
 
     def update(problem: LocalProblem, tensor: Tensor) -> Tensor:
-        stepped, speed = implicit_step(flow.chain.arrays.product(problem), tensor, size)
+        stepped, speed = implicit_step(flow.chain.arrays.product(problem, tensor), tensor, size)
         speeds.append(speed)
         return stepped
 

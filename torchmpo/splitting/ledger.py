@@ -7,8 +7,8 @@ import numpy as np
 
 from torchmpo.splitting.flow import FlowStep
 
-# Fitted to the reference cases, so that the true error is at most about the estimate.
-MEAN_GAIN, LINEAR_GAIN, STEP_GAIN = 2.0, 0.4, 2.0
+# Fitted to the reference cases and to random models, so that the true error is at most about the estimate.
+MEAN_GAIN, LINEAR_GAIN, STEP_GAIN = 3.0, 0.6, 2.0
 
 
 @dataclass

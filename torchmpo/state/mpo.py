@@ -11,12 +11,12 @@ from torchmpo import limits
 from torchmpo.errors import InputError, array, integer
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.lattice import Lattice
-from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.starts import product_components
 from torchmpo.options import default_weight
 from torchmpo.state import chains
+from torchmpo.state.amplitudes import computational_frame, log_amplitudes
 from torchmpo.state.chains import Chain
-from torchmpo.state.transfer import bond_limits, bond_masks, rescaled, trace, trimmed, unit_trace
+from torchmpo.state.transfer import bond_limits, bond_masks, trimmed, unit_trace
 
 
 class PeriodicMPO(nn.Module):
@@ -157,24 +157,6 @@ def from_chain(
     tensors[0] *= chains.trace_sign(tensors)
     cut = [float(values[each.shape[2] :].norm()) for values, each in zip(found.values, found.chain, strict=False)]
     return PeriodicMPO(lattice, tensors, path), max(cut, default=0.0) / weight**2
-
-
-def computational_frame(tensors: Tensor) -> Tensor:
-    """Return frame[x, s] = ⟨σ|B_s|σ′⟩ with x = d σ + σ′, in the precision and on the device of `tensors`."""
-    frame = torch.from_numpy(hermitian_basis(math.isqrt(tensors.shape[1]))).flatten(1).T
-    return frame.to(tensors.device, tensors.dtype.to_complex())
-
-
-def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Tensor:
-    """Return log tr Π_i Σ_s frame[x_i, s] A_i^s; for a real frame, the logarithm of its absolute value."""
-    matrices = torch.einsum("xs,isab->ixab", frame, tensors.to(frame.dtype))
-    product, log_scale = rescaled(matrices[0][configurations[..., 0].long()])
-    for site in range(1, configurations.shape[-1]):
-        chosen = matrices[site % len(matrices)][configurations[..., site].long()]
-        product, logs = rescaled(torch.einsum("...ab,...bc->...ac", product, chosen))
-        log_scale = log_scale + logs
-    amplitudes = trace(product)
-    return (amplitudes if frame.is_complex() else amplitudes.abs()).log() + log_scale
 
 
 def _require_divisor(cell: int, sites: int) -> None:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchmpo.errors import InputError
 from torchmpo.estimators.sampling.products import Products
-from torchmpo.state.mpo import log_amplitudes
+from torchmpo.state.amplitudes import log_amplitudes
 
 
 def log_derivatives(module: nn.Module, configurations: Tensor, *, chunk: int | None = None) -> Tensor:

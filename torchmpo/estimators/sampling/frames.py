@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from torchmpo.model.operators import components
-from torchmpo.state.mpo import computational_frame
+from torchmpo.state.amplitudes import computational_frame
 
 
 def frame(basis: str, like: Tensor) -> Tensor:

@@ -38,6 +38,60 @@ def _small_exponential(hessenberg: Array, size: int, time: float) -> Array:
 
 
 @compiled
+def laid_out(start: Array, right_done: Array, left: Array, right: Array, closing: Array) -> tuple[Array, Array, Array]:
+    """Return the factors without their sketch rows, laid out for products that need no transposes, and work space."""
+    _, rows, columns = start.shape
+    through = len(left) - len(closing)
+    entering, rights = np.empty(rows * through * rows, start.dtype), np.empty((len(right) + 1, columns**2), start.dtype)
+    for term in range(through):
+        for bra in range(rows):
+            for ket in range(rows):
+                entering[(bra * through + term) * rows + ket] = left[len(closing) + term, bra, ket]
+    for term in range(len(right)):
+        transposed(rights[term], right[term].ravel(), columns, columns)
+    transposed(rights[-1], right_done.ravel(), columns, columns)
+    return entering, rights, np.empty(max(through, 1) * start.size, start.dtype)
+
+
+@compiled
+def product(
+    x: Array,
+    y: Array,
+    onsite: Array,
+    left_done: Array,
+    left: Array,
+    closing: Array,
+    opening: Array,
+    middle: Array,
+    entering: Array,
+    rights: Array,
+    work: Array,
+) -> None:
+    """Write L x into y. Both are flat."""
+    states, rows, through = len(onsite), len(left_done), len(left) - len(closing)
+    block = len(x) // states
+    columns = block // rows
+    gemm(False, states * rows, columns, columns, x, rights[-1], 0.0, y)
+    act(y, onsite, x, block, block)
+    for s in range(states):
+        gemm(False, rows, columns, rows, left_done, x[s * block :], 1.0, y[s * block :])
+    for index in range(len(closing)):
+        for s in range(states):
+            gemm(False, rows, columns, rows, left[index], x[s * block :], 0.0, work[s * block :])
+        act(y, closing[index], work, block, block)
+    for index in range(len(opening)):
+        gemm(False, states * rows, columns, columns, x, rights[index], 0.0, work)
+        act(y, opening[index], work, block, block)
+    for s in range(states):
+        gemm(False, rows * through, columns, rows, entering, x[s * block :], 0.0, work[s * through * block :])
+    for index in range(len(middle)):
+        for row in range(rows):
+            place = work[((row + 1) * through - len(middle) + index) * columns :]
+            act_in_place(place, middle[index], through * block, columns)
+    gemm(False, states * rows, columns, through * columns, work, rights[len(opening)], 1.0, y)
+
+
+@compiled
 def exponential(
     start: Array,
     onsite: Array,
@@ -54,18 +108,8 @@ def exponential(
     most: int,
 ) -> tuple[Array, float, float, int]:
     """Return the new tensor with norm 1, the logarithm of its norm, the speed, and the products; 0 if it failed."""
-    states, rows, columns = start.shape
-    block, length, through = rows * columns, start.size, len(left) - len(closing)
-    # The factors without their sketch rows, laid out for products that need no transposes.
-    entering, rights = np.empty(rows * through * rows, start.dtype), np.empty((len(right) + 1, columns**2), start.dtype)
-    for term in range(through):
-        for bra in range(rows):
-            for ket in range(rows):
-                entering[(bra * through + term) * rows + ket] = left[len(closing) + term, bra, ket]
-    for term in range(len(right)):
-        transposed(rights[term], right[term].ravel(), columns, columns)
-    transposed(rights[-1], right_done.ravel(), columns, columns)
-    work = np.empty(max(through, 1) * length, start.dtype)
+    length = start.size
+    entering, rights, work = laid_out(start, right_done, left, right, closing)
     basis, hessenberg = np.empty((most + 1, length), start.dtype), np.zeros((most + 1, most))
     result, flat, factor = np.zeros(start.shape, start.dtype), start.ravel(), np.empty(1, start.dtype)
     norm = math.sqrt(dot(flat, flat, length))
@@ -74,24 +118,7 @@ def exponential(
     size_of_term, largest = 1.0, frequency
     for step in range(most):
         x, y = basis[step], basis[step + 1]
-        gemm(False, states * rows, columns, columns, x, rights[-1], 0.0, y)
-        act(y, onsite, x, block, block)
-        for s in range(states):
-            gemm(False, rows, columns, rows, left_done, x[s * block :], 1.0, y[s * block :])
-        for index in range(len(closing)):
-            for s in range(states):
-                gemm(False, rows, columns, rows, left[index], x[s * block :], 0.0, work[s * block :])
-            act(y, closing[index], work, block, block)
-        for index in range(len(opening)):
-            gemm(False, states * rows, columns, columns, x, rights[index], 0.0, work)
-            act(y, opening[index], work, block, block)
-        for s in range(states):
-            gemm(False, rows * through, columns, rows, entering, x[s * block :], 0.0, work[s * through * block :])
-        for index in range(len(middle)):
-            for row in range(rows):
-                place = work[((row + 1) * through - len(middle) + index) * columns :]
-                act_in_place(place, middle[index], through * block, columns)
-        gemm(False, states * rows, columns, through * columns, work, rights[len(opening)], 1.0, y)
+        product(x, y, onsite, left_done, left, closing, opening, middle, entering, rights, work)
 
         for earlier in range(step + 1):
             overlap = dot(basis[earlier], y, length)
