@@ -1,5 +1,7 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
+lab: the models of experiments, with defaults. ladder: an accuracy beside the cheapest fixed bond dimension.
+response: correlations, shots and gradients beside plain evolution. pulser: sequences, beside emu-mps.
 steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
 the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
@@ -14,9 +16,13 @@ from typing import Any
 import torch
 
 from experiments import common
-from experiments.benchmarks import lab, peers, phases, scaling
+from experiments.benchmarks import lab, ladder, peers, phases, response, scaling, sequences
 
 STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
+    "lab": lab.defaults,
+    "ladder": ladder.study,
+    "response": response.study,
+    "pulser": sequences.study,
     "steppers": lab.steppers,
     "lab-peers": lab.peers,
     "open-scaling": scaling.open_chains,

@@ -3,11 +3,13 @@
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
 import torchmpo as tm
 from torchmpo.files import runfile
@@ -72,6 +74,19 @@ def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **opti
     return result
 
 
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the processor time that `work` takes on one thread, and its outcome."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            started = time.process_time()
+            outcome = work()
+            return time.process_time() - started, outcome
+    finally:
+        torch.set_num_threads(threads)
+
+
 def run_case(name: str, rows: int | None = None, **options: Any) -> tm.Result:
     """Run a reference case for its first `rows` save times, with its own settings unless `accuracy` is given."""
     model, start, times, bond_dim, _ = case(name)
@@ -98,11 +113,11 @@ def solved(model: tm.Lindbladian, start: Any, times: Sequence[float], means: dic
 
     hamiltonian, jumps = tm.to_qutip(model)
     rho = tm.to_qutip(tm.PeriodicMPO.product_state(model.lattice, start, bond_dim=1, local_dim=model.local_dim))
-    started = time.perf_counter()
+    started = time.process_time()
     options = {"method": "vern7", "rtol": 1e-8, "atol": 1e-10, "nsteps": 10**6, **options}
     values = qutip.mesolve(hamiltonian, rho, times, jumps, e_ops=means, options=options).e_data
     table = {name: np.real(column) for name, column in values.items()}
-    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.process_time() - started)}
 
 
 def exact_sites(model: tm.Lindbladian, start: Any, times: Sequence[float], **options: Any) -> Table:
@@ -154,6 +169,15 @@ def flat(tables: Mapping[str, Table], columns: Sequence[str]) -> list[dict[str, 
         for name, table in tables.items()
         for row in range(len(table["t"]))
     ]
+
+
+def listed(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Collect rows, and print each as it comes."""
+    collected = []
+    for row in rows:
+        say(row)
+        collected.append(row)
+    return collected
 
 
 def save(out: Path, name: str, rows: Sequence[Mapping[str, Any]], figure: Any = None, dpi: int = 100) -> None:

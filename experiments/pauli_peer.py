@@ -20,7 +20,7 @@ def evolve(name: str, cutoff: float) -> Table:
 
     model, start, times, _, _ = common.case(f"lab/{name}")
     (field, powers), sites = MODELS[name], range(model.lattice.sites)
-    distances, started = model.lattice.distances(len(sites)), time.perf_counter()
+    distances, started = model.lattice.distances(len(sites)), time.process_time()
     pairs = [(i, j, sum(J / distances[i, j] ** alpha for alpha, J in powers.items())) for i in sites for j in range(i)]
 
     def half_step(observable: PauliSum, order: int) -> None:
@@ -57,4 +57,4 @@ def evolve(name: str, cutoff: float) -> Table:
         "cxx_1": curves["XX"] - curves["X"] ** 2,
         "cyy_1": curves["YY"] - curves["Y"] ** 2,
     }
-    return table | {"seconds": np.full(len(times), time.perf_counter() - started)}
+    return table | {"seconds": np.full(len(times), time.process_time() - started)}

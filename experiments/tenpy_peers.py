@@ -51,7 +51,7 @@ def evolve(
 
     `method` is "tebd" (second order, nearest neighbours), "tdvp" (two-site) or "w2" (W^II of second order).
     """
-    started, infinite = time.perf_counter(), sites is None
+    started, infinite = time.process_time(), sites is None
     length, boundary = sites or 2, "infinite" if infinite else "finite"
     chain = lattice.Chain(length, _site(field), bc="periodic" if infinite else "open", bc_MPS=boundary)
     terms = model.CouplingModel(chain)
@@ -82,7 +82,7 @@ def evolve(
             engine.run()
             rows.append(measure(state))
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.perf_counter() - started)}
+    return {"t": np.array(times), **table, "seconds": np.full(len(times), time.process_time() - started)}
 
 
 def _site(field: tuple[str, float]) -> Site:

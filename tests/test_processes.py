@@ -28,7 +28,7 @@ def test_ranks_draw_their_own_samples_and_hold_equal_parameters(launcher, tmp_pa
     done = command(SCRIPT, "training_loop", tmp_path, launcher=launcher, env=unlimited)
     assert done.returncode == 0, done.stderr
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
-    for name, lattice in (("ring", tm.Ring(10)), ("open", tm.Chain(4))):
+    for name, lattice in (("ring", tm.Ring(10)), ("open", tm.Chain(5))):
         (tensors, samples, my), (other_tensors, other_samples, _) = first[name], second[name]
         assert tensors.equal(other_tensors) and samples.shape[1] + other_samples.shape[1] == 1001
         assert (samples[:, :400] != other_samples[:, :400]).double().mean() > 0.4

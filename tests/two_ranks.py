@@ -10,7 +10,7 @@ import torchmpo as tm
 
 def training_loop(folder):
     rank, saved = tm.launch().rank, {}
-    for name, lattice in (("ring", tm.Ring(10)), ("open", tm.Chain(4))):
+    for name, lattice in (("ring", tm.Ring(10)), ("open", tm.Chain(5))):
         state = tm.PeriodicMPO.product_state(lattice, "-y", bond_dim=4)
         optimizer = tm.TDVP(state, tm.models.competing_ising(lattice), tm.MonteCarlo(1001, chains=400), t_end=0.2)
         while optimizer.time < 0.2:

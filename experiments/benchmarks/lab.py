@@ -1,14 +1,12 @@
 """The models of experiments, in experiments/cases/lab: splitting beside Runge-Kutta and beside other codes."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 import torchmpo as tm
 from experiments import common
@@ -26,10 +24,8 @@ def warm_up() -> None:
 
 def measured(name: str, method: str, run: Callable[[], plots.Table]) -> dict[str, Any]:
     """Time one method on one thread. A peer is timed without the building of its operators."""
-    with threadpool_limits(1):
-        started = time.perf_counter()
-        table = run()
-    seconds = float(table["seconds"][0]) if "seconds" in table else time.perf_counter() - started
+    seconds, table = common.timed(run)
+    seconds = float(table["seconds"][0]) if "seconds" in table else seconds
     error = common.largest_error(table, common.case(f"lab/{name}")[-1])
     common.say(row := {"case": name, "method": method, "seconds": seconds, "error": error})
     return row
@@ -37,6 +33,20 @@ def measured(name: str, method: str, run: Callable[[], plots.Table]) -> dict[str
 
 def ours(name: str, quick: bool, **options: Any) -> plots.Table:
     return common.with_sites(common.run_case(f"lab/{name}", 2 if quick else None, **options))
+
+
+def defaults(quick: bool) -> tuple[Rows, None]:
+    """Every case that has true values, at its own bond dimension."""
+
+    def row(name: str) -> dict[str, Any]:
+        seconds, result = common.timed(partial(common.run_case, f"lab/{name}", 2 if quick else None))
+        error = common.largest_error(common.with_sites(result), common.case(f"lab/{name}")[-1])
+        figures = {"error": error, "error_estimate": result.verdict.error_estimate, "seconds": seconds}
+        return {"case": name, "bond_dim": result.state.bond_dim, "steps": result.steps, **figures}
+
+    warm_up()
+    names = ["hopping_ring_20"] if quick else sorted(path.stem for path in common.CASES.glob("lab/*.csv"))
+    return common.listed(map(row, names)), None
 
 
 def steppers(quick: bool) -> tuple[Rows, None]:
@@ -89,12 +99,14 @@ def frontier(quick: bool) -> tuple[Rows, Any]:
     figure, ((axis,),) = plots.panels(1, 1)
     earlier = None
     for bond_dim in (4, 6) if quick else (32, 48, 64, 96, 128):
-        result = common.run_case("lab/rydberg_5x5", 2 if quick else None, bond_dim=bond_dim)
+        seconds, result = common.timed(
+            partial(common.run_case, "lab/rydberg_5x5", 2 if quick else None, bond_dim=bond_dim)
+        )
         z = result.profiles[:, :, 2].reshape(-1, 5, 5)
         asymmetry = max(np.abs(z - image).max() for image in (z[:, ::-1], z[:, :, ::-1], z.swapaxes(1, 2)))
         figures = {"error_estimate": result.verdict.error_estimate, "asymmetry": asymmetry, "centre": z[-1, 2, 2]}
         moved = {"from_previous": math.nan if earlier is None else np.abs(z - earlier).max()}
-        common.say(row := {"bond_dim": bond_dim, "seconds": result.solve_seconds, **figures, **moved})
+        common.say(row := {"bond_dim": bond_dim, "seconds": seconds, **figures, **moved})
         rows.append(row)
         axis.plot(
             result.times, (z * (-1) ** np.add.outer(range(5), range(5))).mean(axis=(1, 2)), label=f"χ = {bond_dim}"

@@ -1,18 +1,16 @@
 """Error against time for the competing Ising ring to t = 2, beside QuTiP and TeNPy."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from experiments import common, tenpy_peers
+from experiments.benchmarks.lab import warm_up
 from torchmpo import plots
 
-TARGET = 1e-3
+TARGETS = {"competing_ising": 1e-4, "competing_ising_200": 1e-3}
 Entry = tuple[str, str, Callable[[], plots.Table]]
 
 
@@ -29,22 +27,13 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         return tenpy_peers.evolve(method, sites, ("x", 0.5), couplings, start, times, bond_dim, step)
 
     long = model.lattice.sites > 10
-    tuned = {"tolerance": 3e-5, "shift": 1e-8} if long else {"tolerance": 1e-4, "weight": 0.4}
-    for bond_dim in [6] if quick else [6, 7, 8, 9, 10, 12]:
-        for label, options in (("torchmpo, defaults", {}), ("torchmpo, tuned", tuned)):
-            yield label, f"χ {bond_dim} {options or ''}", functools.partial(ours, bond_dim=bond_dim, **options)
+    for bond_dim in [6] if quick else [6, 8, 9, 10] if long else [8, 10]:
+        yield "torchmpo, ring", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim)
+    yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
     if not long:
-        for method, rtol, atol in (
-            []
-            if quick
-            else [
-                ("tsit5", 1e-3, 1e-6),
-                ("tsit5", 1e-2, 1e-4),
-                ("tsit5", 1e-1, 1e-3),
-                ("adams", 1e-3, 1e-6),
-                ("adams", 1e-2, 1e-5),
-            ]
-        ):
+        for bond_dim in [6] if quick else [16, 20, 24, 28, 32, 40]:
+            yield "torchmpo, open MPO", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim, unit_cell=10)
+        for method, rtol, atol in [] if quick else [("tsit5", 7e-4, 1e-6), ("tsit5", 1e-2, 1e-4)]:
             run = functools.partial(common.exact, model, start, times, method=method, rtol=rtol, atol=atol)
             yield "QuTiP", f"{method}, rtol {rtol:g}, atol {atol:g}", run
         return
@@ -56,25 +45,20 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
             "χ {}, dt {}, {} exponentials".format(*settings),
             functools.partial(theirs, "w2", None, *settings),
         )
-    for settings in [(4, 0.1, 2)] if quick else [(16, 0.1, 4)]:
-        run = functools.partial(theirs, "tdvp", 8 if quick else 200, *settings)
-        yield "TeNPy, chain of 200", "χ {}, dt {}, {} exponentials".format(*settings), run
 
 
 def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
     rows: list[dict[str, Any]] = []
     figure, (axes,) = plots.panels(1, 2)
-    torch.set_num_threads(1)
-    for axis, name in zip(axes, ("competing_ising", "competing_ising_200"), strict=True):
+    warm_up()
+    for axis, name in zip(axes, TARGETS, strict=True):
         true = common.case(name)[-1]
         found: list[dict[str, Any]] = []
         next(entries(name, quick=True))[2]()  # the first call loads parts of PyTorch
         for method, settings, run in entries(name, quick):
-            with threadpool_limits(1):
-                started = time.perf_counter()
-                table = run()
+            seconds, table = common.timed(run)
             # A peer is timed without the building of its operators.
-            seconds = float(table["seconds"][0]) if "seconds" in table else time.perf_counter() - started
+            seconds = float(table["seconds"][0]) if "seconds" in table else seconds
             found.append(
                 {
                     "case": name,
@@ -88,9 +72,9 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
         for method in dict.fromkeys(row["method"] for row in found):
             points = [(row["seconds"], row["error"]) for row in found if row["method"] == method]
             axis.loglog(*zip(*points, strict=True), "o", label=method)
-            fastest = min((seconds for seconds, error in points if error <= TARGET), default=np.inf)
-            common.say(f"{name}: {method} reaches {TARGET:g} in {fastest:.2f} s")
-        axis.axhline(TARGET, color="grey", linewidth=0.5)
+            fastest = min((seconds for seconds, error in points if error <= TARGETS[name]), default=np.inf)
+            common.say(f"{name}: {method} reaches {TARGETS[name]:g} in {fastest:.2f} s")
+        axis.axhline(TARGETS[name], color="grey", linewidth=0.5)
         axis.set(
             xlabel="seconds on one core", ylabel="largest error", title="N = 200" if name.endswith("200") else "N = 10"
         )

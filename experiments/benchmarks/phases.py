@@ -1,6 +1,5 @@
 """One Monte Carlo evaluation of S and f with its solve, by phase, against the cost that the paper gives."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -30,12 +29,7 @@ def typical_state(sites: int, bond_dim: int, time: float = 1.0) -> tuple[Tensor,
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """Return the shortest of several times, and the outcome."""
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        outcome = work()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds), outcome
+    return min((common.timed(work) for _ in range(repeats)), key=lambda each: each[0])
 
 
 def evaluation(tensors: Tensor, generator: Generator, samples: int, repeats: int, **options: Any) -> dict[str, float]:
@@ -51,19 +45,16 @@ def evaluation(tensors: Tensor, generator: Generator, samples: int, repeats: int
 
 
 def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
-    sites, samples, size = (32, 64, 200) if quick else (200, 5000, 2000)
-    rows, matrix, cores = [], torch.randn(size, size, dtype=torch.complex128), torch.get_num_threads()
+    sites, samples, size = (32, 64, 200) if quick else (200, 5000, 1500)
+    rows, matrix = [], torch.randn(size, size, dtype=torch.complex128)
     for bond_dim in [3] if quick else [10, 20]:
         tensors, generator = typical_state(sites, bond_dim, 0.1 if quick else 1.0)
         parameters = 4 * bond_dim**2
-        for threads in sorted({1, cores}):
-            torch.set_num_threads(threads)
-            rate = size**3 / timed(lambda: matrix @ matrix, 3)[0]
-            budget = ((6 * sites * bond_dim**3 + 2 * parameters**2) * samples + parameters**3) / rate
-            for path, options in PATHS.items():
-                if threads == cores or path == "compiled":
-                    seconds = evaluation(tensors, generator, samples, 3 if path == "compiled" else 1, **options)
-                    ratio = {"paper_seconds": budget, "ratio": seconds["seconds"] / budget}
-                    rows.append({"bond_dim": bond_dim, "threads": threads, "path": path, **seconds, **ratio})
-                    common.say(rows[-1])
+        rate = size**3 / timed(lambda: matrix @ matrix, 3)[0]
+        budget = ((6 * sites * bond_dim**3 + 2 * parameters**2) * samples + parameters**3) / rate
+        for path, options in PATHS.items():
+            seconds = evaluation(tensors, generator, samples, 1, **options)
+            ratio = {"paper_seconds": budget, "ratio": seconds["seconds"] / budget}
+            rows.append({"bond_dim": bond_dim, "path": path, **seconds, **ratio})
+            common.say(rows[-1])
     return rows, None

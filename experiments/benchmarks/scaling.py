@@ -6,12 +6,15 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
+import time
 from typing import Any
 
 import torchmpo as tm
 from experiments import common
-from experiments.benchmarks import lab
+from experiments.benchmarks import lab, response
 from experiments.benchmarks.phases import evaluation, typical_state
+from torchmpo.machine import processes
 
 TORCHRUN = [
     "-m",
@@ -31,7 +34,9 @@ JOBS: list[dict[str, Any]] = [
 ]
 
 
-def perform(kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float = 0) -> dict[str, float]:
+def perform(
+    kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float = 0, steps: int = 0
+) -> dict[str, float]:
     """Do one job here, and return its figures."""
     if kind == "evaluation":
         figures = {
@@ -39,12 +44,16 @@ def perform(kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float
         }
     elif kind in ("chain", "patch"):
         lab.warm_up()
+        side, before = math.isqrt(sites), (peak_memory(), time.process_time())
         if kind == "chain":
             result = common.run(tm.models.competing_ising(tm.Chain(sites)), "-y", [0, t_end], bond_dim=bond_dim)
         else:
-            side = math.isqrt(sites)
             result = common.run_case(f"lab/closed_form_{side}x{side}", 1 + round(10 * t_end), bond_dim=bond_dim)
-        figures = {"seconds": result.solve_seconds, "steps": result.steps, "mx": float(result["mx"][-1])}
+        figures = {"seconds": result.solve_seconds, "processor_seconds": time.process_time() - before[1]}
+        figures |= {"steps": result.steps, "mx": float(result["mx"][-1]), "added_GB": peak_memory() - before[0]}
+        figures |= {"messages": processes.job().traffic[0], "sent_GB": processes.job().traffic[1] / 1e9}
+    elif kind == "gradient":
+        figures = {"seconds": response.gradient_run(sites, bond_dim, 1, t_end, step=t_end / steps)[1]}
     else:
         model, start, times, _, true = common.case(
             "closed_form_200" if kind == "closed form" else "competing_ising_200"
@@ -58,8 +67,11 @@ def perform(kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float
             "steps": result.steps,
             "error": common.largest_error(result.table, true),
         }
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {**figures, "peak_GB": peak / 1e9}
+    return {**figures, "peak_GB": peak_memory()}
+
+
+def peak_memory() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def launched(job: dict[str, Any], launcher: list[str] | None = None, **environment: str) -> dict[str, Any]:
@@ -79,21 +91,37 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
 
 def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
     jobs: list[dict[str, Any]] = [{"kind": "chain", "sites": sites, "bond_dim": 10, "t_end": 2} for sites in (50, 500)]
-    jobs.append({"kind": "patch", "sites": 64, "bond_dim": 128, "t_end": 0.3})
+    jobs.append({"kind": "patch", "sites": 64, "bond_dim": 128, "t_end": 0.2})
+    jobs += [{"kind": "gradient", "sites": 20, "bond_dim": 16, "t_end": 2, "steps": steps} for steps in (50, 500)]
     return [launched(job, OMP_NUM_THREADS="1") for job in ([jobs[0] | {"t_end": 0.1}] if quick else jobs)], None
 
 
+def swept(launcher: list[str], t_end: float) -> dict[str, Any]:
+    """Time a whole command, start-up included: a sweep of eight points."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, *launcher, "-m", "torchmpo", "sweep", str(common.CASES / "lab/rydberg_sweep_9.toml")]
+        line += [
+            "--over=jump[1].rate=0,0.05,0.1,0.15,0.2,0.25,0.3,0.35",
+            f"--set=evolve.t_end={t_end}",
+            "--out",
+            folder,
+        ]
+        started = time.perf_counter()
+        subprocess.run(line, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True)
+        return {"kind": "sweep", "seconds": time.perf_counter() - started}
+
+
 def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
-    job = {
-        "kind": "run",
-        "sites": 200,
-        **({"bond_dim": 3, "samples": 100, "t_end": 0.1} if quick else {"bond_dim": 10, "samples": 5000, "t_end": 0.5}),
-    }
-    rows = [{"ranks": count, **launched(job, TORCHRUN if count > 1 else None, OMP_NUM_THREADS="1")} for count in (1, 2)]
-    for row in rows:
-        row["speed_per_step"] = (rows[0]["seconds"] / rows[0]["steps"]) / (row["seconds"] / row["steps"])
-    common.say(f"Two ranks are {rows[1]['speed_per_step']:.2f} times as fast as one.")
-    return rows, None
+    sampled = {"kind": "run", "sites": 200, "bond_dim": 10, "samples": 5000, "t_end": 0.1}
+    split = {"kind": "patch", "sites": 36, "bond_dim": 96, "t_end": 0.5}
+    jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split]
+    launchers = {"alone": [], "torchrun": TORCHRUN}
+    pairs = [[launched(job, each, OMP_NUM_THREADS="1") for each in launchers.values()] for job in jobs]
+    pairs += [] if quick else [[swept(each, 3) for each in launchers.values()]]
+    rows = (
+        {"ranks": 1 + k, **pair[k], "faster": pair[0]["seconds"] / pair[k]["seconds"]} for pair in pairs for k in (0, 1)
+    )
+    return common.listed(rows), None
 
 
 if __name__ == "__main__":

@@ -97,15 +97,8 @@ def qutip_error(case, bond_dim, options):
 @pytest.mark.parametrize(("case", "bond_dim"), [
     (torus, 7), (patch, 16), (tweezers, 8), (neel, 6), (three_sites, 7), (superradiance, 5), (spin_one, 4), (bosons, 9),
 ])  # fmt: skip
-def test_against_qutip(case, bond_dim, options, request):
-    if case is patch and "samples" in options:
-        reason = "a known miss: sampling a nearly pure, full-rank open chain is noisy (1e-2 at 1500 samples)"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_against_qutip(case, bond_dim, options):
     assert qutip_error(case, bond_dim, options) < (3e-3 if "samples" in options else 2e-3)
-
-
-def test_the_sampled_patch_comes_closer_with_more_samples():
-    assert qutip_error(patch, 16, SAMPLED | {"samples": 5000}) < 5e-3
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -42,7 +42,8 @@ class Probe:
     ) -> float:
         """Return ‖Lρ − v‖ per √site. `canonical` gives that form of the tensors, if the ring forgets."""
         self._calls += 1
-        if self._calls % EVERY != 1:
+        # On a long ring one estimate costs as much as a step, so after the first few it comes half as often.
+        if self._calls % (2 * EVERY if canonical and self._calls > 2 * EVERY else EVERY) != 1:
             return self._residual
         memory = 0 if generator.cell == generator.sites else None
         if canonical is not None and memory is None:

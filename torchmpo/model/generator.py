@@ -1,5 +1,6 @@
 """A Lindbladian at one time, in the one form that all estimators read."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -60,8 +61,9 @@ class Generator:
         total = self.onsite.flatten(1).norm(dim=1).max() + self.couplings.flatten(2).norm(dim=2).sum(1).max()
         return float(total) + sum(float(string.weights.abs().max()) for string in self.strings)
 
+    @functools.cached_property
     def remaining(self) -> list[float]:
-        """Return, for r = 1, 2, …, the largest coupling of range r or more, relative to the largest of all."""
+        """For r = 1, 2, …, the largest coupling of range r or more, relative to the largest of all."""
         if not self.couplings.any():
             return []
         sizes = self.couplings.abs().amax(dim=(0, 2, 3))

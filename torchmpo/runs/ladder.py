@@ -25,6 +25,11 @@ class Rung(NamedTuple):
     bond_dim: int
     tolerance: float
 
+    @property
+    def runge_kutta_tolerance(self) -> float:
+        """An embedded estimate overstates a step's error, and the more so the shorter the step."""
+        return 0.4 * self.tolerance**0.8
+
 
 @dataclass
 class Ladder:

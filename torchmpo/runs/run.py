@@ -164,12 +164,12 @@ class Run:
     def _begin(self, rung: Rung | None, bond_dim: int | None, unit_cell: int | None, start: Any = None) -> None:
         options, stepping = self._options, self._options.numerics.stepping
         if rung is not None:
+            splits = unit_cell == self.model.lattice.sites and options.numerics.allows_splitting
+            tolerance = rung.tolerance if splits else rung.runge_kutta_tolerance
             if stepping.tolerance is None and stepping.step is None:
-                stepping = replace(stepping, tolerance=rung.tolerance)
-            if stepping.shift is None and unit_cell != self.model.lattice.sites:
-                stepping = replace(
-                    stepping, shift=min(LARGEST_SHIFT, max(1e-14, SHIFT_PER_TOLERANCE * rung.tolerance**2))
-                )
+                stepping = replace(stepping, tolerance=tolerance)
+            if stepping.shift is None and not splits:
+                stepping = replace(stepping, shift=min(LARGEST_SHIFT, max(1e-14, SHIFT_PER_TOLERANCE * tolerance**2)))
             options = replace(options, numerics=replace(options.numerics, stepping=stepping))
         begun = starting_state(self.model, self._start if start is None else start, bond_dim, unit_cell)
         begun.state.to(choose_device(options.device, begun.state.bond_dim, options.numerics.estimator == "monte-carlo"))

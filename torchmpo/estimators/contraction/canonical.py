@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmpo.estimators.systems import Motion, Regularisation
 from torchmpo.model.generator import Generator, String
-from torchmpo.state.gauge import Canonical
-from torchmpo.state.transfer import apply_onsite, from_tall, mirrored, tall, times_left
+from torchmpo.state.gauge import Canonical, is_small_ring
+from torchmpo.state.transfer import apply_onsite, from_tall, identity, mirrored, tall, times_left, transfer_matrix
 
 NEGLIGIBLE = 1e-7  # of the largest coupling: where a connected pair term is cut off
 
@@ -86,7 +86,7 @@ def _pairs(point: Canonical, generator: Generator, means: Tensor) -> tuple[Tenso
     cell, size, bond, _ = tensors.shape
     count = len(generator.channels)
     acted = apply_onsite(generator.channels, tensors[:, None]) - means[:, :, None, None, None] * tensors[:, None]
-    lefts, rights = _connected_vectors(point, acted, generator.remaining())
+    lefts, rights = _connected_vectors(point, acted, generator.remaining)
     depth = len(lefts[0])
     # hankel[i, a, l, b, m] couples the site a to the left of i with the one b to its right.
     steps = torch.arange(depth + 1, device=tensors.device)
@@ -145,6 +145,12 @@ def _string(point: Canonical, string: String) -> tuple[Tensor, Tensor]:
 def _summed(point: Canonical, sources: Tensor) -> Tensor:
     """Solve K_{i+1} = E_i(K_i) + sources_{i+1}: all the terms that end to the left of a bond. Shapes (D, χ, χ)."""
     cell, size, bond, _ = point.tensors.shape
+    if is_small_ring(point.tensors, not point.is_open):
+        # The fixed point of E is taken out, which the sources do not feed, so that 1 − E can be inverted.
+        unit, tensor = identity(bond, sources), point.tensors[0]
+        matrix = torch.addr(-transfer_matrix(tensor, tensor).T, unit.flatten(), (unit * point.weights).flatten())
+        matrix.diagonal().add_(1)
+        return torch.linalg.solve(matrix, sources.flatten()).view_as(sources)
     stacked = tall(point.tensors).contiguous()
 
     def carry(environment: Tensor, site: int) -> Tensor:

@@ -102,7 +102,7 @@ class Contraction(Estimator):
     def _has_gap(self, tensors: Tensor, generator: Generator) -> bool:
         if tensors.shape[-1] == 1 or generator.sites < SHORT_RING:
             return tensors.shape[-1] == 1
-        remaining = generator.remaining()
+        remaining = generator.remaining
         remaining = [1.0] * (generator.span + 1) + remaining[generator.span + 1 :]
         # A stricter test on the way back keeps the path from flipping at every step.
         tolerance = GAP_TOLERANCE / (100 if self._canonical is False else 1)

@@ -65,6 +65,9 @@ def draw_batch(chains: Chains, tensors: Tensor, generator: Generator, samples: i
     memory = memory and memory + RESCALE_EVERY  # the margin covers what grows during the step
     amplitudes = Amplitudes(matrices, sites, memory, options.compiled)
     reach = connected_reach(amplitudes, generator.transformed(basis, basis.mH), pilot)
+    is_small = chains.group.size <= len(basis) ** min(sites, 30) <= samples
+    if is_small and generator.cell == sites and options.basis == "measurement":
+        return _all_configurations(amplitudes, chains, samples)
     if memory or options.basis == "computational":
         configurations = chains.draw(amplitudes, samples)
         return Batch(
@@ -83,6 +86,15 @@ def draw_batch(chains: Chains, tensors: Tensor, generator: Generator, samples: i
 
     importance = torch.cat(list(map_chunks(ratios, configurations.shape[1], amplitudes, copies=5)))
     return Batch(configurations, importance / chains.group.sum(importance.sum()), samples, memory, reach, options)
+
+
+def _all_configurations(amplitudes: Amplitudes, chains: Chains, samples: int) -> Batch:
+    """With more samples than configurations, take each once at its exact weight. Draws would miss the rare ones."""
+    size, device = amplitudes.matrices.shape[1], amplitudes.matrices.device
+    every = torch.cartesian_prod(*[torch.arange(size, device=device)] * amplitudes.sites).view(-1, amplitudes.sites).T
+    weights = torch.stack(list(amplitudes.products(every).scales.values())).double().prod(0).flatten() ** 2
+    own = chains.group.part(len(weights))
+    return Batch(every[:, own].byte(), (weights / weights.sum())[own], samples, 0, None, chains.options)
 
 
 def _frame(options: Sampling, tensors: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torchmpo.estimators.sampling.products import Amplitudes
 from torchmpo.machine.memory import free_memory
 
-CPU_BYTES = 2**28
+CPU_BYTES, CACHE_BYTES = 2**28, 2**24
 CPU_ROWS = 1280  # samples times rank: more rows spread the cost of a call, fewer stay in the cache
 Outcome = TypeVar("Outcome")
 
@@ -48,6 +48,12 @@ def map_chunks(
             yield pending.popleft().result()
     finally:
         torch.set_num_threads(threads)
+
+
+def cached_samples(device: torch.device, numbers: int) -> int:
+    """Return how many samples of so many numbers each to take at once: what the cache holds, or a share of a GPU."""
+    room = CACHE_BYTES if device.type == "cpu" else free_memory(device) / 32
+    return max(1, int(room / (8 * numbers)))
 
 
 def threads_on(device: torch.device) -> int:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmpo.estimators.sampling import kernels
 from torchmpo.estimators.sampling.batch import Batch
+from torchmpo.estimators.sampling.chunks import cached_samples
 from torchmpo.estimators.sampling.derivatives import InFrame, cached_derivatives, log_derivatives
 from torchmpo.estimators.systems import DenseSystem
 from torchmpo.machine.groups import Group
@@ -25,7 +26,11 @@ def dense_fit(batch: Batch, tensors: Tensor, generator: Generator, group: Group)
             return kernels.load().evaluate(local, basis, states)
         products, rights, values = local.evaluate(states)
         if automatic:
-            return log_derivatives(InFrame(tensors.to(basis.real.dtype), basis), states.T), values
+            module, chunk = (
+                InFrame(tensors.to(basis.real.dtype), basis),
+                cached_samples(tensors.device, sites * bond**2),
+            )
+            return log_derivatives(module, states.T, chunk=chunk), values
         return cached_derivatives(products, rights, basis, generator.cell), values
 
     def moments(states: Tensor, importance: Tensor) -> Tensor:
@@ -35,7 +40,7 @@ def dense_fit(batch: Batch, tensors: Tensor, generator: Generator, group: Group)
         return _gram(torch.cat([rows.real, rows.imag]) if rows.is_complex() else rows)
 
     bond, rank = tensors.shape[2], local.amplitudes.rank
-    copies = 10 * len(generator.channels) / (rank * bond) if compiled else local.copies + 12 * automatic * bond / rank
+    copies = 10 * len(generator.channels) / (rank * bond) if compiled else local.copies
     total = tensors.new_zeros(tensors.numel() + 2, tensors.numel() + 2)
     for chunk in batch.map(moments, local.amplitudes, copies):
         total += chunk

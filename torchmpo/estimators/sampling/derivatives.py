@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmpo.errors import InputError
+from torchmpo.estimators.sampling.chunks import cached_samples
 from torchmpo.estimators.sampling.products import Products
 from torchmpo.state.amplitudes import log_amplitudes
 
@@ -55,16 +56,22 @@ def cached_derivatives(products: Products, rights: Tensor, frame: Tensor, cell: 
 
     The sum over the sites is the inner index of one matrix product for each sample.
     """
-    sites, count, rank, bond = rights.shape
-    if rank > 1:  # the environments are small beside q copies of the rows
-        environments = torch.bmm(products.lefts[:-1].flatten(0, 1).mT, rights.flatten(0, 1))
-        first, second = frame[products.states], environments.view(sites, count, -1)
-    else:
-        first, second = left_features(products, frame), rights[:, :, 0]
-    first, second = (each.reshape(sites // cell, cell * count, -1).transpose(0, 1) for each in (first, second))
-    return torch.bmm(first.mT, second).view(cell, count, -1).transpose(0, 1).reshape(count, -1)
+    sites, _, rank, bond = rights.shape
+
+    def summed(states: Tensor, lefts: Tensor, rights: Tensor) -> Tensor:
+        if rank > 1:  # the environments are small beside q copies of the rows
+            environments = torch.bmm(lefts.flatten(0, 1).mT, rights.flatten(0, 1))
+            first, second = frame[states], environments.view(*states.shape, -1)
+        else:
+            first, second = left_features(states, lefts, frame), rights[:, :, 0]
+        first, second = (each.unflatten(0, (-1, cell)).permute(2, 1, 0, 3) for each in (first, second))
+        return (first.mT @ second).flatten(1)
+
+    part = cached_samples(rights.device, 4 * sites * bond * (rank * bond if rank > 1 else len(frame)))
+    pieces = (each.split(part, dim=1) for each in (products.states, products.lefts[:-1], rights))
+    return torch.cat([summed(*each) for each in zip(*pieces, strict=True)])
 
 
-def left_features(products: Products, frame: Tensor) -> Tensor:
+def left_features(states: Tensor, lefts: Tensor, frame: Tensor) -> Tensor:
     """Return frame[x_j, s] lefts[j, a] for single rows: (N, n, q χ)."""
-    return (frame[products.states][..., None] * products.lefts[:-1]).flatten(2)
+    return (frame[states][..., None] * lefts).flatten(2)

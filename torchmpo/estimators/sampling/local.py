@@ -45,7 +45,7 @@ class LocalEstimator:
     def copies(self) -> float:
         """The memory that `evaluate` and the derivatives take, in units of one set of partial products."""
         size, channels = self.amplitudes.matrices.shape[1], len(self.generator.channels)
-        return 6 + size / self.amplitudes.rank + 4 * channels * self.window / self.generator.sites
+        return 6 + 2 * size / self.amplitudes.rank + 4 * channels * self.window / self.generator.sites
 
     def evaluate(self, states: Tensor) -> tuple[Products, Tensor, Tensor]:
         """Return the partial products of configurations (N, n), their scaled rights, and the estimator (n,)."""
@@ -74,7 +74,8 @@ class LocalEstimator:
 
     def _ratios(self, products: Products, rights: Tensor) -> Tensor:
         """Return ⟨x|O_j|ρ⟩/⟨x|ρ⟩ for each site and channel: (n, N, channels)."""
-        changed = [self.amplitudes.alternatives(products.lefts[j], right, j) for j, right in enumerate(rights)]
+        parts = zip(products.lefts, rights, range(len(rights)), products.candidates, strict=False)
+        changed = [self.amplitudes.alternatives(*each) for each in parts]
         rows = self.generator.channels.transpose(0, 1)[products.states.T]
         return (rows * torch.stack(changed, dim=1)[:, :, None]).sum(3)
 
@@ -166,7 +167,7 @@ def connected_reach(amplitudes: Amplitudes, generator: Generator, states: Tensor
             rows = changed[torch.arange(len(rows), device=rows.device), :, states[wrapped]]
     beyond = sizes.amax(0).flip(0).cumsum(0) / generator.couplings.abs().max()
     # Correlations grow during the step: hence the margin, and strong couplings are contracted in any case.
-    strong = sum(share > STRONG for share in generator.remaining()[:depth])
+    strong = sum(share > STRONG for share in generator.remaining[:depth])
     return max(int((beyond > NEGLIGIBLE).sum()) + 2, strong)
 
 

@@ -100,7 +100,7 @@ def open_fit(batch: Batch, tensors: Tensor, generator: Generator, group: Group) 
 
     def features(states: Tensor, importance: Tensor) -> tuple[Tensor, ...]:
         products, rights, values = local.evaluate(states)
-        return left_features(products, basis), rights[:, :, 0], values[None]
+        return left_features(states, products.lefts[:-1], basis), rights[:, :, 0], values[None]
 
     parts = zip(*batch.map(features, local.amplitudes, local.copies), strict=True)
     double = torch.promote_types(basis.dtype, torch.float64)

@@ -20,20 +20,23 @@ class Factors:
     def __init__(self, matrices: Tensor) -> None:
         self.matrices = list(matrices.contiguous())
         self.wide = list(matrices.transpose(1, 2).flatten(2).contiguous())
-        self._offsets: dict[int, Tensor] = {}
+        self._size, self._offsets = matrices.shape[1], dict[int, Tensor]()
 
     def candidates(self, rows: Tensor, site: int) -> Tensor:
         """Return row @ M[site, x] for every x. Shapes: rows (n, 1, χ); result (n, q, columns)."""
-        return (rows[:, 0] @ self.wide[site % len(self.wide)]).view(len(rows), len(self.matrices[0]), -1)
+        return (rows @ self.wide[site % len(self.wide)]).view(rows.shape[0], self._size, -1)
+
+    def picked(self, candidates: Tensor, states: Tensor) -> Tensor:
+        """Return each sample's own candidate: (n, 1, columns)."""
+        count, size, columns = candidates.shape
+        if count not in self._offsets:
+            self._offsets[count] = torch.arange(0, count * size, size, device=states.device)
+        return candidates.view(-1, 1, columns).index_select(0, self._offsets[count] + states)
 
     def times(self, rows: Tensor, site: int, states: Tensor) -> Tensor:
         """Return rows @ M[site, states]. Shapes: rows (n, k, χ); states (n,); result (n, k, columns)."""
         if rows.shape[1] == 1:  # one large product for all x beats n small ones, although it wastes a factor q
-            candidates = self.candidates(rows, site)
-            count, size, columns = candidates.shape
-            if count not in self._offsets:
-                self._offsets[count] = torch.arange(0, count * size, size, device=states.device)
-            return candidates.view(-1, 1, columns).index_select(0, self._offsets[count] + states)
+            return self.picked(self.candidates(rows, site), states)
         return torch.bmm(rows, self.matrices[site % len(self.matrices)].index_select(0, states))
 
 
@@ -42,12 +45,14 @@ class Products:
     """Rows such that Σ lefts[j] ∘ rights[j] = 1 on every bond j, and lefts[j + 1] = lefts[j] A^{x_j} / scales[j].
 
     `scales` omits the sites where it is 1. Shapes: states (N, n); lefts, rights (N + 1, n, k, χ); scales (n, 1, 1).
+    For single rows, `candidates[j]` is lefts[j] A^x for every x: (n, q, χ).
     """
 
     states: Tensor
     lefts: Tensor
     rights: Tensor
     scales: dict[int, Tensor]
+    candidates: list[Tensor | None]
 
     def divided(self, rows: Tensor, site: int) -> Tensor:
         """Divide rows that have just passed `site` by its scale, in place."""
@@ -75,10 +80,18 @@ class Amplitudes:
         self.forward, self.backward = Factors(matrices), Factors(matrices.mT)
         self.rank = matrices.shape[-1] if memory is None else 1
 
-    def alternatives(self, left: Tensor, right: Tensor, site: int) -> Tensor:
+    def candidates(self, left: Tensor, site: int) -> Tensor | None:
+        """Return what `alternatives` and `onward` share, if the rows are single."""
+        return self.forward.candidates(left, site) if self.rank == 1 else None
+
+    def onward(self, left: Tensor, site: int, states: Tensor, candidates: Tensor | None) -> Tensor:
+        """Return L A^states."""
+        return self.forward.times(left, site, states) if candidates is None else self.forward.picked(candidates, states)
+
+    def alternatives(self, left: Tensor, right: Tensor, site: int, candidates: Tensor | None) -> Tensor:
         """Return tr(L A^x R) for every local state x. Shapes: left, right (n, k, χ); result (n, q)."""
-        if self.rank == 1:
-            return (self.forward.candidates(left, site) * right).sum(2)
+        if candidates is not None:
+            return (candidates * right).sum(2)
         environment = torch.bmm(left.mT, right)  # one product serves all x
         return environment.flatten(1) @ self.matrices[site % len(self.matrices)].flatten(1).T
 
@@ -96,10 +109,11 @@ class Amplitudes:
 
     def products(self, states: Tensor) -> Products:
         """Return the partial products of configurations (N, n)."""
-        sites, scales = self.sites, {}
+        sites, scales, candidates = self.sites, {}, []
         lefts = [self.edge(states, 0, from_left=True)]
         for site in range(sites):
-            lefts.append(self.forward.times(lefts[-1], site, states[site]))
+            candidates.append(self.candidates(lefts[-1], site))
+            lefts.append(self.onward(lefts[-1], site, states[site], candidates[-1]))
             if site % RESCALE_EVERY == RESCALE_EVERY - 1:
                 scales[site] = row_norm(lefts[-1])
                 lefts[-1] /= scales[site]
@@ -113,7 +127,7 @@ class Amplitudes:
         for site in reversed(range(sites)):
             rows = self.backward.times(rights[-1], site, states[site])
             rights.append(rows.div_(scales[site]) if site in scales else rows)
-        return Products(states, torch.stack(lefts), torch.stack(rights[::-1]), scales)
+        return Products(states, torch.stack(lefts), torch.stack(rights[::-1]), scales, candidates)
 
 
 def row_norm(rows: Tensor) -> Tensor:

@@ -22,9 +22,10 @@ def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: st
             rights.append(normalised(rows) if site % RESCALE_EVERY == 0 else rows)
         left = amplitudes.edge(states, begin, from_left=True)
         for site in range(begin, end):
-            values = amplitudes.alternatives(left, rights.pop(), site)
+            candidates = amplitudes.candidates(left, site)
+            values = amplitudes.alternatives(left, rights.pop(), site, candidates)
             states[site] = chosen = _choose((values * values.conj()).real, states[site], uniforms[site], proposal)
-            left = amplitudes.forward.times(left, site, chosen)
+            left = amplitudes.onward(left, site, chosen, candidates)
             left = normalised(left) if site % RESCALE_EVERY == 0 else left
     if proposal == "heat-bath":
         return states.new_full((), states.numel())
