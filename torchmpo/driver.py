@@ -105,7 +105,11 @@ def _drive_simulation(run: Run, shown: bool, writer: RunFolder | None, signals: 
             if writer:
                 writer.add(row)
             show(optimizer.time, row and f"mz = {row['mz']:.4f}")
-            if signals is not None and not run.finished and optimizer.group.sum(torch.tensor(len(signals))):
+            if (
+                signals is not None
+                and not run.finished
+                and optimizer.group.sum(torch.tensor(len(signals), device="cpu"))
+            ):
                 raise Interrupted(signals[0] if signals else signal.SIGTERM)
 
 

@@ -87,17 +87,16 @@ def test_loops_compile_where_no_cache_can_be_written():
 def test_a_notebook_shows_each_plot_once(tmp_path):
     script = """
 from IPython.core.interactiveshell import InteractiveShell
-from matplotlib_inline.backend_inline import flush_figures
-import matplotlib, torchmpo as tm
+import torchmpo as tm
 shell, shown = InteractiveShell.instance(), []
 shell.enable_gui = lambda gui=None: None
 shell.display_formatter.active_types = shell.display_formatter.format_types
 shell.display_pub.publish = lambda data, *more, **named: shown.append("image/png" in data)
 shell.displayhook.write_format_data = lambda data, *more: shown.append("image/png" in data)
-matplotlib.use("module://matplotlib_inline.backend_inline")
+shell.enable_matplotlib("inline")
 shell.user_ns["result"] = tm.evolve(tm.Lindbladian(tm.Ring(3)), "+x", [0, 1], bond_dim=1, progress=False)
 for cell in ("result.plot('ring.png')", "result.plot()", "result.plot(); 0"):
-    shown.clear(), shell.run_cell(cell), flush_figures()
+    shown.clear(), shell.run_cell(cell)
     print("shown", sum(shown))
 """
     done = command("-c", script, cwd=tmp_path, env=os.environ | {"IPYTHONDIR": str(tmp_path)})
@@ -123,6 +122,16 @@ def test_another_default_device(lattice, options, tmp_path):
     with torch.device("meta"):
         found = [run("meta"), tm.load(tmp_path / "plain")]
         assert all(tm.magnetization(each.state, "y") == pytest.approx(true["my"][0]) for each in found)
+
+
+def test_responses_and_shots_under_another_default_device():
+    rate = torch.tensor(2.0, requires_grad=True)
+    with torch.device("meta"):
+        model, ket = tm.Lindbladian(tm.Chain(2)).add_jump("-", rate), np.eye(4)[0]
+        assert tm.two_time(model, ket, [1], {0: "+"}, {0: "-"}, progress=False) == pytest.approx(np.exp(-1))
+        tm.differentiable_evolve(model, "+z", [1], {"n": {0: "n"}})["n"].sum().backward()
+        assert not tm.sample(evolve(model, ket, [0]).state, 5).any()
+    assert rate.grad == pytest.approx(-np.exp(-2), rel=1e-2)
 
 
 def test_slurms_variables_are_read(monkeypatch):

@@ -162,7 +162,7 @@ class ModuleSchedule:
                 values, probe = self.function(self._input(times[:, None])).reshape(len(times)), len(times) // 2
                 if (values[probe] - self._single(times[probe])).abs() <= 1e-5 * values.abs().max():
                     return values
-        return torch.stack([torch.as_tensor(self._single(time)).reshape(()) for time in times.tolist()])
+        return torch.stack([torch.as_tensor(self._single(time), device="cpu").reshape(()) for time in times.tolist()])
 
     def _single(self, time: float) -> Any:
         for given in (self._input([time]), self._input(time)):

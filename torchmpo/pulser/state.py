@@ -127,7 +127,7 @@ def _dense_along(values: np.ndarray, levels: int, path: np.ndarray) -> chains.Ch
 
 
 def _projector(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> chains.Chain:
-    units = torch.eye(len(eigenstates), dtype=torch.complex128)[:, :, None, None]
+    units = torch.eye(len(eigenstates), dtype=torch.complex128, device="cpu")[:, :, None, None]
     weights = array("amplitudes", list(amplitudes.values()), complex)
     if not weights.any():
         raise InputError("The ket is zero.")

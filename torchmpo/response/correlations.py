@@ -109,6 +109,7 @@ def spectrum(
     origin = Origin.of(model, start, checked)
     if origin.time < max(model.corners, default=-math.inf):
         raise InputError(f"The model changes until t = {max(model.corners):g}. Give a start from after that.")
+    model = model.frozen_at(origin.time)  # so that the observables can go backwards
     means = np.array([each.left.mean(traced(origin.state)) for each in sources if each.left])
 
     def calculate(settings: FlowOptions) -> Outcome:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchmpo.machine.devices import choose_device
 from torchmpo.model.lindbladian import Lindbladian
@@ -94,7 +93,7 @@ class Correlator:
             self._read = self._reader(sources, self._rho, model.local_dim)
         else:
             moving, means = [each.on(self._rho, path) for each in sources], None
-            identity = [torch.eye(len(each), 1).to(each)[:, :, None] * model.local_dim**0.5 for each in self._rho]
+            identity = [each * model.local_dim**0.5 for each in chains.identity_like(self._rho)]
             self._read = self._reader([Source(each) for each in observables], identity, model.local_dim)
         self._carriers: list[list[tuple[complex, Carrier]]] = []
         for chain in moving:

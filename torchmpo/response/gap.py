@@ -116,7 +116,7 @@ def _from_decay(
 
 
 def _without_identity(chain: Chain) -> Chain:
-    unit = [torch.eye(len(each), 1).to(each)[:, :, None] for each in chain]
+    unit = chains.identity_like(chain)
     return chains.summed([chain, [-chains.overlap(unit, chain).real * unit[0], *unit[1:]]])
 
 

@@ -175,7 +175,7 @@ class Flow:
         change, self.frames, self._stale = new @ np.linalg.inv(self.frames), new, False
         if kind.shared and self._group.size > 1 and not (self._kind and self._kind.shared):
             # So far each process has had a chain of its own, in a gauge of its own.
-            on_host = [torch.as_tensor(each).cpu() for each in self.chain.tensors]
+            on_host = [torch.as_tensor(each, device="cpu") for each in self.chain.tensors]
             self.chain.tensors = self._group.share(on_host)
         self._adopt(kind)
         with self.at_work():

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmpo.machine.groups import Group
 from torchmpo.splitting.local import Array, LocalProblem
+from torchmpo.state.transfer import identity
 
 MOST_PRODUCTS = 40
 Product = Callable[[Tensor], Tensor]
@@ -29,7 +30,7 @@ def product_of(problem: LocalProblem) -> Product:
     """Return x → L x. The through terms, which take nearly all the time, are two large matrix products."""
     rows, columns, size = len(problem.left_done), len(problem.right_done), len(problem.onsite)
     closers, openers, acting = len(problem.closing), len(problem.opening), len(problem.middle)
-    through, unit = len(problem.left) - closers, torch.eye(size).to(problem.onsite)[None]
+    through, unit = len(problem.left) - closers, identity(size, problem.onsite)[None]
     lefts = torch.cat([problem.left_done[None], problem.left[:closers, :rows]]).flatten(0, 1).expand(size, -1, -1)
     closing = torch.cat([unit, problem.closing]).permute(1, 2, 0).reshape(size, -1)
     rights = problem.right[:openers, :columns].mT.contiguous()

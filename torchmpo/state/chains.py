@@ -59,6 +59,11 @@ def acted_on(chain: Chain, matrices: Any) -> Chain:
     return [torch.tensordot(matrix, tensor.to(matrix), 1) for matrix, tensor in zip(given, chain, strict=True)]
 
 
+def identity_like(chain: Chain) -> Chain:
+    """Return the identity operator with the norm 1, on the same sites."""
+    return [identity(len(each), each)[:, :1, None] for each in chain]
+
+
 def scaled(chain: Chain, log_factor: float) -> Chain:
     """Multiply by e^log_factor, shared among the sites so that nothing overflows."""
     return [tensor * math.exp(log_factor / len(chain)) for tensor in chain]
@@ -102,7 +107,8 @@ def weighted_sum(weights: Sequence[complex], chains: Sequence[Chain]) -> Chain:
 
 
 def real_parts(chain: Chain) -> tuple[Chain, Chain]:
-    """Return the real and the imaginary part of a complex chain, on bonds of twice the size."""
+    """Return the real and the imaginary part of a chain, on bonds of twice the size."""
+    chain = [each.to(torch.complex128) for each in chain]
     doubled = [
         torch.cat([torch.cat([each.real, each.imag], 2), torch.cat([-each.imag, each.real], 2)], 1) for each in chain
     ]

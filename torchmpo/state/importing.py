@@ -107,7 +107,7 @@ def _projector(ket: Chain) -> Chain:
     """Return |ψ⟩⟨ψ|. It is real if each bond runs over Hermitian matrices; those of the least weight may be cut."""
     found = chains.compressed(ket)
     pairs = [_bond_pairs(values[: tensor.shape[2]]) for values, tensor in zip(found.values, found.chain, strict=False)]
-    edge, basis = _bond_pairs(torch.ones(1)), torch.from_numpy(hermitian_basis(len(ket[0])))
+    edge, basis = _bond_pairs(torch.ones(1, device="cpu")), torch.from_numpy(hermitian_basis(len(ket[0])))
     chain = []
     for tensor, left, right in zip(found.chain, [edge, *pairs], [*pairs, edge], strict=True):
         # A Hermitian matrix of the left bond is c |a⟩⟨b| plus its conjugate, which doubles the real part.
@@ -123,5 +123,5 @@ def _bond_pairs(values: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch
     weights = torch.outer(values, values).flatten()
     kept = weights.argsort(descending=True, stable=True)[: min(limits.BOND_DIM, int((weights > 1e-10).sum()))]
     first, second = kept // len(values), kept % len(values)
-    factors = torch.tensor([0.5**0.5, 0.5, 1j * 0.5**0.5], dtype=torch.complex128)
+    factors = torch.tensor([0.5**0.5, 0.5, 1j * 0.5**0.5], dtype=torch.complex128, device="cpu")
     return first, second, factors[torch.sign(first - second) + 1]

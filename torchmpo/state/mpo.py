@@ -80,7 +80,7 @@ class PeriodicMPO(nn.Module):
 
         The unit cell is by default the smallest that the lattice and the list share.
         """
-        vectors = torch.as_tensor(product_components(state, lattice.sites, local_dim))
+        vectors = torch.as_tensor(product_components(state, lattice.sites, local_dim), device="cpu")
         single = cls(lattice, vectors[:, :, None, None])
         cell = math.lcm(lattice.period, len(vectors)) if unit_cell is None else unit_cell
         return single.enlarged(bond_dim=bond_dim, unit_cell=cell)

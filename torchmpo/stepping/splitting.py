@@ -120,7 +120,7 @@ class Splitting(Stepper):
 
     def state_dict(self) -> dict[str, Any]:
         saved = self._flow.state_dict() if self._flow and self._written is not None else self._saved
-        ledger = {name: torch.as_tensor(value, dtype=torch.float64) for name, value in vars(self._ledger).items()}
+        ledger = {name: torch.from_numpy(np.array(value)) for name, value in vars(self._ledger).items()}
         own = {"flow": saved, "written": self._written, "log_trace": self._log_trace, "ledger": ledger}
         return {"splitting": own | {"options": vars(self._options)}}
 

@@ -82,7 +82,7 @@ def differentiable_evolve(
         result = run_to_end(run, progress)
     for message in result.verdict.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    values = [torch.tensor(result[name]) for name in named]
+    values = [torch.tensor(result[name], device="cpu") for name in named]
     if isinstance(run, RecordedRun):
         values = Backward(run, list(operators.values()), terms).attach(values)
     return {name: each.to(result.state.tensors.device) for name, each in zip(operators, values, strict=True)}
@@ -131,7 +131,11 @@ class Backward:
         quadrature, kept, self._grids, inputs = Quadrature(times, self._breaks), [], [], []
         for term in self._terms:
             grid = Grid(*quadrature.points(term.pulse.times if isinstance(term.pulse, PiecewiseLinear) else ()))
-            pulse = pulse_values(term.pulse, grid.points) if term.pulse and len(grid.points) else torch.zeros(0)
+            pulse = (
+                pulse_values(term.pulse, grid.points)
+                if term.pulse and len(grid.points)
+                else torch.zeros(0, device="cpu")
+            )
             if term.weights.requires_grad or pulse.requires_grad:
                 kept.append(term if pulse.requires_grad else term._replace(pulse=None))
                 self._grids.append(grid)

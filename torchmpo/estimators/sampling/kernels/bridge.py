@@ -18,7 +18,7 @@ def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: st
     arguments = samples.numpy(), uniforms.T.contiguous().numpy(), proposal == "heat-bath", work
     accepted = loops.sweep(forward, backward, _memory(amplitudes), *arguments)
     states.copy_(samples.T)
-    return torch.tensor(accepted)
+    return torch.tensor(accepted, device="cpu")
 
 
 def evaluate(local: LocalEstimator, frame: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,7 +54,7 @@ def _memory(amplitudes: Amplitudes) -> int:
 
 def _zeros(*shape: int) -> np.ndarray:
     """Return zeros that start on a cache line, as PyTorch's do and NumPy's may not."""
-    return torch.zeros(shape, dtype=torch.float64).numpy()
+    return torch.zeros(shape, dtype=torch.float64, device="cpu").numpy()
 
 
 def _both_ways(matrices: Tensor) -> np.ndarray:
