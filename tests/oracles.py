@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import qutip
+import scipy.sparse
 import scipy.stats
 import torch
 
@@ -104,9 +105,10 @@ def dense(state):
 
 def weighted_liouvillian(hamiltonian, jumps, count, weight):
     """G L G⁻¹ in the basis of Pauli strings."""
-    columns = strings(count).transpose(0, 2, 1).reshape(4**count, -1).T  # QuTiP stacks columns
+    columns = scipy.sparse.csr_matrix(strings(count).transpose(0, 2, 1).reshape(4**count, -1).T)  # QuTiP stacks columns
     scales = functools.reduce(np.kron, [np.array([1, weight, weight, weight])] * count)
     matrix = columns.conj().T @ (qutip.liouvillian(hamiltonian, jumps).to("csr").data_as("csr_matrix") @ columns)
+    matrix = matrix.toarray()
     return torch.as_tensor(scales[:, None] * matrix.real / scales)
 
 

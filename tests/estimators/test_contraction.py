@@ -5,6 +5,7 @@ from oracles import busy, coefficients, enumerated, generator, random_state, wei
 import torchmpo as tm
 from torchmpo.estimators.contraction.canonical import canonical_system
 from torchmpo.estimators.contraction.ring import ring_system
+from torchmpo.estimators.contraction.uniform import uniform_gauge, uniform_system
 from torchmpo.estimators.probe import Probe
 from torchmpo.estimators.systems import Regularisation
 from torchmpo.state.gauge import canonical
@@ -49,6 +50,17 @@ def test_the_long_ring_path_equals_the_full_ring(cell):
     true, fast = full.solve(EXACT), canonical_system(canonical(tensors, 120), terms).solve(EXACT)
     assert full.norm(fast.velocity - true.velocity) < 1e-6 * true.speed
     assert (fast.speed, fast.growth) == pytest.approx((true.speed, true.growth), abs=1e-6)
+
+
+@pytest.mark.parametrize("bond", [1, 3, 12])
+def test_the_uniform_ring_in_numpy_equals_the_general_path(bond):
+    terms = generator(tm.models.competing_xyz(tm.Ring(120)).add_coupling("x", "z", 0.3, alpha=1), 1)
+    tensors = 1.3 * random_state(tm.Ring(120), 1, bond, spread=0.3 / bond**0.5).tensors.detach()
+    systems = canonical_system(canonical(tensors, 120), terms), uniform_system(uniform_gauge(tensors, 120), terms)
+    true, fast = (each.solve(Regularisation(1e-9)) for each in systems)
+    assert systems[0].norm(fast.velocity - true.velocity) < 1e-6 * true.speed
+    assert (fast.speed, fast.growth) == pytest.approx((true.speed, true.growth), abs=1e-6)
+    assert systems[1].norm(tensors.flip(2)) == pytest.approx(systems[0].norm(tensors.flip(2)), abs=1e-8)
 
 
 def test_the_long_ring_path_needs_the_gap():

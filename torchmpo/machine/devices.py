@@ -1,11 +1,14 @@
 """This process's share of the machine: its device and threads."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
 from torchmpo.errors import InputError
 from torchmpo.machine.launchers import placement
@@ -60,6 +63,18 @@ def threads_for(operations: float) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
+def quiet_numpy() -> Iterator[None]:
+    """Keep NumPy's threads from competing with PyTorch's, and let it be silent about a step that will be rejected."""
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 if hasattr(os, "register_at_fork"):

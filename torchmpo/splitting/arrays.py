@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.linalg import get_lapack_funcs
-from threadpoolctl import ThreadpoolController
 
+from torchmpo.machine.devices import quiet_numpy
 from torchmpo.machine.groups import Group
 from torchmpo.splitting import krylov, local
 from torchmpo.splitting.local import Array, LocalProblem
@@ -138,11 +138,11 @@ class Arrays:
 
     @contextlib.contextmanager
     def at_work(self) -> Iterator[None]:
-        """Keep NumPy's threads from competing with PyTorch's, and flush the tiny numbers that stall a CPU."""
+        """Flush the tiny numbers that stall a CPU."""
         flushing = sys.float_info.min / 2 == 0
         torch.set_flush_denormal(True)
         try:
-            with _thread_pools().limit(limits=1, user_api="blas"), torch.no_grad(), np.errstate(all="ignore"):
+            with quiet_numpy(), torch.no_grad():
                 yield
         finally:
             torch.set_flush_denormal(flushing)
@@ -211,8 +211,3 @@ class HostArrays(Arrays):
 @functools.cache
 def _pool(size: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=size)
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmpo.state.transfer import bond_limits, bond_masks, identity, mirrored, tall, transfer_matrix
-
-WHOLE_TRANSFER_BOND = 10
+from torchmpo.state.transfer import bond_limits, bond_masks, identity, mirrored, tall
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +76,6 @@ def fixed_points(tensors: Tensor, mask: Tensor, laps: int) -> tuple[Tensor, Tens
     pairs = [(side.view(2, bond, size * bond), side.mT) for side in sides]
     current = torch.diag(mask).repeat(2, 1, 1)
     current[1] *= 0.1 ** torch.arange(bond, device=tensors.device).clamp_max(12)
-    if is_small_ring(tensors, laps > 1):
-        current, laps = _by_squaring(tensors[0], current), 1
     stride = max(1, 12 // cell)
     for _ in range(0, laps - 1, stride):
         for _ in range(stride):
@@ -95,26 +91,6 @@ def fixed_points(tensors: Tensor, mask: Tensor, laps: int) -> tuple[Tensor, Tens
         current, factor = _normalised(torch.bmm(adjoint, torch.bmm(current, wide).view(2, -1, bond)))
         factors.append(factor[0, 0, 0])
     return torch.stack(environments, dim=1), torch.stack(factors)
-
-
-def is_small_ring(tensors: Tensor, is_ring: bool) -> bool:
-    """Say whether a few operations on the whole transfer matrix take less time than many on the tensors."""
-    return is_ring and len(tensors) == 1 and tensors.shape[-1] <= WHOLE_TRANSFER_BOND
-
-
-def _by_squaring(tensor: Tensor, guesses: Tensor) -> Tensor:
-    """Return the dominant environments of both sides, from E¹⁶, E³², and so on."""
-    power, (left, right) = transfer_matrix(tensor, tensor), guesses.view(2, 1, -1)
-    for squarings in range(1, 11):
-        power = power @ power
-        if squarings >= 4:
-            power /= power.abs().max()
-            once = torch.stack([left @ power, right @ power.T])
-            twice = torch.stack([once[0] @ power, once[1] @ power.T])
-            once, twice = _normalised(once)[0], _normalised(twice)[0]
-            if not (twice - once).abs().max() > 3e-7:  # and so `twice` is off by its square
-                break
-    return twice.view_as(guesses)
 
 
 def _normalised(environments: Tensor) -> tuple[Tensor, Tensor]:

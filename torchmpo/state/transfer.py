@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchmpo.errors import InputError
 
+LARGEST_POWER = 16
+
 
 def identity(size: int, like: Tensor) -> Tensor:
     """Return the unit matrix, with the type and device of `like`."""
@@ -61,11 +63,19 @@ def chain_product(matrices: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
     base = base[0]
     if repeats <= 1:
         return (base, log_scale) if repeats else (unit, 0 * log_scale)
-    result, total = base, log_scale
-    for bit in f"{repeats:b}"[1:]:
-        result, logs = rescaled(result @ result @ base if bit == "1" else result @ result)
-        total = 2 * total + logs + int(bit) * log_scale
-    return result, total
+    base, logs = rescaled(base)
+    return _power(base, log_scale + logs, repeats)
+
+
+def _power(base: Tensor, log_scale: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
+    """A small power of a matrix of order one stays within range, and takes a single call."""
+    rounds, rest = divmod(repeats, LARGEST_POWER)
+    result, total = torch.linalg.matrix_power(base, rest), rest * log_scale
+    if rounds:
+        root, logs = _power(base, log_scale, rounds) if rounds > 1 else (base, log_scale)
+        result, total = result @ torch.linalg.matrix_power(root, LARGEST_POWER), total + LARGEST_POWER * logs
+    result, logs = rescaled(result)
+    return result, total + logs
 
 
 def rescaled(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmpo.estimators.systems import Motion, Regularisation
 from torchmpo.model.generator import Generator, String
-from torchmpo.state.gauge import Canonical, is_small_ring
-from torchmpo.state.transfer import apply_onsite, from_tall, identity, mirrored, tall, times_left, transfer_matrix
+from torchmpo.state.gauge import Canonical
+from torchmpo.state.transfer import apply_onsite, from_tall, mirrored, tall, times_left
 
 NEGLIGIBLE = 1e-7  # of the largest coupling: where a connected pair term is cut off
 
@@ -145,12 +145,6 @@ def _string(point: Canonical, string: String) -> tuple[Tensor, Tensor]:
 def _summed(point: Canonical, sources: Tensor) -> Tensor:
     """Solve K_{i+1} = E_i(K_i) + sources_{i+1}: all the terms that end to the left of a bond. Shapes (D, χ, χ)."""
     cell, size, bond, _ = point.tensors.shape
-    if is_small_ring(point.tensors, not point.is_open):
-        # The fixed point of E is taken out, which the sources do not feed, so that 1 − E can be inverted.
-        unit, tensor = identity(bond, sources), point.tensors[0]
-        matrix = torch.addr(-transfer_matrix(tensor, tensor).T, unit.flatten(), (unit * point.weights).flatten())
-        matrix.diagonal().add_(1)
-        return torch.linalg.solve(matrix, sources.flatten()).view_as(sources)
     stacked = tall(point.tensors).contiguous()
 
     def carry(environment: Tensor, site: int) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmpo.estimators.base import LONG_RING, Estimator
+from torchmpo.estimators.contraction import uniform
 from torchmpo.estimators.contraction.canonical import canonical_system
 from torchmpo.estimators.contraction.ring import ring_system
 from torchmpo.estimators.probe import Probe
@@ -43,7 +44,7 @@ class Contraction(Estimator):
         sites, before = generator.sites, self._canonical
         self._canonical = generator.cell == sites or self._has_gap(tensors, generator)
         if self._canonical:
-            point = self._point(tensors, sites)
+            point = self._point(tensors, generator)
             return tensors if before and not point.has_drifted() else point.tensors
         if before is not False:
             require_memory(
@@ -59,11 +60,12 @@ class Contraction(Estimator):
 
     def estimate(self, tensors: Tensor, generator: Generator) -> System:
         if self._canonical:
-            return canonical_system(self._point(tensors, generator.sites), generator)
+            system = uniform.uniform_system if uniform.applies(tensors, generator) else canonical_system
+            return system(self._point(tensors, generator), generator)
         return ring_system(tensors, generator)
 
     def residual(self, tensors: Tensor, generator: Generator, motion: Motion) -> float:
-        point = (lambda: self._point(tensors, generator.sites)) if self._canonical else None
+        point = (lambda: self._point(tensors, generator)) if self._canonical else None
         return self._probe(tensors, generator, motion.velocity, point)
 
     def memory(self, tensors: Tensor, generator: Generator) -> float:
@@ -93,10 +95,11 @@ class Contraction(Estimator):
         self._canonical = state["canonical"]
         self._probe.load_state_dict(state["probe"])
 
-    def _point(self, tensors: Tensor, sites: int) -> Canonical:
+    def _point(self, tensors: Tensor, generator: Generator) -> Canonical:
         """Return the canonical form; the last stage of a step, its residual and the next step share one."""
         if self._last is None or self._last[0] is not tensors:
-            self._last = tensors, canonical(tensors, sites)
+            gauge = uniform.uniform_gauge if uniform.applies(tensors, generator) else canonical
+            self._last = tensors, gauge(tensors, generator.sites)
         return self._last[1]
 
     def _has_gap(self, tensors: Tensor, generator: Generator) -> bool:
@@ -106,7 +109,7 @@ class Contraction(Estimator):
         remaining = [1.0] * (generator.span + 1) + remaining[generator.span + 1 :]
         # A stricter test on the way back keeps the path from flipping at every step.
         tolerance = GAP_TOLERANCE / (100 if self._canonical is False else 1)
-        return forgets(self._point(tensors, generator.sites), remaining, tolerance)
+        return forgets(self._point(tensors, generator), remaining, tolerance)
 
 
 def _counts_on_ring(tensors: Tensor, generator: Generator) -> bool:

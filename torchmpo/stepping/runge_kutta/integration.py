@@ -38,7 +38,7 @@ def attempt(
     last_moment = max(time, end - margin(time, end))
 
     def change(weights: tuple[float, ...]) -> Tensor:
-        return torch.tensordot(size * start.new_tensor(weights), torch.stack([m.velocity for m in motions]), 1)
+        return torch.stack([m.velocity for m in motions], -1) @ start.new_tensor([size * each for each in weights])
 
     try:
         for row in tableau.stages:

@@ -11,7 +11,7 @@ from torchmpo.errors import InputError
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
-from torchmpo.machine.devices import threads_for
+from torchmpo.machine.devices import quiet_numpy, threads_for
 from torchmpo.machine.processes import current_group
 from torchmpo.model.courses import margin
 from torchmpo.model.lindbladian import Lindbladian
@@ -67,7 +67,7 @@ class RungeKutta(Stepper):
 
     def step(self, time: float, target: float, horizon: float) -> StepReport:
         try:
-            with threads_for(self.operations):
+            with threads_for(self.operations), quiet_numpy():
                 return self._step(time, target, horizon)
         except torch.linalg.LinAlgError as error:
             raise self._control.failure(time, "the state diverged") from error
