@@ -1,6 +1,7 @@
 """Sweeps of implicit steps, which head straight for the steady state when every site relaxes."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmpo.machine.groups import Group
@@ -8,7 +9,7 @@ from torchmpo.model.courses import Scan
 from torchmpo.splitting.chain import Tally
 from torchmpo.splitting.flow import Flow
 from torchmpo.splitting.krylov import Product, arnoldi_step
-from torchmpo.splitting.local import LocalProblem
+from torchmpo.splitting.local import Array, LocalProblem
 
 ITERATIONS, SMALL_ITERATIONS, SMALL = 24, 64, 1000  # of GMRES, and for a tensor of few entries
 REDUCTION = 0.02
@@ -21,10 +22,13 @@ def relax(flow: Flow, scan: Scan, size: float, memory: float) -> float:
     """
     speeds = [0.0]
 
-    def update(problem: LocalProblem, tensor: Tensor) -> Tensor:
-        stepped, speed = implicit_step(flow.chain.arrays.product(problem, tensor), tensor, size)
+    def update(problem: LocalProblem, tensor: Array) -> Array:
+        arrays = flow.chain.arrays
+        stepped, speed = implicit_step(
+            arrays.product(problem, tensor), torch.as_tensor(tensor, device=arrays.device), size
+        )
         speeds.append(speed)
-        return stepped
+        return arrays.array(stepped)
 
     flow.prepare(scan, memory)
     with flow.at_work():

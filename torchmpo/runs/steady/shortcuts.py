@@ -27,6 +27,7 @@ from torchmpo.stepping.splitting import flow_options
 from torchmpo.stepping.tdvp import TDVP
 
 SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
+PATIENCE = 5  # if so many sweeps all move about as far, the state only wanders
 CHECK_PERIODS = 15  # the check evolves for so long, in units of the fastest time scale
 FINEST, COARSEST = 1e-12, 1e-7  # tolerances of the sweeps, which follow the smallest population
 
@@ -61,12 +62,13 @@ def swept(
 
     The projected L can have spurious growing modes. So the result counts only if real evolution leaves it in place.
     """
-    options = replace(flow_options(numerics, state.bond_dim, model.local_dim), compiled=False, tolerance=COARSEST)
+    options = replace(flow_options(numerics, state.bond_dim, model.local_dim), tolerance=COARSEST)
     flow = Flow.of(model, state.path, state.chain(), chains.one_site_means(state.tensors.detach()), options, True)
     scan = flow.courses.scan(time, time + 1 / rate, 1 / rate)
     frequency = flow.operator.frequency(scan.mean)
     size, moved, quiet = 1 / frequency, math.inf, 0
     values: np.ndarray = np.zeros(1)
+    movements: list[float] = []
     try:
         for _ in range(SWEEPS):
             bond, speed = flow.chain.largest_bond, relax(flow, scan, size, 1 / rate)
@@ -78,7 +80,9 @@ def swept(
             moved = float(np.abs(values - before).max())
             is_final = size * rate >= FINAL_STEP and flow.chain.largest_bond <= bond
             quiet = quiet + 1 if is_final and moved <= tolerance / 3 else 0
-            if quiet == 2:
+            movements = [*movements[1 - PATIENCE :], moved] if is_final else []
+            wanders = len(movements) == PATIENCE and max(movements) < 2 * min(movements)
+            if quiet == 2 or wanders:
                 break
             size = min(size * (3 if moved > 1e-2 else 10), 1e4 * FINAL_STEP / rate)
             smallest = 10.0 ** math.floor(math.log10(max(FINEST, 1e-3 * np.abs(levels).min())))
