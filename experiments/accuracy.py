@@ -1,18 +1,15 @@
 """Errors on the reference cases in experiments/cases, beside the verdict of each run.
 
 cases: each case at its own bond dimension and at two that are too small. weights: the metric's weight.
-sampling: Monte Carlo over twenty seeds, and in single precision. closed-form: a torus and an open chain.
+sampling: Monte Carlo over twenty seeds, and in single precision.
 steady: relative errors of a steady state's structure factors. positivity: the lowest eigenvalue of ρ.
 """
 
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 import torchmpo as tm
 from experiments import common
-from experiments.closed_form import closed_form_table
 
 Rows = Iterator[dict[str, Any]]
 NAMES = sorted(path.stem for path in common.CASES.glob("*.toml"))
@@ -47,23 +44,6 @@ def sampling(quick: bool) -> Rows:
             yield judged("competing_ising", quick, 21, **options)
 
 
-def closed_form(quick: bool) -> Rows:
-    times = np.linspace(0, 0.1 if quick else 2, 2 if quick else 21).tolist()
-    for lattice, strength, bond_dim, unit_cell in (
-        (tm.Chain(50), 0.5, 16, None),
-        (tm.Chain(50), 1.0, 16, None),
-        (tm.Torus(4, 4), 0.25, 12, None),
-        (tm.Torus(4, 4), 0.25, 20, None),
-        (tm.Torus(4, 4), 0.25, 64, 16),
-    ):
-        model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=3).add_jump("-")
-        result = common.run(model, "+x", times, bond_dim=4 if quick else bond_dim, unit_cell=unit_cell)
-        error = common.largest_error(result.table, closed_form_table(lattice, strength, times))
-        shape = {key: result.settings[key] for key in ("bond_dim", "unit_cell")}
-        figures = {"error": error, "error_estimate": result.verdict.error_estimate, "seconds": result.solve_seconds}
-        yield {"lattice": str(lattice), "strength": strength, **shape, **figures}
-
-
 def steady(quick: bool) -> Rows:
     model, start, _, bond_dim, true = common.case("modulated_steady")
     for size in [6] if quick else [bond_dim, 20]:
@@ -92,7 +72,6 @@ STUDIES = {
     "cases": cases,
     "weights": weights,
     "sampling": sampling,
-    "closed-form": closed_form,
     "steady": steady,
     "positivity": positivity,
 }

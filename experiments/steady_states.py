@@ -69,9 +69,9 @@ def rows(quick: bool) -> Rows:
     if not quick:
         yield from slow_mode()
         yield diffusion()
-        yield ballistic(10)
+        yield ballistic(10, bond_dim=64, t_end=40)
         yield bosons(8, bond_dim=24, unit_cell=64)
-        yield ballistic(50, bond_dim=24, t_end=40)
+        yield ballistic(50, bond_dim=16, t_end=40)
 
 
 def main(arguments: list[str] | None = None) -> None:
