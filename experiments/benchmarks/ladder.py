@@ -13,6 +13,7 @@ LAB = """hopping_ring_20 superradiance_10 rydberg_sweep_9 rydberg_3x3 transport_
 closed_form_6x6 ions_10 closed_form_torus_6x6 closed_form_8x8"""
 CASES = dict.fromkeys(RINGS.split(), 1e-4) | {f"lab/{name}": 1e-3 for name in LAB.split()}
 STEP = 0.8  # between the bond dimensions that are tried
+LONGEST = 100  # seconds; a longer run is not compared, since the search would take many times that
 
 
 class Trial(NamedTuple):
@@ -49,7 +50,7 @@ def compared(name: str, rows: int | None = None) -> dict[str, Any]:
     row = {"case": name, "accuracy": CASES[name], **{key: chosen.settings[key] for key in ("runs", "bond_dim")}}
     row |= {"error": chosen.error, "reported": chosen.reported, "seconds": chosen.seconds}
     common.say(row)
-    if fixed := cheapest(name, rows, CASES[name], chosen):
+    if chosen.seconds < LONGEST and (fixed := cheapest(name, rows, CASES[name], chosen)):
         row |= {"fixed_bond_dim": fixed.settings["bond_dim"], "fixed_seconds": fixed.seconds}
         row["slower"] = chosen.seconds / fixed.seconds
     return row
