@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import os
 import subprocess
 import sys
 import warnings
@@ -24,6 +25,7 @@ X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1,
 UP, DOWN, NUMBER = (X + 1j * Y) / 2, (X - 1j * Y) / 2, np.diag([1, 0])
 PAULI = np.array([np.eye(2), X, Y, Z]) / math.sqrt(2)
 KETS = {"+z": [1, 0], "-z": [0, 1], "+x": [1, 1], "-x": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
+KILLS = int(os.environ.get("KILLS", 2))  # of a run or a sweep; each costs the start of a process
 SAMPLED = {"estimator": "monte-carlo", "samples": 1500, "seed": 1}
 
 

@@ -21,7 +21,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
+    if page.name != "gallery.md":  # which test_experiments runs, at small sizes
+        exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
     for content in blocks(page, "toml"):
         (tmp_path / "page.toml").write_text(content)
         assert main(["run", "page.toml", "--dry-run"]) == 0

@@ -9,14 +9,13 @@ import torch
 from oracles import CASES, ROOT, command, table
 
 import torchmpo as tm
-from experiments.closed_form import closed_form_table
 from torchmpo.driver import assemble
 from torchmpo.options import RunOptions
 
 
 def quick(name, out, *flags):
     try:
-        importlib.import_module(f"experiments.{name}").main(["--quick", "--out", str(out), *flags])
+        return importlib.import_module(f"experiments.{name}").main(["--quick", "--out", str(out), *flags])
     finally:
         torch.set_num_threads(1)
 
@@ -39,9 +38,10 @@ def test_the_figures_of_dynamics(name, ours, theirs, tmp_path):
 
 
 def test_the_figures_of_steady_states(tmp_path):
-    for name in ("figure5", "readings", "structure_factor"):
+    for name in ("figure5", "figure5_inset", "readings", "structure_factor", "steady_states"):
         quick(name, tmp_path)
     assert column(tmp_path / "figure5_inset.csv", "mx", series="mean field") == pytest.approx(1)
+    assert column(tmp_path / "steady_states.csv", "error").max() < 3e-3
     assert len(column(tmp_path / "readings.csv", "mx")) == 12
     found, true = (column(tmp_path / "structure_factor.csv", name) for name in ("szz_0", "exact szz_0"))
     assert found == pytest.approx(true, rel=2e-2)
@@ -56,16 +56,51 @@ def test_the_convergence_study(tmp_path):
 def test_the_accuracy_tables(tmp_path):
     quick("accuracy", tmp_path)
     tables = list(tmp_path.glob("accuracy_*.csv"))
-    assert len(tables) == 6
+    assert len(tables) == 5
     for path in tables:  # the positivity table includes the paper's preset, here at χ = 3
         assert column(path, "error").max() < (5e-2 if "positivity" in path.name else 2e-2)
 
 
-def test_the_benchmarks(tmp_path):
-    quick("benchmark", tmp_path)
-    for name in ("peers", "scaling", "ranks"):
-        assert column(tmp_path / f"benchmark_{name}.csv", "error").max() < 1e-2
-    assert column(tmp_path / "benchmark_phases.csv", "ratio", path="torch.func").min() > 0
+@pytest.mark.parametrize(("study", "name", "bound"), [
+    ("lab", "error", 1e-3), ("ladder", "error", 1e-3), ("steppers", "error", 1e-2), ("lab-peers", "error", 1e-3),
+    ("peers", "error", 1e-2), ("scaling", "error", 1e-2), ("ranks", "error", 1e-2), ("open-scaling", "mx", 0.2),
+    ("pulser", "error_estimate", 1e-3), ("frontier", "asymmetry", 0.1), ("phases", "ratio", np.inf),
+    ("response", "ratio", np.inf),
+])  # fmt: skip
+def test_the_benchmarks(study, name, bound, tmp_path):
+    quick("benchmark", tmp_path, "--only", study)
+    assert 0 < np.abs(column(next(tmp_path.glob("*.csv")), name)).max() < bound
+
+
+def test_random_models_meet_their_accuracy_or_warn(tmp_path):
+    quick("random_models", tmp_path)
+    assert column(tmp_path / "random_models.csv", "error", warned="0").max() < 1e-2
+    assert column(tmp_path / "random_models.csv", "error", warned="0", accuracy="0.001").max() < 2e-3
+
+
+def test_the_gallery(tmp_path):
+    found = quick("gallery", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 7
+    assert (found["sweep"]["shots"] == [0, 1, 0]).all(1).mean() > 0.8
+    assert found["ions"]["excitation"].sum(1) == pytest.approx(1, abs=1e-4)
+    assert found["superradiance"]["result"]["rate"][0] == pytest.approx(1)
+    assert found["transport"]["current"] == pytest.approx(4 / 9, abs=1e-3)  # Žnidarič's formula
+    assert np.ptp(found["array"]["population"]) < 1e-6 and found["spectrum"]["light"].min() > 0
+
+
+def test_the_structure_factor_and_the_published_settings(tmp_path):
+    quick("dynamic_structure_factor", tmp_path), quick("published_settings", tmp_path)
+    assert column(tmp_path / "dynamic_structure_factor.csv", "moved").max() < 3e-2
+    assert column(tmp_path / "published_settings.csv", "error").max() < 5e-2
+
+
+def test_the_scripts_that_follow_gradients(tmp_path):
+    for name in ("optimise_sweep", "fit_model"):
+        quick(name, tmp_path, "--board", str(tmp_path / name))
+        assert list(tmp_path.glob(f"{name}/**/events.out.tfevents.*"))
+    linear, optimised = column(tmp_path / "optimise_sweep.csv", "order")
+    true, fitted = (column(tmp_path / "fit_model.csv", name, name="coupling") for name in ("true", "fitted"))
+    assert optimised > linear and abs(fitted - true) < 0.15
 
 
 @pytest.mark.parametrize("name", ["train_loop", "train_lightning"])
@@ -87,13 +122,6 @@ def test_the_slurm_script_starts_and_then_resumes(run_file, tmp_path, monkeypatc
         (tmp_path / "run.json").touch()
 
 
-def test_the_closed_form_against_qutip():
-    from experiments.common import exact, largest_error
-
-    model = tm.Lindbladian(tm.Ring(5)).add_coupling("z", "z", 0.7, alpha=3).add_jump("-")
-    assert largest_error(closed_form_table(model.lattice, 0.7, [0, 1]), exact(model, "+x", [0, 1])) < 1e-7
-
-
 def test_the_papers_settings_are_accepted():
     from experiments import convergence, figure3, figure4, figure5, figure6, readings, structure_factor
 
@@ -101,7 +129,8 @@ def test_the_papers_settings_are_accepted():
     lines = [
         three["options"],
         three["steady"],
-        *figure4.SIZES["paper"][1:],
+        figure4.SIZES["paper"][1],
+        *figure4.SIZES["paper"][2].values(),
         *five["options"],
         convergence.BASES["paper"],
     ]

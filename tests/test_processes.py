@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from oracles import CASES, LAUNCHERS, ROOT, command, evolve, reference_error, table
+from oracles import CASES, KILLS, LAUNCHERS, ROOT, command, evolve, reference_error, table
 
 import torchmpo as tm
 from torchmpo.cli import main
@@ -112,13 +112,12 @@ def test_a_splitting_run_and_the_draws_of_a_sequence_are_shared(launcher, tmp_pa
 
 @BOTH
 def test_a_sweep_that_is_killed_and_resumed_gives_the_same_table(launcher, run_file, tmp_path):
-    """The environment variable KILLS asks for more of them."""
     flags = ["--over=hamiltonian[0].strength=0.2,0.4,0.6,0.8,1", "--set=output.checkpoint_every=0"]
     flags += ["--set=output.tensorboard=false", "--set=evolve.t_end=1"]
     assert main(["sweep", str(run_file), *flags, "--out", str(tmp_path / "whole")]) == 0
     out, random = tmp_path / "cut", np.random.default_rng(0)
     words = ["-m", "torchmpo", "sweep", run_file, *flags, "--out", out]
-    for _ in range(int(os.environ.get("KILLS", 1))):
+    for _ in range(KILLS):
         job = psutil.Popen([*map(str, [*launcher, *words])], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         assert any(b"Point" in line for line in job.stderr)
         time.sleep(random.uniform(0, 0.4))

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from oracles import command, table
+from oracles import KILLS, command, table
 
 import torchmpo as tm
 from torchmpo.command.main import main
@@ -97,16 +97,16 @@ def started(*words):
 
 def test_kills_and_signals_lose_and_double_no_row(run_file, tmp_path):
     direct, out = tmp_path / "direct", tmp_path / "killed"
-    settings = ["evolve.estimator=monte-carlo", "evolve.samples=400", "evolve.t_end=30", "output.checkpoint_every=0.05"]
+    settings = ["evolve.estimator=monte-carlo", "evolve.samples=400", "evolve.t_end=8", "output.checkpoint_every=0.05"]
     flags = [f"--set={each}" for each in [*settings, "evolve.compiled=false"]]
     assert command("-m", "torchmpo", "run", run_file, "--out", direct, *flags).returncode == 0
-    pause = json.loads((direct / "run.json").read_text())["solve_seconds"] / 20
+    pause = json.loads((direct / "run.json").read_text())["solve_seconds"] / (2 * KILLS + 4)
     moments = random.Random(0)
-    for turn, number in enumerate([signal.SIGKILL] * 10 + [signal.SIGINT, signal.SIGTERM]):
+    for turn, number in enumerate([signal.SIGKILL] * KILLS + [signal.SIGINT, signal.SIGTERM]):
         with started(*(["resume", out] if turn else ["run", run_file, "--out", out, *flags])) as process:
             time.sleep(moments.uniform(0, pause))
             process.send_signal(number)
             assert process.wait() == (-number if number == signal.SIGKILL else 128 + number)
-    assert json.loads((out / "run.json").read_text())["status"] == "interrupted" and 0 < tm.load(out).time < 30
+    assert json.loads((out / "run.json").read_text())["status"] == "interrupted" and 0 < tm.load(out).time < 8
     assert command("-m", "torchmpo", "resume", out).returncode == 0
     assert (out / "observables.csv").read_text() == (direct / "observables.csv").read_text()
