@@ -1,7 +1,7 @@
 PYTHON ?= python3
 PIP = .venv/bin/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint
+.PHONY: run test lint lowest
 
 run: .venv/.installed
 	.venv/bin/torchmpo run torchmpo/files/example.toml --set evolve.estimator=monte-carlo
@@ -13,6 +13,13 @@ lint: .venv/.tools
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# A short test on the lowest version of each dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear .venv/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2.*/p' pyproject.toml > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/pins.txt ".[qutip]" pytest
+	.venv/lowest/bin/python -m pytest --quiet torchmpo --ignore torchmpo/pulser tests/files/test_folder.py tests/test_lightning.py
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -32,7 +32,7 @@ def main(arguments: list[str] | None = None) -> None:
         model = tm.models.competing_ising(tm.Torus(side, side), couplings=[(0.25, 3), (-0.5, 6)])
         results[f"{side} x {side}"] = common.run(model, "-y", times, **options)
     errors = {name: np.full(len(times), result.verdict.error_estimate) for name, result in results.items()}
-    tables = {name: result.table | {"error": errors[name]} for name, result in results.items()}
+    tables: dict[str, plots.Table] = {name: result.table | {"error": errors[name]} for name, result in results.items()}
     tables |= {"exact, ring of 10": common.case("competing_ising")[-1], "exact, 3 x 3": common.case("square_3x3")[-1]}
 
     figure, axes = plots.panels(len(results), 2)

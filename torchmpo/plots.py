@@ -26,7 +26,7 @@ def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", 
     if on_screen:
         from matplotlib import pyplot
 
-        inline = {"FigureClass": NotebookFigure} if "inline" in pyplot.get_backend() else {}
+        inline: dict[str, Any] = {"FigureClass": NotebookFigure} if "inline" in pyplot.get_backend() else {}
         figure = pyplot.figure(**layout | inline)
     else:
         figure = NotebookFigure(**layout)

@@ -38,7 +38,9 @@ def shots(quick: bool) -> Rows:
     state = common.run(model, start, [0.05 if quick else 1.5], bond_dim=2 if quick else bond_dim).state
     optimizer = tm.TDVP(state, model, time=0.05 if quick else 1.5, t_end=2.5)
     steps = [common.timed(optimizer.step)[0] for _ in range(2 if quick else 40)]
-    yield compared("10,000 shots", common.timed(partial(tm.sample, state, 10_000))[0], "one step", np.median(steps))
+    yield compared(
+        "10,000 shots", common.timed(partial(tm.sample, state, 10_000))[0], "one step", float(np.median(steps))
+    )
 
 
 def driven_chain(sites: int, values: torch.Tensor, duration: float) -> tm.Lindbladian:

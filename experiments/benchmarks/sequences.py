@@ -29,7 +29,7 @@ def sweep(width: int, height: int = 1, speed: int = 1) -> pulser.Sequence:
         # A ramp's last sample lies one nanosecond before its end.
         count = duration // speed
         ramps = [pulser.RampWaveform(count, begin, end - (end - begin) / count) for begin, end in (rabi, detuning)]
-        sequence.add(pulser.Pulse(*ramps, 0), "main")
+        sequence.add(pulser.Pulse(ramps[0], ramps[1], 0), "main")
     return sequence
 
 

@@ -191,7 +191,7 @@ class Lindbladian:
                 if isinstance(term, HamiltonianTerm)
                 else {"weights": value.real * term.weights}
             )
-            other._append(replace(term, schedule=None, **scaled))  # type: ignore[arg-type]
+            other._append(replace(term, schedule=None, **scaled))
         return other
 
     def _snapshot(self) -> list[bytes]:

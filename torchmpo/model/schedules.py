@@ -29,7 +29,7 @@ class PiecewiseLinear:
     """
 
     times: Sequence[float]
-    values: Sequence[Any]
+    values: Any
     source: tuple[Any, Any] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

@@ -93,7 +93,7 @@ class MPOBackend(EmulatorBackend):
         if isinstance(observable, Expectation):
             observable.operator = MPOOperator.of(observable.operator)
         if isinstance(observable, Fidelity):
-            observable.state = _Target(observable.state)
+            observable.state = _Target(observable.state)  # type: ignore[assignment]
         if isinstance(observable, Expectation | Fidelity) or hasattr(observable, "one_state"):
             state = MPOState([(1.0, self._start)], eigenstates=eigenstates)
             try:
@@ -162,7 +162,11 @@ class _Target:
 
 def _silent(with_leakage: bool, levels: int) -> pulser.NoiseModel:
     """Return a noise model that does nothing but keep the level of leakage."""
-    idle = {"eff_noise_opers": (np.zeros((levels, levels)),), "eff_noise_rates": (0.0,), "with_leakage": True}
+    idle: dict[str, Any] = {
+        "eff_noise_opers": (np.zeros((levels, levels)),),
+        "eff_noise_rates": (0.0,),
+        "with_leakage": True,
+    }
     return pulser.NoiseModel(**idle) if with_leakage else pulser.NoiseModel()
 
 

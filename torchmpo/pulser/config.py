@@ -11,7 +11,11 @@ from torchmpo.pulser.state import MPOState
 
 OWN = ("accuracy", "bond_dim", "device", "seed", "progress")
 # Options of Pulser's own emulator that ask nothing of another backend at these values.
-HARMLESS = {"sampling_rate": [1], "solver": ["default", "MasterEquation"], "backend_options": [{}]}
+HARMLESS: dict[str, list[Any]] = {
+    "sampling_rate": [1],
+    "solver": ["default", "MasterEquation"],
+    "backend_options": [{}],
+}
 
 
 class MPOConfig(EmulationConfig):
@@ -34,7 +38,13 @@ class MPOConfig(EmulationConfig):
         for name in sorted(set(options) - self._expected_kwargs()):
             if (value := options.pop(name)) not in HARMLESS.get(name, ()):
                 raise InputError(f"MPOBackend does not support {name} = {value!r}. Its options are {', '.join(OWN)}.")
-        own = accuracy, bond_dim, device, None if seed is None else integer("seed", seed, 0, 2**32 - 1), any(shown)
+        own: tuple[Any, ...] = (
+            accuracy,
+            bond_dim,
+            device,
+            None if seed is None else integer("seed", seed, 0, 2**32 - 1),
+            any(shown),
+        )
         super().__init__(**dict(zip(OWN, own, strict=True)), **options)
 
     def _expected_kwargs(self) -> set[str]:

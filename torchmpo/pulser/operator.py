@@ -96,7 +96,7 @@ class MPOOperator(PulserOperator):
     def _from_operator_repr(cls, *, eigenstates: Sequence[Any], n_qudits: int, operations: Any) -> tuple[Self, Any]:
         terms = []
         for weight, factors in operations:
-            product = {}
+            product: dict[int, np.ndarray] = {}
             for entries, sites in factors:
                 matrix = sum(complex(value) * transition(letters, eigenstates) for letters, value in entries.items())
                 product |= dict.fromkeys(sites, matrix + np.zeros((len(eigenstates),) * 2))

@@ -84,6 +84,7 @@ class Draws:
         present = ~np.array(list(trajectory.bad_atoms.values()))
         matrices = trajectory.interaction_matrix.as_array(detach=True) if self._custom is None else self._custom
         self._add_interactions(model, matrices * np.outer(present, present) * (1 - np.eye(len(present))))
+        op: Any
         for amplitude, op in self._jumps.local_collapse_ops:
             if isinstance(op, str):
                 parts = self._jumps.depolarizing_pauli_2ds.get(op, [(1, op)])

@@ -40,6 +40,11 @@ class Carrier:
         self.time = self._log_scale = 0.0
         self.forget()
 
+    def forget(self) -> None:
+        """Count the errors anew."""
+        self._ledger, self._largest = Ledger(), -math.inf
+        self.projection = self.stepping = self._cut = 0.0
+
     def frames(self) -> np.ndarray:
         make = frames.observable_frames if self.operator.transposed else frames.state_frames
         return make(self.means, self._options.weight, self._options.centring)
@@ -57,11 +62,6 @@ class Carrier:
             if before is not None:
                 self._flow.follow(before)
         return found.log_norm
-
-    def forget(self) -> None:
-        """Count the errors anew."""
-        self._ledger, self._largest = Ledger(), -math.inf
-        self.projection = self.stepping = self._cut = 0.0
 
     def advance(self, time: float, horizon: float) -> None:
         """Go on to `time`."""

@@ -113,7 +113,8 @@ def spectrum(
     means = np.array([each.left.mean(traced(origin.state)) for each in sources if each.left])
 
     def calculate(settings: FlowOptions) -> Outcome:
-        correlator, samples, has_ended = Correlator(model, origin, late, sources, settings), [], False
+        correlator, has_ended = Correlator(model, origin, late, sources, settings), False
+        samples: list[np.ndarray] = []
         spacing = SAMPLING / correlator.frequency
         count = min(MOST_SAMPLES, math.ceil(LONGEST * decay / spacing))
         with progress_bar(0, count * spacing, progress) as show:

@@ -28,14 +28,10 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def checked_options(
-    name: str, model: Lindbladian, keywords: dict[str, Any], allowed: tuple[str, ...] = ()
-) -> RunOptions:
+def checked_options(name: str, model: Lindbladian, keywords: dict[str, Any]) -> RunOptions:
     """Return the options of a function that always works by splitting on the open MPO."""
     current_model(model)
-    for key in {"out", "resume", "observables", "keep_states", "steady", "steady_tolerance"} & set(keywords) - set(
-        allowed
-    ):
+    for key in keywords.keys() & {"out", "resume", "observables", "keep_states", "steady", "steady_tolerance"}:
         raise InputError(f"{name} would ignore {key}: drop it.")
     options = RunOptions.of(**keywords)
     if not options.numerics.allows_splitting or options.unit_cell not in (None, model.lattice.sites):

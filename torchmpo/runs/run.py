@@ -150,13 +150,9 @@ class Run:
 
     def _begin_ladder(self, ladder: Ladder, is_open: bool) -> None:
         state, sites = given_state(self.model, self._start), self.model.lattice.sites
-        first = (
-            FIRST_RING_BOND
-            if not is_open or sites >= LONG_CHAIN
-            else ladder.largest
-            if ladder.largest <= EXACT_BOND
-            else FIRST_BOND
-        )
+        first = ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND
+        if not is_open or sites >= LONG_CHAIN:
+            first = FIRST_RING_BOND
         keeps_bonds = isinstance(self._start, PeriodicMPO | Result)
         rung = ladder.first(max(first, min(state.bond_dim, EXACT_BOND)), state.bond_dim if keeps_bonds else 1)
         self._begin(rung, rung.bond_dim, sites if is_open else self._options.unit_cell)

@@ -27,7 +27,7 @@ def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Te
         matrices = torch.einsum("xab,ybc->xyac", matrices[0], matrices[0]).reshape(1, size**2, bond, bond)
         states = states[..., 0::2] * size + states[..., 1::2]
     length = cell * max(1, BLOCK_ENTRIES // (cell * bond**2 * max(1, states[..., 0].numel())))
-    blocks = []
+    blocks: list[Tensor] = []
     for part in states.split(length, dim=-1):
         # Picking by a product with one-hot rows has a product for its gradient, where indexing has a slow scatter.
         picks = part.unflatten(-1, (-1, cell))[..., None] == torch.arange(matrices.shape[1], device=part.device)

@@ -83,12 +83,11 @@ class Point(NamedTuple):
 
 def uniform_system(gauge: Canonical, generator: Generator) -> UniformSystem:
     """Return what `canonical_system` does."""
-    point = Point(
-        *(each.numpy()[0] for each in (gauge.tensors, gauge.weights, gauge.forward, gauge.backward)), gauge.scale
-    )
+    parts = gauge.tensors, gauge.weights, gauge.forward, gauge.backward
+    point = Point._make([*(each.numpy()[0] for each in parts), gauge.scale])
     tensor, weights, bond = point.tensor, point.weights, len(point.weights)
     flat, transfer, onsite = tensor.reshape(len(tensor), -1), _transfer(tensor), generator.onsite.numpy()[0]
-    closing, across, constant = 0.0, 0.0, 0.0
+    closing, across, constant = 0 * tensor, 0 * tensor, 0.0
     if generator.remaining:
         channels, couplings = generator.channels.numpy(), generator.couplings.numpy()[0]
         means = channels.reshape(len(channels), -1) @ (flat @ (tensor * weights).reshape(flat.shape).T).ravel()

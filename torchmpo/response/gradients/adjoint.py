@@ -64,10 +64,7 @@ class Responses:
                 )
                 yield np.where(places[:, 0] < places[:, 1], found @ block.ravel(), found @ block.T.ravel())
             else:
-                yield sum(
-                    phase * self._strings(overlaps, part, places)
-                    for phase, part in ((1, term.real), (1j, term.imaginary))
-                )
+                yield self._strings(overlaps, term.real, places) + 1j * self._strings(overlaps, term.imaginary, places)
 
     def _strings(self, overlaps: Overlaps, products: np.ndarray, places: np.ndarray) -> np.ndarray:
         factors = torch.as_tensor(products, device=self._device).unbind(1)
