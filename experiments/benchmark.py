@@ -6,6 +6,7 @@ steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli
 the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
 cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
+estimators: Monte Carlo beside contraction.
 """
 
 import os
@@ -16,7 +17,7 @@ from typing import Any
 import torch
 
 from experiments import common
-from experiments.benchmarks import lab, ladder, peers, phases, response, scaling, sequences
+from experiments.benchmarks import estimators, lab, ladder, peers, phases, response, scaling, sequences
 
 STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "lab": lab.defaults,
@@ -28,6 +29,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "open-scaling": scaling.open_chains,
     "frontier": lab.frontier,
     "peers": peers.study,
+    "estimators": estimators.study,
     "phases": phases.study,
     "scaling": scaling.study,
     "ranks": scaling.ranks,
