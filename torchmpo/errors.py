@@ -104,5 +104,7 @@ def array(name: str, value: Any, dtype: type = float, *, truth: bool = False) ->
     return result.real.copy() if dtype is float else result
 
 
-def _is_real(value: object) -> bool:
+def _is_real(value: Any) -> bool:
+    if getattr(value, "shape", None) == () and not getattr(value, "requires_grad", False):  # a tensor of one number
+        value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -155,6 +155,12 @@ def test_an_update_in_place_reaches_the_next_run():
     np.testing.assert_allclose(tm.profile(evolve(model, "+z", [1.0], bond_dim=2).state, "z"), true, atol=1e-5)
 
 
+def test_a_tensor_without_a_gradient_is_a_plain_number():
+    models = [tm.Lindbladian(tm.Chain(3)).add_coupling("x", "x", alpha=each) for each in (torch.tensor(1.5), 1.5)]
+    first, second = (evolve(model, "+z", [1.0], bond_dim=4)["mz"] for model in models)
+    assert first == second
+
+
 def test_what_has_no_gradient_is_refused_by_name():
     free = torch.eye(2, requires_grad=True)
     for model, start, observable, message in (

@@ -230,7 +230,9 @@ def _in_one_call(schedule: Schedule, times: np.ndarray, label: str) -> np.ndarra
     first = schedule(float(times[0]))
     try:
         with warnings.catch_warnings(action="ignore"):
-            given = first.new_tensor([]).real.double().new_tensor(times) if hasattr(first, "detach") else times.copy()
+            given: Any = times.copy()
+            if hasattr(first, "detach"):  # a function of tensors gets a tensor
+                given = first.real.double().new_tensor(times)
             values = array(label, schedule(given), complex, truth=True)
     except Exception:  # any function may fail on an array, in a way of its own
         return None
