@@ -25,7 +25,7 @@ def judged(name: str, quick: bool, rows: int | None = None, **options: Any) -> d
 
 
 def cases(quick: bool) -> Rows:
-    for name in NAMES[:2] if quick else NAMES:
+    for name in NAMES[:1] if quick else NAMES:
         for options in ({"bond_dim": 2}, {"bond_dim": 4}, {}):
             yield judged(name, quick, **options)
 
@@ -46,8 +46,9 @@ def sampling(quick: bool) -> Rows:
 
 def steady(quick: bool) -> Rows:
     model, start, _, bond_dim, true = common.case("modulated_steady")
-    for size in [6] if quick else [bond_dim, 20]:
-        result = common.run(model, start, None, bond_dim=size, t_end=40, steady_tolerance=1e-2 if quick else None)
+    for size in [12] if quick else [bond_dim, 20]:
+        options = {"unit_cell": 10} if quick else {}
+        result = common.run(model, start, None, bond_dim=size, t_end=40, **options)
         errors = {name: abs(float(result[name][-1] / true[name][-1]) - 1) for name in true if name.startswith("szz")}
         figures = {"t": result.time, "rho_dot_squared": float(result["rho_dot_squared"][-1])}
         yield {

@@ -11,7 +11,7 @@ from experiments import common
 from torchmpo import plots
 
 PAGE = common.HERE.parent / "docs/gallery.md"
-SMALL = {"sites": "sites, bond_dim = 3, 4", "side": "side, bond_dim = 2, 16"}
+SMALL = {"sites, bond_dim": "3, 4", "sites, accuracy": "3, 1e-3", "side, accuracy": "2, 1e-3"}  # for --quick
 
 
 def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str, dict[str, Any]]:
@@ -20,7 +20,8 @@ def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str,
     imports, *programs = re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)
     for name, program in zip(re.findall(r"gallery_(\w+)\.png", text), programs, strict=True):
         if not names or name in names:
-            sized = re.sub(r"^(sites|side), bond_dim = .*", lambda line: SMALL[line[1]], program) if quick else program
+            sizes = program.partition(" = ")[0]
+            sized = re.sub(".*", f"{sizes} = {SMALL[sizes]}", program, count=1) if quick else program
             spaces[name] = dict[str, Any]()
             exec(compile(imports + sized, f"{PAGE.name}: {name}", "exec"), spaces[name])
     return spaces
@@ -29,7 +30,7 @@ def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str,
 def overview(sweep: dict[str, Any], array: dict[str, Any]) -> Any:
     figure, ((ring, chain, patch),) = plots.panels(1, 3)
     table = common.run(tm.models.competing_ising(tm.Ring(200)), "-y", np.linspace(0, 2, 21).tolist(), bond_dim=10).table
-    common.draw(ring, table, ("mx", "my", "mz", "cxx_1", "czz_1"), label=True)
+    common.draw(ring, table, ("mx", "my", "mz"), label=True)
     result = sweep["result"]
     figure.colorbar(chain.pcolormesh(result.times, range(sweep["sites"]), (1 + result.profiles[:, :, 2].T) / 2))
     figure.colorbar(patch.imshow(array["population"]))

@@ -112,7 +112,7 @@ def judged(seed: int, largest: int = 7) -> list[dict[str, Any]]:
 def main(arguments: list[str] | None = None) -> None:
     flags = common.parser(__doc__, paper=False).parse_args(arguments)
     quick = flags.size == "quick"
-    rows = [row for seed in range(8 if quick else 250) for row in judged(seed, 5 if quick else 7)]
+    rows = [row for seed in range(6 if quick else 250) for row in judged(seed, 5 if quick else 7)]
     trusted = [row for row in rows if not row["warned"]]
     worst = max(row["error"] for row in trusted)
     excess = max(row["error"] / row["accuracy"] for row in trusted if "accuracy" in row)

@@ -14,7 +14,7 @@ from experiments import common
 
 FACTORS = ("kac", "shifted", "none")  # (1/N) Σ_{i≠j} d^−α; Σ_j (1 + d)^−α, with j = i; or 1
 SIZES: dict[str, tuple[int, list[float], dict]] = {
-    "quick": (4, [0.4], {"bond_dim": 1, "steady_tolerance": 0.1}),
+    "quick": (3, [0.4], {"bond_dim": 4, "unit_cell": 3}),
     "default": (20, [0.3, 0.5, 1.0, 2.0], {"bond_dim": 8, "steady_tolerance": 2e-3, "t_end": 20, "tolerance": 1e-4}),
     "paper": (20, [0.3, 0.5, 1.0, 2.0], common.published(30, 3000 * 4, 1e-4, 1e-4)),
 }

@@ -8,7 +8,7 @@ from experiments.figure5 import FACTOR_COLUMNS
 from torchmpo import plots
 
 SIZES: dict[str, tuple[int, list[float], dict]] = {
-    "quick": (4, [1.0], {"bond_dim": 4}),
+    "quick": (4, [1.0], {"bond_dim": 16, "unit_cell": 4}),
     "default": (8, [-1.0, 0.0, 1.0, 2.0], {"bond_dim": 12, "t_end": 40}),
     "paper": (10, np.linspace(-1, 2, 16).round(1).tolist(), common.published(20, 3000 * 4, 1e-4, 1e-4)),
 }

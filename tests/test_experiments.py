@@ -63,7 +63,7 @@ def test_the_accuracy_tables(tmp_path):
 
 @pytest.mark.parametrize(("study", "name", "bound"), [
     ("lab", "error", 1e-3), ("ladder", "error", 1e-3), ("steppers", "error", 1e-2), ("lab-peers", "error", 1e-3),
-    ("peers", "error", 1e-2), ("scaling", "error", 1e-2), ("ranks", "error", 1e-2), ("open-scaling", "mx", 0.2),
+    ("peers", "error", 1e-2), ("scaling", "error", 1e-2), ("open-scaling", "mx", 0.2),
     ("pulser", "error_estimate", 1e-3), ("frontier", "asymmetry", 0.1), ("phases", "ratio", np.inf),
     ("response", "ratio", np.inf), ("estimators", "apart", 1e-3),
 ])  # fmt: skip

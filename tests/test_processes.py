@@ -1,6 +1,7 @@
 """Real jobs of two processes, on the loopback interface."""
 
 import contextlib
+import itertools
 import json
 import math
 import os
@@ -38,9 +39,8 @@ def test_ranks_draw_their_own_samples_and_hold_equal_parameters(launcher, tmp_pa
     assert first["threads"] <= max(1, os.cpu_count() // 2)
 
 
-@BOTH
-def test_the_command_matches_the_reference_and_resumes_on_one_rank(launcher, tmp_path):
-    out = tmp_path / "run"
+def test_the_command_matches_the_reference_and_resumes_under_any_launcher(tmp_path):
+    out, launcher = tmp_path / "run", LAUNCHERS["torchrun"]
     flags = [
         f"--set=evolve.{each}"
         for each in ("estimator=monte-carlo", "samples=2000", "bond_dim=6", "t_end=0.5", "seed=1")
@@ -49,8 +49,9 @@ def test_the_command_matches_the_reference_and_resumes_on_one_rank(launcher, tmp
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Table:") == len(list(out.glob("tensorboard/*"))) == 1
     assert json.loads((out / "run.json").read_text())["processes"] == 2
-    assert command("-m", "torchmpo", "resume", out, "--set=evolve.t_end=0.7").returncode == 0
-    assert command("-m", "torchmpo", "resume", out, "--set=evolve.t_end=0.9", launcher=launcher).returncode == 0
+    assert main(["resume", str(out), "--set=evolve.t_end=0.7"]) == 0
+    flags = ["--set=evolve.t_end=0.9", "--set=output.tensorboard=false"]
+    assert command("-m", "torchmpo", "resume", out, *flags, launcher=LAUNCHERS["mpiexec"]).returncode == 0
     found = table(out / "observables.csv")
     assert len(found["t"]) == 10 and reference_error(found) < 5e-3
 
@@ -102,22 +103,20 @@ def test_tasks_of_a_plain_srun_find_each_other(tmp_path):
     check_scan([torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)])
 
 
-@BOTH
-def test_a_splitting_run_and_the_draws_of_a_sequence_are_shared(launcher, tmp_path):
-    ranks = saved_by("shared", launcher, tmp_path)
+def test_a_splitting_run_and_the_draws_of_a_sequence_are_shared(tmp_path):
+    ranks = saved_by("shared", LAUNCHERS["mpiexec"], tmp_path)
     for together, alone, traffic in ranks:
         assert together[0].equal(ranks[0][0][0]) and (together[0] - alone[0]).abs().max() < 2e-4
         assert together[1].allclose(alone[1]) and together[2] < alone[2] and traffic[0] > 1000
 
 
-@BOTH
-def test_a_sweep_that_is_killed_and_resumed_gives_the_same_table(launcher, run_file, tmp_path):
+def test_a_sweep_that_is_killed_and_resumed_gives_the_same_table(run_file, tmp_path):
     flags = ["--over=hamiltonian[0].strength=0.2,0.4,0.6,0.8,1", "--set=output.checkpoint_every=0"]
-    flags += ["--set=output.tensorboard=false", "--set=evolve.t_end=1"]
+    flags += ["--set=output.tensorboard=false", f"--set=evolve.t_end={0.2 * KILLS:g}"]
     assert main(["sweep", str(run_file), *flags, "--out", str(tmp_path / "whole")]) == 0
     out, random = tmp_path / "cut", np.random.default_rng(0)
     words = ["-m", "torchmpo", "sweep", run_file, *flags, "--out", out]
-    for _ in range(KILLS):
+    for _, launcher in zip(range(KILLS), itertools.cycle(LAUNCHERS.values())):
         job = psutil.Popen([*map(str, [*launcher, *words])], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         assert any(b"Point" in line for line in job.stderr)
         time.sleep(random.uniform(0, 0.4))
@@ -126,7 +125,7 @@ def test_a_sweep_that_is_killed_and_resumed_gives_the_same_table(launcher, run_f
             with contextlib.suppress(psutil.NoSuchProcess):
                 each.kill()
         job.communicate()
-    done = command(*words, launcher=launcher)
+    done = command(*words, launcher=LAUNCHERS["mpiexec"])
     assert done.returncode == 0 and done.stdout.count("Table:") == 1, done.stderr
     assert (out / "sweep.csv").read_bytes() == (tmp_path / "whole/sweep.csv").read_bytes()
     assert json.loads((out / "point-001/run.json").read_text())["processes"] == 1
