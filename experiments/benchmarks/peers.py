@@ -11,6 +11,7 @@ from experiments.benchmarks.lab import warm_up
 from torchmpo import plots
 
 TARGETS = {"competing_ising": 1e-4, "competing_ising_200": 1e-3}
+SHORT = 12  # seconds; a shorter run is timed twice, and the better time counts
 Entry = tuple[str, str, Callable[[], plots.Table]]
 
 
@@ -31,9 +32,9 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         yield "torchmpo, ring", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim)
     yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
     if not long:
-        for bond_dim in [6] if quick else [16, 20, 24, 28, 32, 40]:
+        for bond_dim in [6] if quick else [16, 24, 32, 40, 44]:
             yield "torchmpo, open MPO", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim, unit_cell=10)
-        for method, rtol, atol in [] if quick else [("tsit5", 7e-4, 1e-6), ("tsit5", 1e-2, 1e-4)]:
+        for method, rtol, atol in [] if quick else [("tsit5", 7e-4, 1e-6)]:
             run = functools.partial(common.exact, model, start, times, method=method, rtol=rtol, atol=atol)
             yield "QuTiP", f"{method}, rtol {rtol:g}, atol {atol:g}", run
         return
@@ -57,6 +58,8 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
         next(entries(name, quick=True))[2]()  # the first call loads parts of PyTorch
         for method, settings, run in entries(name, quick):
             seconds, table = common.timed(run)
+            if seconds < SHORT and not quick:
+                seconds, table = min((seconds, table), common.timed(run), key=lambda each: each[0])
             # A peer is timed without the building of its operators.
             seconds = float(table["seconds"][0]) if "seconds" in table else seconds
             found.append(

@@ -54,6 +54,12 @@ def test_a_long_ring_stays_a_ring_and_a_short_one_opens():
         assert result.state.unit_cell == cell and np.abs(tm.profile(result.state, "x") - true).max() < 1e-3
 
 
+def test_the_default_accuracy_on_the_long_competing_ring():
+    true = table(CASES / "competing_ising_200.csv")
+    result = tm.evolve(tm.models.competing_ising(tm.Ring(200)), "-y", true["t"], progress=False)
+    assert max(np.abs(result[name] - column).max() for name, column in true.items()) < 1e-3
+
+
 def test_a_result_keeps_its_bond_dimension(chain):
     first = tm.evolve(chain[0], "-y", [0.1], bond_dim=9, progress=False)
     later = tm.evolve(chain[0], first, [0.2], progress=False)

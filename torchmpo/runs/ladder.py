@@ -27,8 +27,8 @@ class Rung(NamedTuple):
 
     @property
     def runge_kutta_tolerance(self) -> float:
-        """An embedded estimate overstates a step's error, and the more so the shorter the step."""
-        return 0.4 * self.tolerance**0.8
+        """Long steps mislead a ring's weak bond states, unseen by the estimate. Short ones have it overstated."""
+        return 0.1 * self.tolerance**0.8
 
 
 @dataclass
