@@ -25,7 +25,7 @@ def liouvillian(terms: CompiledTerms, values: np.ndarray) -> sparse.csr_array:
     for site, gap, leg in np.argwhere(table.any(axis=3)).tolist():
         add({site: terms.channels[leg], site + gap + 1: np.tensordot(table[site, gap, leg], terms.channels, 1)})
     for course, offsets, products, weights in terms.strings:
-        for site in np.flatnonzero(weights):
+        for site in np.flatnonzero(weights).tolist():
             for first, *others in products:
                 legs = [values[course] * weights[site] * first, *others]
                 add({site + offset: leg for offset, leg in zip(offsets, legs, strict=True)})

@@ -109,8 +109,9 @@ class Draws:
         times = np.arange(self.duration + 1) * NANOSECOND
         for basis in sorted({*nested["Global"], *nested["Local"]}):
             rabi, detuning = np.zeros((2, len(self.atoms), len(times)), dtype=complex)
-            local = [(self.atoms.index(atom), each) for atom, each in nested["Local"].get(basis, {}).items()]
-            for rows, samples in [(slice(None), nested["Global"].get(basis)), *local]:
+            drives: list[tuple[Any, Any]] = [(slice(None), nested["Global"].get(basis))]
+            drives += [(self.atoms.index(atom), each) for atom, each in nested["Local"].get(basis, {}).items()]
+            for rows, samples in drives:
                 if samples:
                     amplitude, phase, shift = (_numbers(samples[name]) for name in ("amp", "phase", "det"))
                     rabi[rows] += amplitude * np.exp(-1j * phase)
