@@ -11,7 +11,7 @@ from experiments.benchmarks.lab import warm_up
 from torchmpo import plots
 
 TARGETS = {"competing_ising": 1e-4, "competing_ising_200": 1e-3}
-SHORT = 12  # seconds; a shorter run is timed twice, and the better time counts
+SHORT = 20  # seconds; a shorter run is timed twice, and the better time counts
 Entry = tuple[str, str, Callable[[], plots.Table]]
 
 
@@ -32,8 +32,11 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         yield "torchmpo, ring", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim)
     yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
     if not long:
-        for bond_dim in [6] if quick else [16, 24, 32, 40, 44]:
-            yield "torchmpo, open MPO", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim, unit_cell=10)
+        on_chain = functools.partial(ours, unit_cell=10)
+        for bond_dim in [6] if quick else [16, 24, 32, 40]:
+            yield "torchmpo, open MPO", f"χ {bond_dim}", functools.partial(on_chain, bond_dim=bond_dim)
+        if not quick:
+            yield "torchmpo, open MPO", "χ 44, tolerance 1e-6", functools.partial(on_chain, bond_dim=44, tolerance=1e-6)
         for method, rtol, atol in [] if quick else [("tsit5", 7e-4, 1e-6)]:
             run = functools.partial(common.exact, model, start, times, method=method, rtol=rtol, atol=atol)
             yield "QuTiP", f"{method}, rtol {rtol:g}, atol {atol:g}", run
