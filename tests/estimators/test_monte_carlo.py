@@ -47,9 +47,12 @@ def test_the_samples_follow_the_squared_amplitudes(cell, options):
     model = tm.Lindbladian(tm.Ring(3))
     tensors = random_state(model.lattice, cell, 2, spread=0.5).tensors.detach()
     tensors[:, 1:] *= 1 if "basis" in options else 6  # far from uniform even when flattened
-    estimator = tm.MonteCarlo(20000, seed=0, burn_in=40, **options)
-    estimator.prepare(tensors, generator(model, cell))
-    counts = np.bincount(np.array([16, 4, 1]) @ estimator.batch.configurations.numpy(), minlength=64)
+    # With as many samples as configurations, an open chain would be enumerated.
+    samples, draws = (50, 400) if cell == 3 and "basis" not in options else (20000, 1)
+    estimator, counts = tm.MonteCarlo(samples, seed=0, burn_in=40, **options), 0
+    for _ in range(draws):
+        estimator.prepare(tensors, generator(model, cell))
+        counts += np.bincount(np.array([16, 4, 1]) @ estimator.batch.configurations.numpy(), minlength=64)
     if estimator.options.basis == "measurement":  # a short chain is drawn at a lower weight, and reweighted
         tensors[:, 1:] *= 1 - FLATTENING / 3**0.5
     weights = in_basis(coefficients(tensors, 3), frame(estimator.options.basis, tensors), 3).abs().square().numpy()

@@ -101,6 +101,12 @@ def test_against_qutip(case, bond_dim, options):
     assert qutip_error(case, bond_dim, options) < (3e-3 if "samples" in options else 2e-3)
 
 
+@pytest.mark.parametrize("start", ["+z", ["-z", "+z"]])
+@pytest.mark.parametrize("options", [{"integrator": "rk45"}, SAMPLED], ids=["contraction", "monte-carlo"])
+def test_no_symmetry_keeps_a_bond_state_empty(start, options):
+    assert qutip_error(lambda: (*patch()[:3], start), 16, options) < 6e-4
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_random_small_models(seed):
     random = np.random.default_rng(seed)

@@ -22,6 +22,7 @@ from torchmpo.state.transfer import (
 
 FIRST_ORDER = 0.3  # the strongest coupling, times the short time
 HIGHER_ORDER = 0.1  # weight of one-site changes that the couplings do not make themselves
+TILT = 0.3  # the share of a generic direction in each new bond state of an open chain
 
 
 def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> Tensor:
@@ -51,10 +52,21 @@ def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, pull: Tensor) -> T
             old = before[right]
             count = min(1 + old // 8, wanted[right] - old, size * before[site] - old)
             if count > 0:
-                stacked[site, :, old : old + count] = rows[site] @ vectors[site, :, -count:].flip(1)
+                chosen = rows[site] @ vectors[site, :, -count:].flip(1)
+                stacked[site, :, old : old + count] = _tilted(chosen, free[site]) if cell == sites else chosen
                 amplitudes[right, old : old + count] = (values[site, -count:].flip(0).abs() * largest[site, 0]).sqrt()
                 used[right] += count
     return from_tall(stacked).contiguous()
+
+
+def _tilted(states: Tensor, free: Tensor) -> Tensor:
+    """Turn new bond states a little towards every free direction, and keep them orthonormal.
+
+    On an open chain each bond has few states of its own. One that a symmetry keeps orthogonal to what the dynamics
+    needs would never fill, whereas any overlap lets it turn.
+    """
+    generic = torch.arange(1, states.numel() + 1).to(states).square().sin().view_as(states)
+    return torch.linalg.qr(states + TILT * torch.nn.functional.normalize(free @ generic, dim=0)).Q
 
 
 def _demand(tensors: Tensor, amplitudes: Tensor, operators: Tensor, pull: Tensor) -> Tensor:
