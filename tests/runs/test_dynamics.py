@@ -1,6 +1,7 @@
 """Whole runs against QuTiP and a closed form, under both estimators."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -105,6 +106,16 @@ def test_against_qutip(case, bond_dim, options):
 @pytest.mark.parametrize("options", [{"integrator": "rk45"}, SAMPLED], ids=["contraction", "monte-carlo"])
 def test_no_symmetry_keeps_a_bond_state_empty(start, options):
     assert qutip_error(lambda: (*patch()[:3], start), 16, options) < 6e-4
+
+
+@pytest.mark.parametrize("sites", [6, 12])
+def test_runge_kutta_follows_a_bond_that_skips_sites_or_warns(sites):
+    ends = np.zeros((sites, sites))
+    ends[0, -1] = 1
+    model = tm.Lindbladian(tm.Chain(sites)).add_coupling("x", "x", 1.0, matrix=ends)
+    with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):
+        result = evolve(model, "-z", [0.8], bond_dim=16, integrator="rk45")
+    assert abs(tm.expectation(result.state, {0: "z"}) + np.cos(1.6)) < 2 * result.verdict.error_estimate
 
 
 @pytest.mark.parametrize("seed", range(8))

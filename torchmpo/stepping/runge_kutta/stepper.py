@@ -27,6 +27,7 @@ from torchmpo.stepping.runge_kutta.padding import fill_bonds
 # Unless it is given, the shift follows the sampling noise, between these bounds.
 SHIFT, LARGEST_SHIFT, NOISE_SHIFT = 1e-9, 1e-5, 10
 NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few times its mean one
+STUCK = 0.02  # of L's rate; the strongest coupling, if it is lost whole, leaves about 0.07
 
 
 class RungeKutta(Stepper):
@@ -81,7 +82,7 @@ class RungeKutta(Stepper):
         relative = self._weight / default_weight(self._model.local_dim)
         gain = relative ** (-3 if relative < 1 else 2)
         return StepErrors(
-            projection=gain * report.residual * report.step_size,
+            projection=gain * self._concentration(report) * report.residual * report.step_size,
             noise=NOISE_GAIN * gain * report.noise * report.step_size,
             stepping=report.step_error / relative,
             relaxation_rate=self._timeline.relaxation_rate(report.time),
@@ -112,6 +113,17 @@ class RungeKutta(Stepper):
             if state["weight"] == self._weight:
                 self._working, self._written = state["working"], state["written"]
                 self._motion = state["motion"] and Motion(**state["motion"])
+
+    def _concentration(self, report: StepReport) -> float:
+        """Return how much more than the mean a single site may lose in this step.
+
+        An open chain that stands still under a strong L is stuck on a coupling that its bond states do not carry.
+        The residual, which is per √site and weighted, then belongs to two sites alone.
+        """
+        sites = self._state.lattice.sites
+        is_still = report.rho_dot_squared < 2 * report.residual**2
+        is_driven = report.residual * sites**0.5 > STUCK * self._timeline.rate(report.time)
+        return sites**0.5 / self._weight**2 if self._state.unit_cell == sites and is_still and is_driven else 1.0
 
     def _compile(self) -> None:
         device = self._state.tensors.device
