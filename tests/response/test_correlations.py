@@ -158,6 +158,13 @@ def test_the_gap(model, hamiltonian, jumps, by_decay, monkeypatch):
     )
 
 
+def test_the_diffusive_gap_settles_beside_a_conserved_sum(monkeypatch):
+    monkeypatch.setattr("torchmpo.response.gap.SPARSE", 0)
+    model = tm.Lindbladian(tm.Chain(5)).add_coupling("x", "x", 0.5, cutoff=1).add_coupling("y", "y", 0.5, cutoff=1)
+    hopping = sum(pairs([5], a, a, lambda d: 0.5 * (d == 1), False) for a in (X, Y))
+    assert tm.liouvillian_gap(model.add_jump("z"), **QUIET) == pytest.approx(dense_gap(hopping, everywhere(5, Z)), 1e-3)
+
+
 def test_the_gap_of_six_spins_that_do_not_interact():
     model = tm.Lindbladian(tm.Chain(6)).add_field("z", np.arange(6.0)).add_jump("-", [1, 1, 0.4, 1, 2, 1])
     assert tm.liouvillian_gap(model) == pytest.approx(0.2, rel=1e-6)

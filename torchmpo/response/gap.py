@@ -60,7 +60,8 @@ def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any
         settings = replace(settings, tolerance=settings.tolerance / (100 if checked.accuracy else 1))
         carrier = Carrier(model.frozen_at(time), path, settings, backwards=True)
         rate, change, errors = _from_decay(carrier, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress)
-        doubt = f"The gap has not settled: it still changes by {change:.0%}. Many modes may be about as slow."
+        moving = f": it still changes by {change:.0%}" if math.isfinite(change) else ""
+        doubt = f"The gap has not settled{moving}. Many modes may be about as slow."
         return Outcome(np.array([math.log(rate)]), 1.0, *errors, warnings=(doubt,) * (change > DEFAULT_ACCURACY))
 
     return math.exp(refined(calculate, model, checked, progress)[0])
@@ -91,7 +92,7 @@ def _from_decay(
     sites, size = carrier.operator.sites, carrier.operator.size
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
-    chain, change = list(torch.as_tensor(factors, device=device)), math.inf
+    chain, change, is_measured = list(torch.as_tensor(factors, device=device)), math.inf, False
     with progress_bar(0, CYCLES, progress) as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
@@ -104,11 +105,12 @@ def _from_decay(
             noise = min(1e-2, max(1e-5, carrier.projection / 10 + carrier.stepping))
             factor = _slowest([_without_identity(chains.acted_on(each, carrier.frames())) for each in snapshots], noise)
             chain = snapshots[-1]
-            if abs(factor - 1) < CONSERVED:  # differences hold no conserved part
-                chain, change = chains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]]), math.inf
+            if abs(factor - 1) < CONSERVED:  # differences hold no conserved part, though errors bring it back
+                chain = chains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
                 continue
             found = max(-math.log(abs(factor)) / spacing, rate / MOST_SLOWING)
-            change, earlier, rate = abs(found / rate - 1) if cycle else math.inf, change, found
+            change, earlier, rate = abs(found / rate - 1) if is_measured else math.inf, change, found
+            is_measured = True
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
                 break
