@@ -11,9 +11,10 @@ from torchmpo import limits
 
 FIRST_TOLERANCE, TIGHTER, TIGHTEST = 1 / 30, 2.5, 1e-13  # the first is in units of the accuracy
 LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the bond dimension from run to run
+CLEAR_GROWTH = 1.5  # after less, the difference of two runs is much smaller than the error of the first
 USUAL_POWER = 3.0  # the error falls about as this power of the bond dimension
 BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
-RATIO_POWER = 1.3  # the true error falls somewhat faster than its estimate
+RATIO_POWER, STEEPEST = 1.3, 2.0  # the true error falls as some such power of its estimate; in 2D a high one
 PESSIMISM = 4.5  # a run's own estimate is usually so many times its error
 AIM = 0.6  # of the accuracy
 MOST_RUNS = 12
@@ -48,6 +49,8 @@ class Ladder:
     values: np.ndarray | None = None
     error: float = math.inf
     stopped_by: str | None = None
+    difference: float = 0.0  # between the last two runs
+    ratio_power: float = RATIO_POWER
 
     @property
     def is_met(self) -> bool:
@@ -64,16 +67,18 @@ class Ladder:
 
     def add(self, rung: Rung, values: np.ndarray | None, estimate: float, stepping: float = 0.0) -> None:
         """Take in a run's observables, or None if it failed, its own estimate, and the part of that from its steps."""
-        self.error = math.inf
+        self.error, difference = math.inf, 0.0
         if values is not None and self.values is not None and values.shape == self.values.shape:
             difference = float(np.abs(values - self.values).max(initial=0))
-            ratio = min(WORST_RATIO, max(BEST_RATIO, min(1, estimate / max(self.estimates[-1], 1e-300)) ** RATIO_POWER))
+            self.ratio_power = self._calibrated(rung, difference)
+            ratio = min(1, estimate / max(self.estimates[-1], 1e-300)) ** self.ratio_power
+            ratio = min(WORST_RATIO, max(BEST_RATIO, ratio))
             # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
             same_bonds = rung.bond_dim < min(1.2 * self.rungs[-1].bond_dim, self.largest)
             self.error = max(difference * ratio / (1 - ratio), stepping / 2, estimate * same_bonds)
         self.rungs.append(rung)
         self.estimates.append(estimate)
-        self.values = values
+        self.values, self.difference = values, difference
 
     def following(self, bond_limited: bool = True) -> Rung | None:
         """Return the next settings, or None at the end. `bond_limited` says that the bonds made most of the error."""
@@ -107,7 +112,20 @@ class Ladder:
         """Take over the runs of a saved ladder, with this one's accuracy and cap."""
         self.rungs, self.estimates = [Rung(*rung) for rung in state["rungs"]], list(state["estimates"])
         self.values = None if state["values"] is None else state["values"].numpy()
+        self.difference, self.ratio_power = state.get("difference", 0.0), state.get("ratio_power", RATIO_POWER)
         return self
+
+    def _calibrated(self, rung: Rung, difference: float) -> float:
+        """From the third run on, the differences show how the error has followed its estimate. Go half the way."""
+        if not 0 < difference < self.difference or not 0 < self.estimates[-1] < self.estimates[-2]:
+            return RATIO_POWER
+        if (
+            min(rung.bond_dim / self.rungs[-1].bond_dim, self.rungs[-1].bond_dim / self.rungs[-2].bond_dim)
+            < CLEAR_GROWTH
+        ):
+            return RATIO_POWER
+        seen = math.log(difference / self.difference) / math.log(self.estimates[-1] / self.estimates[-2])
+        return min(STEEPEST, max(RATIO_POWER, (RATIO_POWER + seen) / 2))
 
     def _power(self) -> float:
         if (
@@ -119,4 +137,4 @@ class Ladder:
         power = math.log(self.estimates[-2] / self.estimates[-1]) / math.log(
             self.rungs[-1].bond_dim / self.rungs[-2].bond_dim
         )
-        return max(1.5, RATIO_POWER * power)
+        return max(1.5, self.ratio_power * power)
