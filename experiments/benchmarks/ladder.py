@@ -29,9 +29,9 @@ def trial(name: str, rows: int | None, **options: Any) -> Trial:
     return Trial(seconds, error, result.settings, result.verdict.error_estimate)
 
 
-def cheapest(name: str, rows: int | None, accuracy: float, chosen: Trial) -> Trial | None:
+def cheapest(name: str, rows: int | None, accuracy: float, chosen: Trial, **options: Any) -> Trial | None:
     """Walk down from the chosen bond dimension while the error holds, or else up to it. The form stays."""
-    fixed = partial(trial, name, rows, unit_cell=chosen.settings["unit_cell"])
+    fixed = partial(trial, name, rows, unit_cell=chosen.settings["unit_cell"], **options)
     bond_dim = math.ceil(chosen.settings["bond_dim"] * STEP**3)
     best = fixed(bond_dim=bond_dim)
     while best.error <= accuracy and bond_dim > 1:
@@ -50,7 +50,9 @@ def compared(name: str, rows: int | None = None) -> dict[str, Any]:
     row = {"case": name, "accuracy": CASES[name], **{key: chosen.settings[key] for key in ("runs", "bond_dim")}}
     row |= {"error": chosen.error, "reported": chosen.reported, "seconds": chosen.seconds}
     common.say(row)
-    if chosen.seconds < LONGEST and (fixed := cheapest(name, rows, CASES[name], chosen)):
+    search = partial(cheapest, name, rows, CASES[name], chosen)
+    # Where the default tolerance is too loose at any bond dimension, the fixed run gets the chosen one.
+    if chosen.seconds < LONGEST and (fixed := search() or search(tolerance=chosen.settings["tolerance"])):
         row |= {"fixed_bond_dim": fixed.settings["bond_dim"], "fixed_seconds": fixed.seconds}
         row["slower"] = chosen.seconds / fixed.seconds
     return row
