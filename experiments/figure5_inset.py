@@ -7,7 +7,7 @@ from experiments import common
 from experiments.readings import Reading
 from torchmpo import plots
 
-SIZES = {"quick": ([4], [4], 0.5), "default": ([20, 50], [16, 32], 4.0)}  # sites, bond dimensions, t_end
+SIZES = {"quick": ([4], [4], 0.5), "default": ([20, 50], [32, 64], 4.0)}  # sites, bond dimensions, t_end
 
 
 def main(arguments: list[str] | None = None) -> None:
