@@ -98,7 +98,7 @@ def frontier(quick: bool) -> tuple[Rows, Any]:
     rows: Rows = []
     figure, ((axis,),) = plots.panels(1, 1)
     earlier = None
-    for bond_dim in (4, 6) if quick else (32, 64, 96, 128):
+    for bond_dim in (4, 6) if quick else (32, 64, 128, 256):
         seconds, result = common.timed(
             partial(common.run_case, "lab/rydberg_5x5", 2 if quick else None, bond_dim=bond_dim)
         )
