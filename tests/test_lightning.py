@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import torch
 from oracles import SAMPLED, evolve
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -31,7 +32,8 @@ def test_fit_gives_the_curve_of_evolve_also_from_a_checkpoint(options, tmp_path)
     np.testing.assert_allclose(logged, true["mz"], atol=1e-7)
 
     resumed = TDVPModule(MODEL, "-y", TIMES, bond_dim=4, **options)
-    trainer(tmp_path).fit(resumed, ckpt_path=tmp_path / "step=3.ckpt", weights_only=True)
+    torch.load(tmp_path / "step=3.ckpt", weights_only=True)  # it holds no code
+    trainer(tmp_path).fit(resumed, ckpt_path=tmp_path / "step=3.ckpt")
     np.testing.assert_equal(resumed.result.table, true.table)
 
     other = TDVPModule(tm.models.competing_ising(tm.Ring(6), rate=2), "-y", TIMES, bond_dim=4, **options)
