@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import torchmpo as tm
@@ -24,6 +25,11 @@ TORCHRUN = [
     "--rdzv-endpoint=127.0.0.1:0",
     "--local-addr=127.0.0.1",
 ]
+LAUNCHERS = {
+    "alone": [sys.executable],
+    "torchrun": [sys.executable, *TORCHRUN],
+    "mpiexec": [str(Path(sys.executable).with_name("mpiexec")), "-n", "2", sys.executable],
+}
 JOBS: list[dict[str, Any]] = [
     {"kind": "evaluation", "sites": 200, "bond_dim": 10, "samples": 5000},
     {"kind": "evaluation", "sites": 2000, "bond_dim": 10, "samples": 5000},
@@ -75,7 +81,7 @@ def peak_memory() -> float:
 
 
 def launched(job: dict[str, Any], launcher: list[str] | None = None, **environment: str) -> dict[str, Any]:
-    line = [sys.executable, *(launcher or []), "-m", __spec__.name, json.dumps(job)]
+    line = [*(launcher or LAUNCHERS["alone"]), "-m", __spec__.name, json.dumps(job)]
     done = subprocess.run(
         line, env=os.environ | environment, cwd=common.HERE.parent, stdout=subprocess.PIPE, check=True
     )
@@ -99,7 +105,7 @@ def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
 def swept(launcher: list[str], t_end: float) -> dict[str, Any]:
     """Time a whole command, start-up included: a sweep of eight points."""
     with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, *launcher, "-m", "torchmpo", "sweep", str(common.CASES / "lab/rydberg_sweep_9.toml")]
+        line = [*launcher, "-m", "torchmpo", "sweep", str(common.CASES / "lab/rydberg_sweep_9.toml")]
         line += [
             "--over=jump[1].rate=0,0.05,0.1,0.15,0.2,0.25,0.3,0.35",
             f"--set=evolve.t_end={t_end}",
@@ -115,11 +121,12 @@ def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
     sampled = {"kind": "run", "sites": 200, "bond_dim": 10, "samples": 5000, "t_end": 0.1}
     split = {"kind": "patch", "sites": 36, "bond_dim": 96, "t_end": 0.5}
     jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split]
-    launchers = {"alone": [], "torchrun": TORCHRUN}
-    pairs = [[launched(job, each, OMP_NUM_THREADS="1") for each in launchers.values()] for job in jobs]
-    pairs += [] if quick else [[swept(each, 3) for each in launchers.values()]]
+    groups = [{name: launched(job, each, OMP_NUM_THREADS="1") for name, each in LAUNCHERS.items()} for job in jobs]
+    groups += [] if quick else [{name: swept(each, 3) for name, each in LAUNCHERS.items()}]
     rows = (
-        {"ranks": 1 + k, **pair[k], "faster": pair[0]["seconds"] / pair[k]["seconds"]} for pair in pairs for k in (0, 1)
+        {"launcher": name, **row, "faster": group["alone"]["seconds"] / row["seconds"]}
+        for group in groups
+        for name, row in group.items()
     )
     return common.listed(rows), None
 

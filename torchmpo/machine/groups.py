@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import torch.distributed as distributed
 from torch import Tensor
 
@@ -78,7 +79,15 @@ class TorchGroup(Group):
 
     def sum(self, tensor: Tensor) -> Tensor:
         buffer = self._served(tensor)
-        distributed.all_reduce(buffer, group=self._group)
+        if self.size == 2 and buffer.is_cpu:  # one exchange takes a third of the time of gloo's ring
+            other = distributed.get_process_group_ranks(self._group or distributed.group.WORLD)[1 - self.rank]
+            sending, received = distributed.isend(buffer, other, self._group), torch.empty_like(buffer)
+            distributed.recv(received, other, self._group)
+            assert sending is not None
+            sending.wait()
+            buffer += received
+        else:
+            distributed.all_reduce(buffer, group=self._group)
         return buffer.to(tensor.device)
 
     def agree(self, tensor: Tensor) -> Tensor:
