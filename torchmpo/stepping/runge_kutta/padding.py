@@ -65,7 +65,7 @@ def _tilted(states: Tensor, free: Tensor) -> Tensor:
     On an open chain each bond has few states of its own. One that a symmetry keeps orthogonal to what the dynamics
     needs would never fill, whereas any overlap lets it turn.
     """
-    generic = torch.arange(1, states.numel() + 1).to(states).square().sin().view_as(states)
+    generic = torch.arange(1, states.numel() + 1, device=states.device).to(states).square().sin().view_as(states)
     return torch.linalg.qr(states + TILT * torch.nn.functional.normalize(free @ generic, dim=0)).Q
 
 
