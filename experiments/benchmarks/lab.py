@@ -76,8 +76,8 @@ def peer_runs(quick: bool) -> Iterator[tuple[str, str, Callable[[], plots.Table]
         return
     from experiments import pauli_peer, tenpy_peers
 
-    for name, cutoffs in (("square_4x4", (1e-4, 1e-5)), ("closed_form_torus_6x6", (1e-4, 1e-5))):
-        for cutoff in cutoffs:
+    for name in ("square_4x4", "closed_form_torus_6x6"):
+        for cutoff in (1e-4, 1e-5):
             yield name, f"Pauli propagation, cutoff {cutoff:g}", partial(pauli_peer.evolve, name, cutoff)
         for bond_dim in (16, 32):
             yield name, f"torchmpo, χ = {bond_dim}", partial(ours, name, quick, bond_dim=bond_dim)

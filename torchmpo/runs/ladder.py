@@ -119,10 +119,8 @@ class Ladder:
         """From the third run on, the differences show how the error has followed its estimate. Go half the way."""
         if not 0 < difference < self.difference or not 0 < self.estimates[-1] < self.estimates[-2]:
             return RATIO_POWER
-        if (
-            min(rung.bond_dim / self.rungs[-1].bond_dim, self.rungs[-1].bond_dim / self.rungs[-2].bond_dim)
-            < CLEAR_GROWTH
-        ):
+        first, second = (each.bond_dim for each in self.rungs[-2:])
+        if min(second / first, rung.bond_dim / second) < CLEAR_GROWTH:
             return RATIO_POWER
         seen = math.log(difference / self.difference) / math.log(self.estimates[-1] / self.estimates[-2])
         return min(STEEPEST, max(RATIO_POWER, (RATIO_POWER + seen) / 2))

@@ -121,9 +121,11 @@ class RungeKutta(Stepper):
         The residual, which is per √site and weighted, then belongs to two sites alone.
         """
         sites = self._state.lattice.sites
+        if self._state.unit_cell < sites:
+            return 1.0
         is_still = report.rho_dot_squared < 2 * report.residual**2
         is_driven = report.residual * sites**0.5 > STUCK * self._timeline.rate(report.time)
-        return sites**0.5 / self._weight**2 if self._state.unit_cell == sites and is_still and is_driven else 1.0
+        return sites**0.5 / self._weight**2 if is_still and is_driven else 1.0
 
     def _compile(self) -> None:
         device = self._state.tensors.device
