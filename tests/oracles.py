@@ -16,7 +16,7 @@ import scipy.stats
 import torch
 
 import torchmpo as tm
-from torchmpo.model.timeline import Timeline
+from torchmpo.model.generators import Generators
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "experiments" / "cases"
@@ -125,7 +125,7 @@ def enumerated(tensors, liouvillian, count):
 
 def generator(model, cell, weight=0.5, time=0.0):
     scales = torch.tensor([1] + [weight] * (model.local_dim**2 - 1), dtype=torch.float64)
-    return Timeline(model, cell, scales).at(time)
+    return Generators(model, cell, scales).at(time)
 
 
 def busy(count, periodic=True, staggered=False, long_strings=True):

@@ -6,11 +6,12 @@ The names below are the public interface. They load on first use, so that the co
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "errors": "AccuracyWarning EvolutionError InputError",
     "model.lattice": "Chain Lattice Patch Ring Torus",
+    "model.infinite": "InfiniteChain InfinitePlane",
     "model.lindbladian": "Lindbladian",
     "model.schedules": "PiecewiseConstant PiecewiseLinear",
     "state.mpo": "PeriodicMPO",
@@ -20,14 +21,17 @@ _HOMES = {
     ),
     "state.products": "fourier_mode",
     "state.shots": "sample",
-    "state.spectra": "density_matrix operator_entanglement purity renyi2_entropy schmidt_values smallest_eigenvalue",
+    "state.spectra": (
+        "correlation_length density_matrix operator_entanglement purity renyi2_entropy schmidt_values "
+        "smallest_eigenvalue"
+    ),
     "estimators.contraction.estimator": "Contraction",
     "estimators.sampling.derivatives": "log_derivatives",
     "estimators.sampling.estimator": "MonteCarlo",
     "machine.devices": "Launch launch",
     "machine.processes": "independent",
-    "stepping.base": "StepReport",
-    "stepping.tdvp": "TDVP",
+    "methods.base": "StepReport",
+    "methods.tdvp": "TDVP",
     "runs.result": "Result",
     "runs.verdict": "Verdict",
     "response.correlations": "g2 spectrum two_time",
@@ -50,6 +54,9 @@ if TYPE_CHECKING:
     from torchmpo.export import to_qutip
     from torchmpo.machine.devices import Launch, launch
     from torchmpo.machine.processes import independent
+    from torchmpo.methods.base import StepReport
+    from torchmpo.methods.tdvp import TDVP
+    from torchmpo.model.infinite import InfiniteChain, InfinitePlane
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
@@ -73,6 +80,7 @@ if TYPE_CHECKING:
     from torchmpo.state.products import fourier_mode
     from torchmpo.state.shots import sample
     from torchmpo.state.spectra import (
+        correlation_length,
         density_matrix,
         operator_entanglement,
         purity,
@@ -80,8 +88,6 @@ if TYPE_CHECKING:
         schmidt_values,
         smallest_eigenvalue,
     )
-    from torchmpo.stepping.base import StepReport
-    from torchmpo.stepping.tdvp import TDVP
 else:
 
     def __getattr__(name: str) -> Any:

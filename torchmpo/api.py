@@ -12,10 +12,10 @@ from torchmpo.files.lock import claimed
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
-from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import result_from
-from torchmpo.runs.steady.criterion import search_times
+from torchmpo.runs.findings import note
+from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.table import Observables
+from torchmpo.runs.timing import search_times
 from torchmpo.runs.verdict import Verdict
 
 MEAN_FIELD_WEIGHT = 1e-4
@@ -28,6 +28,8 @@ def evolve(
     *,
     accuracy: float | None = None,
     bond_dim: int | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
     t_start: float | None = None,
     keep_states: bool = False,
     unit_cell: int | None = None,
@@ -43,7 +45,8 @@ def evolve(
     `start` is a product state such as "-y" or ["+z", "-z"], a small ket or density matrix, an MPS or a `PeriodicMPO`,
     at `t_start` or 0; or an earlier `Result`, which goes on from its own time. Give the `accuracy` that you need, or
     a `bond_dim`; with both, that is the cap. `observables` adds columns: operators, or functions of the state.
-    `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords are the options
+    The `method` is chosen from the model, unless it is named. After `time_limit` seconds the best finished result is
+    returned, with a warning. `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords are the options
     of the manual. An `AccuracyWarning` says when the curve should not be trusted.
 
     >>> import torchmpo as tm
@@ -54,6 +57,7 @@ def evolve(
     """
     shape: dict[str, Any] = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
     shape |= {"accuracy": accuracy, "t_start": t_start, "keep_states": keep_states}
+    shape |= {"method": method, "time_limit": time_limit}
     return warn_about(_run(model, start, times, RunOptions.of(**shape, **options), out, resume, progress))
 
 
@@ -65,6 +69,7 @@ def steady_state(
     t_end: float | None = None,
     save_every: float | None = None,
     steady_tolerance: float | None = None,
+    period: float | None = None,
     out: str | Path | None = None,
     resume: bool = False,
     progress: bool = True,
@@ -76,15 +81,18 @@ def steady_state(
     slowest rate, less than `steady_tolerance` is left to go. The search gives up at `t_end`, by default 200 decay
     times: then `converged` is false, and a warning says so. The other keywords are those of `evolve`.
 
+    With the `period` of a drive the limit is a cycle. The last row is then at a whole number of periods, and the
+    result has `cycle`, with rows `save_every` apart, and `cycle_mean`.
+
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 0.5).add_jump("-", 1.0)
     >>> result = steady_state(model, bond_dim=1, progress=False)
     >>> result.converged, round(float(result["mz"][-1]), 3)
     (True, -0.333)
     """
-    checked = RunOptions.of(**options, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
-    current_model(model)
-    times = search_times(model, checked.t_start or 0.0, t_end, save_every)
+    cycle = {} if period is None else {"period": period, "cycle_step": save_every}
+    checked = RunOptions.of(**options, **cycle, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
+    times = search_times(current_model(model), checked, t_end, save_every)
     start = start.state if isinstance(start, Result) else start
     return warn_about(_run(model, start, times, checked, out, resume, progress))
 
@@ -93,31 +101,37 @@ def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | N
     """Return the evolution of a product state in which each site feels the mean of the others.
 
     This is the variational principle at χ = 1 as the metric's weight goes to 0. It is a baseline, with no verdict.
+
+    >>> import torchmpo as tm
+    >>> mean_field(tm.Lindbladian(tm.Ring(9)).add_jump("-"), "+z", [1])["mz"].round(3)
+    array([-0.264])
     """
     weight = MEAN_FIELD_WEIGHT
-    options = {"estimator": "contraction", "integrator": "rk45", "weight": weight, "tolerance": 1e-8 * weight}
-    result = _run(
-        model,
-        start,
-        times,
-        RunOptions.of(bond_dim=1, shift=1e-14, device="cpu", t_start=t_start, **options),
-        None,
-        False,
-        False,
+    options: dict[str, Any] = {"estimator": "contraction", "integrator": "rk45", "shift": 1e-14}
+    options = options if current_model(model).lattice.is_finite else {}
+    checked = RunOptions.of(
+        bond_dim=1, device="cpu", t_start=t_start, weight=weight, tolerance=1e-8 * weight, **options
     )
+    result = _run(model, start, times, checked, None, False, False)
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
-    unjudged = Verdict(
-        float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ("Mean field has no correlations.",)
-    )
+    unjudged = Verdict(float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ())
+    unjudged = unjudged.with_findings([note("Mean field has no correlations.")])
     return replace(result, table=table, verdict=unjudged)
 
 
 def load(folder: str | Path) -> Result:
-    """Return the result in a run folder, as of its last checkpoint."""
+    """Return the result in a run folder, as of its last checkpoint. An unfinished search gives its best answer.
+
+    >>> import tempfile, torchmpo as tm
+    >>> folder = tempfile.mkdtemp()
+    >>> _ = tm.evolve(tm.Lindbladian(tm.Ring(4)).add_jump("-"), "+z", [0, 1], bond_dim=1, out=folder, progress=False)
+    >>> load(folder).time
+    1.0
+    """
     checkpoint = read_checkpoint(Path(folder))
     if checkpoint is None:
         raise InputError(f"There is no checkpoint in {folder}.")
-    return result_from(checkpoint["record"])
+    return result_from(checkpoint.get("answer") or checkpoint["record"])
 
 
 def _run(

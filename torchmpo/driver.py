@@ -2,22 +2,24 @@
 
 import contextlib
 import logging
+import math
 import signal
 import sys
 import threading
-import warnings
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchmpo.errors import AccuracyWarning, EvolutionError, InputError, Interrupted
+from torchmpo.errors import EvolutionError, InputError, Interrupted
 from torchmpo.files import storage
 from torchmpo.files.folder import RunFolder, require_same_physics
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
+from torchmpo.runs.findings import warn
 from torchmpo.runs.pace import Pace
 from torchmpo.runs.progress import progress_bar
 from torchmpo.runs.result import Result
@@ -30,15 +32,21 @@ def announcement(run: Run) -> str:
     """Say what will run, and what is left out."""
     optimizer, settings = run.simulation.optimizer, run.settings()
     samples = f", {settings['samples']} samples" if "samples" in settings else ""
+    width = f", width {settings['width']}" if settings.get("width") else ""
     lines = [
-        f"Estimator: {settings['estimator']}, {optimizer.choice}.",
-        f"bond_dim {settings['bond_dim']}, unit cell {settings['unit_cell']}{samples}, on {settings['device']}; "
+        f"Method: {settings['method']}, {run.plan.reason}.",
+        f"bond_dim {settings['bond_dim']}{width}, unit cell {settings['unit_cell']}{samples}, on {settings['device']}; "
         f"about {optimizer.memory() / 1e9:.2g} GB of memory.",
     ]
-    if run.ladder is not None:
-        lines.insert(0, f"Run {settings['runs']} towards an accuracy of {run.ladder.accuracy:g}.")
+    if run.study is not None:
+        lines = [
+            *filter(None, [run.news]),
+            f"Run {settings['runs']} towards an accuracy of {run.study.accuracy:g}.",
+            *lines,
+        ]
     if optimizer.group.size > 1:
-        lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {optimizer.stepper.sharing}.")
+        sharing = "share the sampling" if optimizer.method.samples else "gain nothing here: this method is not shared"
+        lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {sharing}.")
     lines += [f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in run.model.dropped.items()]
     return "\n".join(lines + late_first_row(run))
 
@@ -70,7 +78,7 @@ def drive(run: Run, *, progress: bool, folder: dict[str, Any] | None = None) -> 
     if not progress and group.rank == 0 and len(run.simulation.times) > 1:
         for note in late_first_row(run):
             log.warning(note)
-    with _deferred_signals(bool(folder)) as received:
+    with deferred_signals(bool(folder)) as received:
         writer = RunFolder(run=run, **folder) if folder and group.rank == 0 else None
         try:
             while not run.finished:
@@ -83,11 +91,11 @@ def drive(run: Run, *, progress: bool, folder: dict[str, Any] | None = None) -> 
                 group.share(None)  # no process may leave, and so have the job killed, before rank 0 has saved
             raise
         if writer:
-            writer.close("finished")
+            writer.close("stopped" if run.stopped_by else "finished")
     if folder:
         group.share(None)
     result = run.result()
-    if progress and group.rank == 0 and run.ladder is not None:
+    if progress and group.rank == 0 and run.study is not None:
         print(result.choice(), file=sys.stderr)
     return result
 
@@ -105,23 +113,24 @@ def _drive_simulation(run: Run, shown: bool, writer: RunFolder | None, signals: 
             if writer:
                 writer.add(row)
             show(optimizer.time, row and f"mz = {row['mz']:.4f}")
-            if (
-                signals is not None
-                and not run.finished
-                and optimizer.group.sum(torch.tensor(len(signals), device="cpu"))
-            ):
+            if run.finished or (signals is None and math.isinf(run.deadline)):
+                continue
+            stops = torch.tensor([len(signals or ()), time.monotonic() > run.deadline], device="cpu")
+            signalled, late = optimizer.group.sum(stops).tolist()
+            if signalled:
                 raise Interrupted(signals[0] if signals else signal.SIGTERM)
+            if late:
+                run.run_out_of_time()
 
 
 def warn_about(result: Result) -> Result:
     """Raise the verdict's warnings, on rank 0, as coming from the caller's caller."""
-    for message in result.verdict.warnings if current_group().rank == 0 else ():
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(result.verdict.warnings if current_group().rank == 0 else (), stacklevel=3)
     return result
 
 
 @contextlib.contextmanager
-def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
+def deferred_signals(wanted: bool) -> Iterator[list[int]]:
     """Note SIGINT and SIGTERM, so that the step can end and be saved. A third signal does not wait."""
     received: list[int] = []
 

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,12 @@ def array(name: str, value: Any, dtype: type = float, *, truth: bool = False) ->
         index = tuple(np.argwhere(wrong)[0].tolist())
         raise InputError(f"{name}{list(index) or ''} must be {expected}, got {np.real_if_close(result[index])}.")
     return result.real.copy() if dtype is float else result
+
+
+def require_few(name: str, values: Any, most: int) -> None:
+    """Refuse a list that is too long, before anything is done with it."""
+    if (count := math.prod(values.shape) if hasattr(values, "shape") else length_hint(values)) > most:
+        raise InputError(f"{name} has {count} entries, beyond the limit of {most}. Ask for fewer.")
 
 
 def _is_real(value: Any) -> bool:

@@ -14,19 +14,19 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from torchmpo.driver import assemble, drive, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.folder import progress_of, require_same_physics
-from torchmpo.files.storage import FORMAT_VERSION, current_format
+from torchmpo.files.storage import FORMAT_VERSION, current_format, plain
 from torchmpo.machine import launchers
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group
+from torchmpo.methods.starts import starting_state
+from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import settled_options
 from torchmpo.runs.simulation import Simulation
-from torchmpo.runs.starts import starting_state
 from torchmpo.runs.table import Row, flat
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.stepping.tdvp import TDVP
 
 __all__ = ["TDVPModule", "trainer_options"]
 
@@ -51,11 +51,18 @@ class TDVPModule(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         checked = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options)
+        if checked.numerics.method in ("ket", "vector", "dense") or not model.lattice.is_finite:
+            raise InputError(
+                "TDVPModule trains a PeriodicMPO. For kets, whole states and infinite lattices use evolve."
+            )
         if checked.accuracy is not None or (bond_dim is None and not isinstance(start, PeriodicMPO | Result)):
             # A trainer cannot change the shape of its parameters, so the settings are found beforehand.
-            trial = assemble(model, start, times, replace(checked, observables=None))
+            estimator = checked.numerics.estimator.replace("auto", "contraction")  # which keeps the state an MPO
+            numerics = replace(checked.numerics, estimator=estimator)
+            trial = assemble(model, start, times, replace(checked, numerics=numerics, observables=None))
             checked = settled_options(checked, warn_about(drive(trial, progress=False)))
-        self.model, self._begun = model, starting_state(model, start, checked.bond_dim, checked.unit_cell)
+        cell = model.lattice.sites if checked.numerics.method == "splitting" else checked.unit_cell
+        self.model, self._begun = model, starting_state(model, getattr(start, "state", start), checked.bond_dim, cell)
         self.state, self._times, self._options = self._begun.state, times, checked
         self._start = start if isinstance(start, Result) else None
         self._simulation: Simulation | None = None
@@ -123,7 +130,9 @@ class TDVPModule(pl.LightningModule):
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchmpo"] = {"format_version": FORMAT_VERSION, **progress_of(self.model, self.simulation.record())}
+        checkpoint["torchmpo"] = plain(
+            {"format_version": FORMAT_VERSION, **progress_of(self.model, self.simulation.record())}
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = current_format(checkpoint["torchmpo"], "The checkpoint")

@@ -8,6 +8,8 @@ from torchmpo import limits
 from torchmpo.errors import InputError, choice, flag, integer, number, real, unknown
 
 ESTIMATORS = ("auto", "monte-carlo", "contraction")
+METHODS = (*ESTIMATORS, "splitting", "infinite", "ket", "vector", "dense")
+DEFAULT_ACCURACY = 1e-3
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "estimator": "monte-carlo",
@@ -101,22 +103,34 @@ class Stepping(Checked):
 SAMPLING_KEYS = tuple(field.name for field in fields(Sampling))
 STEPPING_KEYS = tuple(field.name for field in fields(Stepping))
 RUNGE_KUTTA_KEYS = ("shift", "damping", "snr_cutoff")
-OPTION_KEYS = ("estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
+OPTION_KEYS = ("method", "estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
 
 
 @dataclass(frozen=True)
 class Numerics:
-    """How a state is advanced: the estimator's name, and the options of the sampler and of the stepper."""
+    """How a state is advanced: the names of the method and the estimator, and the options of sampling and stepping."""
 
     estimator: str = "auto"
     sampling: Sampling = Sampling()
     stepping: Stepping = Stepping()
     runge_kutta: bool = False
+    method: str = "auto"
 
     @property
     def allows_splitting(self) -> bool:
         """Say whether an open chain may be advanced by projector splitting."""
         return self.estimator != "monte-carlo" and not self.runge_kutta
+
+    @property
+    def names_an_mpo(self) -> bool:
+        """Say whether an option was given that only the methods on a `PeriodicMPO` have."""
+        stepping = self.stepping
+        return self.estimator != "auto" or self.runge_kutta or bool(stepping.integrator or stepping.weight)
+
+    def by(self, method: str) -> Self:
+        """Return these options with the method settled."""
+        estimator = method if method in ESTIMATORS else "contraction"
+        return replace(self, method=method, estimator=estimator, runge_kutta=method in ESTIMATORS)
 
     def edited(self, changes: Mapping[str, Any]) -> Self:
         """Return these options with some of the stepper's changed, by the rules of `of`."""
@@ -126,7 +140,8 @@ class Numerics:
         if changes.get("step") is not None:  # it takes the place of the step control
             given |= {"tolerance": None, "max_step": None}
         found = self.of({"estimator": self.estimator, **given, **changes})
-        return replace(found, sampling=self.sampling, runge_kutta=found.runge_kutta or self.runge_kutta)
+        method = "auto" if found.runge_kutta or changes.get("integrator") else self.method
+        return replace(found, sampling=self.sampling, runge_kutta=found.runge_kutta or self.runge_kutta, method=method)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -141,13 +156,23 @@ class Numerics:
                 raise unknown("option", key, OPTION_KEYS)
         given = {key: value for key, value in options.items() if value is not None}
         name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
+        method = choice("method", given.get("method", "auto"), METHODS)
+        if method != "auto":
+            implied = method if method in ESTIMATORS else "contraction"
+            if name not in ("auto", implied):
+                raise InputError(f"method = {method!r} does not go with estimator = {name!r}. Drop one of them.")
+            name = implied
         if "preset" in given:
             preset = PRESETS[choice("preset", given["preset"], PRESETS)]
             replaced = ("tolerance", "max_step") if "step" in given else ()
             given = {key: value for key, value in preset.items() if key not in replaced} | given
         sampling = Sampling(**{key: given[key] for key in SAMPLING_KEYS if key in given})
         stepping = Stepping(**{key: given[key] for key in STEPPING_KEYS if key in given})
-        splitting = stepping.integrator == "splitting"
+        splitting = stepping.integrator == "splitting" or method not in ESTIMATORS
+        if method != "auto" and splitting and stepping.integrator not in (None, method):
+            raise InputError(f"method = {method!r} does not go with integrator = {stepping.integrator!r}.")
+        if stepping.weight is not None and method in ("ket", "vector", "dense"):
+            raise InputError(f"weight belongs to the metric of an MPO, and method = {method!r} would ignore it.")
         for key in ("snr_cutoff", *(key for key in SAMPLING_KEYS[2:] if not (splitting and key == "compiled"))):
             owner = stepping if key in STEPPING_KEYS else sampling
             if getattr(owner, key) != getattr(type(owner), key):
@@ -159,8 +184,10 @@ class Numerics:
         explicit = [key for key in RUNGE_KUTTA_KEYS if key in given]
         if splitting and (explicit or name == "monte-carlo"):
             other = f"{explicit[0]}, which belongs to Runge-Kutta" if explicit else "Monte Carlo: it always contracts"
-            raise InputError(f"integrator = 'splitting' does not go with {other}. Drop one of them.")
-        return cls(name, sampling, stepping, runge_kutta=not splitting and bool(explicit or stepping.integrator))
+            named = "integrator = 'splitting'" if method == "auto" else f"method = {method!r}"
+            raise InputError(f"{named} does not go with {other}. Drop one of them.")
+        runge_kutta = not splitting and bool(explicit or stepping.integrator or method != "auto")
+        return cls(name, sampling, stepping, runge_kutta, method)
 
 
 @dataclass(frozen=True)
@@ -177,6 +204,10 @@ class RunOptions(Checked):
     observables: Mapping[str, Any] | None = None
     steady: bool = False
     steady_tolerance: float | None = None
+    period: float | None = None
+    cycle_step: float | None = None
+    width: int | None = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         self._check("bond_dim", integer, 1, limits.BOND_DIM)
@@ -188,6 +219,12 @@ class RunOptions(Checked):
         if self.accuracy is not None and not 1e-10 <= self.accuracy < 1:
             raise InputError(f"accuracy must lie between 1e-10 and 1, got {self.accuracy:g}.")
         self._check("steady_tolerance", number)
+        self._check("period", number)
+        self._check("cycle_step", number)
+        self._check("width", integer, 1, limits.WIDTH)
+        self._check("time_limit", number, infinite=True)
+        if self.period is not None and not self.steady:
+            raise InputError("period asks for a limit cycle, and would be ignored without steady = true.")
         if self.steady_tolerance is not None and not self.steady:
             raise InputError("steady_tolerance would be ignored without steady = true.")
 

@@ -10,7 +10,7 @@ import torchmpo as tm
 from experiments import common
 from torchmpo.estimators.systems import Regularisation
 from torchmpo.model.generator import Generator
-from torchmpo.model.timeline import Timeline
+from torchmpo.model.generators import Generators
 
 PATHS: dict[str, dict[str, Any]] = {
     "compiled": {},
@@ -24,7 +24,7 @@ def typical_state(sites: int, bond_dim: int, time: float = 1.0) -> tuple[Tensor,
     """Return the weighted tensors and the generator of the competing Ising ring, once correlations have grown."""
     model, scales = tm.models.competing_ising(tm.Ring(sites)), torch.tensor([1, 0.5, 0.5, 0.5]).double()
     state = common.run(model, "-y", [time], bond_dim=bond_dim, estimator="contraction", device="cpu").state
-    return state.tensors.detach() * scales[:, None, None], Timeline(model, 1, scales).at(0)
+    return state.tensors.detach() * scales[:, None, None], Generators(model, 1, scales).at(0)
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -144,8 +144,7 @@ def _plot(parsed: argparse.Namespace) -> None:
     path = parsed.out or parsed.folders[0] / ("observables.png" if len(tables) == 1 else "comparison.png")
     sites = None
     if len(tables) == 1 and all((parsed.folders[0] / name).exists() for name in ("sites.csv", "checkpoint.pt")):
-        result = torchmpo.load(parsed.folders[0])
-        sites = plots.Sites.of(result.state.lattice.positions, result.times, result.profiles)
+        sites = torchmpo.load(parsed.folders[0])._sites()
     try:
         plots.curves(tables, path, sites)
     except (ValueError, KeyError, OSError) as error:

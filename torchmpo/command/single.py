@@ -15,17 +15,21 @@ from torchmpo.files.runfile import Config
 from torchmpo.machine.processes import current_group
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
-from torchmpo.runs.timing import regular_times
-from torchmpo.state.shots import projectors_of, sample
+from torchmpo.runs.timing import regular_times, search_times
+from torchmpo.state.shots import bases_of, sample
 
 
 def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Run:
     """Return the run that a run file describes, having refused whatever can be refused."""
     model, options, initial = runfile.build_model(config), runfile.run_options(config), config["initial"]
     with runfile.located("evolve"):
-        times = regular_times(config["evolve"]["t_end"], config["evolve"]["save_every"], options.t_start or 0.0)
+        span = config["evolve"]["t_end"], config["evolve"]["save_every"]
+        times = search_times(model, options, *span) if options.period else regular_times(*span, options.t_start or 0.0)
     with runfile.located("output"):
-        projectors_of(config["output"].get("shots_basis", "z"), model.lattice.sites, model.local_dim)
+        if config["output"].get("shots"):
+            basis, reading = config["output"].get("shots_basis", "z"), config["output"].get("shots_basis_is")
+            with warnings.catch_warnings(action="ignore"):  # it warns when the shots are drawn
+                bases_of(basis, model.lattice.sites, model.local_dim, reading)
     start = initial.get("state")
     if "run" in initial and (checkpoint is None or options.accuracy is not None):
         start = load(initial["run"]).state
@@ -70,7 +74,13 @@ def _carried_out(run: Run, config: Config, path: Path, earlier: dict[str, Any] |
     if output.get("shots") and current_group().rank == 0:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            shots = sample(result.state, output["shots"], output.get("shots_basis", "z"), output.get("shots_seed"))
+            shots = sample(
+                result.state,
+                output["shots"],
+                output.get("shots_basis", "z"),
+                output.get("shots_seed"),
+                basis_is=output.get("shots_basis_is"),
+            )
         storage.write_whole(path / "shots.csv", storage.csv_lines([range(shots.shape[1]), *shots.tolist()]))
         for each in caught:
             print(f"warning: {each.message}", file=sys.stderr)

@@ -19,7 +19,7 @@ from torchmpo.files.lock import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.files.text import parse_value
 from torchmpo.machine.processes import current_group, independent, require_agreement
-from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.base import State
 
 
 def points_of(axes: list[str], together: bool) -> list[Point]:
@@ -57,7 +57,7 @@ def check(config: Config, points: list[Point]) -> list[Planned]:
         with runfile.located(label(point)):
             settings = runfile.overridden(config, point.items())
             run = single.run_of(settings)
-            state, sampled = run.simulation.state, bool(run.simulation.optimizer.stepper.samples)
+            state, sampled = run.simulation.state, bool(run.simulation.optimizer.method.samples)
             keys = [key for key in point if tidy(key) in ("evolve.samples", "evolve.seed")]
             if keys and not sampled:
                 raise InputError(f"Contraction ignores {keys[0]}. Add --set evolve.estimator=monte-carlo.")
@@ -143,6 +143,6 @@ def _seeks_steady_state(settings: Config, config: Config) -> bool:
     return {"steady", "bond_dim"} <= given and settings["initial"] == config["initial"]
 
 
-def _has_room_for(own: PeriodicMPO, other: PeriodicMPO) -> bool:
-    same_place = own.lattice.description() == other.lattice.description()
-    return same_place and own.tensors.shape[:2] == other.tensors.shape[:2] and own.bond_dim >= other.bond_dim
+def _has_room_for(own: State, other: State) -> bool:
+    shapes = [(each.lattice.description(), each.form, each.unit_cell, each.local_dim) for each in (own, other)]
+    return shapes[0] == shapes[1] and own.bond_dim >= other.bond_dim

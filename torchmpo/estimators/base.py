@@ -20,7 +20,7 @@ class Estimator(ABC):
     name: str
 
     @abstractmethod
-    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+    def default_stepping(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
         """Return the default integrator and tolerance, or refuse a problem that the options do not fit."""
 
     @abstractmethod

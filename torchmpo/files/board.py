@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmpo import plots
 from torchmpo.runs.simulation import Simulation
-from torchmpo.state.traced import traced
+from torchmpo.state.observables import structure_factor
 
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 
@@ -52,14 +52,20 @@ class Board:
 
     def add_figures(self) -> None:
         """Draw the present zz correlator against distance along x, and the structure factor against q."""
-        lattice, chain = self._simulation.model.lattice, traced(self._simulation.state)
-        side, z = lattice.shape[0], chain.vector("z")
-        distances = list(range(1, min(side // 2, 24) + 1))
+        lattice, chain = self._simulation.model.lattice, self._simulation.state.traced()
+        side = lattice.shape[0] if lattice.is_finite else self._simulation.settings()["width"] or 48
+        z, state = chain.vector("z"), self._simulation.state
+        distances = list(range(1, min((side - (not lattice.is_finite)) // 2, 24) + 1))
         waves = np.zeros((min(side // 2, 24) + 1, lattice.positions.shape[1]))
         waves[:, 0] = 2 * np.pi / side * np.linspace(0, side // 2, len(waves)).round() / lattice.spacing
+        factors = (
+            chain.structure_factors("z", waves).tolist()
+            if lattice.is_finite
+            else [structure_factor(state, "z", q) for q in waves]
+        )
         curves = {
             "correlator": ("$d$", "$C^{zz}_d$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
-            "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], chain.structure_factors("z", waves).tolist()),
+            "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], factors),
         }
         time = self._simulation.optimizer.time
         for name, (xlabel, ylabel, x, y) in curves.items():

@@ -2,7 +2,6 @@
 
 import platform
 import time as clock
-from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,13 @@ import torchmpo
 from torchmpo.errors import InputError
 from torchmpo.files import storage
 from torchmpo.files.board import Board, time_unit
+from torchmpo.machine.processes import current_group
 from torchmpo.model.fingerprint import fingerprint
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.run import Run
 from torchmpo.runs.table import Row, flat
+from torchmpo.runs.verdict import Verdict
 
 CHECKPOINT_SECONDS = 30.0
 FIGURE_SECONDS = 30.0
@@ -83,6 +85,11 @@ class RunFolder:
         if status != "failed":
             self._checkpoint()
         self._describe(status)
+        if (answer := self._run.earlier_answer()) is not None:  # the tables hold the best answer, as `load` does
+            write_tables(self.path, result_from(answer))
+        elif cycle := self._simulation.search and self._simulation.search.cycle:
+            columns = {name: each.numpy() for name, each in cycle["curve"].items() if name != "profiles"}
+            storage.write_whole(self.path / "cycle.csv", storage.csv_lines(_lines(_rows_of(columns))))
         if self._board:
             if status == "finished":
                 self._board.add_figures()
@@ -102,14 +109,8 @@ class RunFolder:
 
     def _tables(self, first: int) -> dict[str, list[Any]]:
         table = self._simulation.table
-        rows = [flat(row, self._complex) for row in table.rows[first:]]
-        header = list(flat(table.rows[0], self._complex))
-        tables: dict[str, list[Any]] = {"observables.csv": [header, *([row[name] for name in header] for row in rows)]}
-        if self._simulation.state.unit_cell > 1:
-            pairs = zip(rows, table.profiles[first:], strict=True)
-            lines = [[row["t"], site, *values] for row, cell in pairs for site, values in enumerate(cell.tolist())]
-            tables["sites.csv"] = [["t", "site", "mx", "my", "mz"], *lines]
-        return tables
+        rows = [{name: row[name] for name in table.rows[0]} for row in table.rows[first:]]
+        return _tables(rows, table.profiles[first:], self._complex)
 
     def _rewrite_tables(self) -> None:
         self._complex = _complex_names(self._simulation.table.rows)
@@ -120,30 +121,73 @@ class RunFolder:
         if self._board:
             self._board.flush()
         parts = {"optimizer": self._simulation.optimizer.state_dict(), "run": self._run.state_dict()}
+        parts["answer"] = self._run.earlier_answer()  # type: ignore[assignment]
         storage.save_checkpoint(
             self.path, {**progress_of(self._run.model, self._run.record()), **parts, "time_unit": self._unit}
         )
         self._saved = clock.monotonic()
 
     def _describe(self, status: str) -> None:
-        simulation, settings, verdict = self._simulation, self._run.settings(), self._run.verdict()
-        versions = {name: metadata.version(name) for name in ("torch", "numpy")}
-        content = {
-            "status": status,
-            "time": simulation.optimizer.time,
-            "steps": simulation.optimizer.steps,
-            "solve_seconds": self._run.seconds,
-            "seed": settings.get("seed", (self._config or {}).get("evolve", {}).get("seed")),
-            "processes": simulation.optimizer.group.size,
-            "converged": simulation.converged,
-            "verdict": {"trusted": verdict.trusted, **asdict(verdict)},
-            "dropped_by_cutoff": simulation.model.dropped,
-            "settings": settings,
-            "versions": {"torchmpo": torchmpo.__version__, "python": platform.python_version(), **versions},
-            "config": self._config,
-        }
-        storage.write_json(self.path / "run.json", content)
+        run, optimizer = self._run, self._simulation.optimizer
+        progress = {"time": optimizer.time, "steps": optimizer.steps, "converged": self._simulation.converged}
+        settings, verdict = run.settings(), run.verdict()
+        if status != "running" and (answer := run.earlier_answer()) is not None:
+            progress = {name: answer[name] for name in progress}
+            settings, verdict = answer["settings"], Verdict.from_record(answer["verdict"])
+        describe(
+            self.path,
+            {"status": status, **progress, "solve_seconds": run.seconds},
+            run.model,
+            settings,
+            verdict,
+            self._config,
+        )
 
 
 def _complex_names(rows: list[Row]) -> set[str]:
     return {name for row in rows for name, value in row.items() if np.iscomplexobj(value)}
+
+
+def describe(
+    path: Path, progress: dict[str, Any], model: Lindbladian, settings: dict[str, Any], verdict: Verdict, config: Any
+) -> None:
+    """Write run.json."""
+    versions = {name: metadata.version(name) for name in ("torch", "numpy")}
+    content = {
+        **progress,
+        "seed": settings.get("seed", (config or {}).get("evolve", {}).get("seed")),
+        "processes": current_group().size,
+        "verdict": {"trusted": verdict.trusted, **verdict.record()},
+        "dropped_by_cutoff": model.dropped,
+        "settings": settings,
+        "versions": {"torchmpo": torchmpo.__version__, "python": platform.python_version(), **versions},
+        "config": config,
+    }
+    storage.write_json(path / "run.json", content)
+
+
+def write_tables(path: Path, result: Result) -> None:
+    """Write the tables of a whole result."""
+    rows, errors = _rows_of(result.table), result.profile_errors
+    profiles = result.profiles if errors is None else np.concatenate([result.profiles, errors], axis=2)
+    for name, lines in _tables(rows, list(profiles), _complex_names(rows)).items():
+        storage.write_whole(path / name, storage.csv_lines(lines))
+
+
+def _tables(rows: list[Row], profiles: list[np.ndarray], complex_names: set[str]) -> dict[str, list[Any]]:
+    tables = {"observables.csv": _lines(rows, complex_names)}
+    if len(profiles[0]) > 1:
+        pairs = zip(rows, profiles, strict=True)
+        lines = [[row["t"], site, *values] for row, cell in pairs for site, values in enumerate(cell.tolist())]
+        names = ["mx", "my", "mz", "mx_stderr", "my_stderr", "mz_stderr"][: profiles[0].shape[1]]
+        tables["sites.csv"] = [["t", "site", *names], *lines]
+    return tables
+
+
+def _lines(rows: list[Row], complex_names: set[str] | None = None) -> list[Any]:
+    flattened = [flat(row, complex_names) for row in rows]
+    return [list(flattened[0]), *([row[name] for name in flattened[0]] for row in flattened)]
+
+
+def _rows_of(columns: dict[str, np.ndarray]) -> list[Row]:
+    return [{name: column[index] for name, column in columns.items()} for index in range(len(columns["t"]))]

@@ -3,7 +3,9 @@
 import contextlib
 import errno
 from collections.abc import Iterator
+from inspect import signature
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -41,7 +43,13 @@ def claimed(path: Path, *, new: bool) -> Iterator[None]:
 
 def _acquired(path: Path) -> filelock.BaseFileLock:
     """The operating system's lock dies with its process. Where there is none, a file stands in, which does not."""
-    lock: filelock.BaseFileLock = filelock.FileLock(path / LOCK)
+    # Newer versions of filelock would fall back by themselves, and then take the last run's empty file for a lock.
+    strict: dict[str, Any] = (
+        {"fallback_to_soft": False}
+        if "fallback_to_soft" in signature(filelock.BaseFileLock.__init__).parameters
+        else {}
+    )
+    lock: filelock.BaseFileLock = filelock.FileLock(path / LOCK, **strict)
     try:
         try:
             lock.acquire(timeout=0)

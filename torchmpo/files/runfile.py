@@ -11,7 +11,7 @@ from typing import Any
 from torchmpo import limits
 from torchmpo.errors import InputError, flag, integer, number, tidy, unknown
 from torchmpo.files.text import parse_value, read_toml
-from torchmpo.model.lattice import Lattice
+from torchmpo.model.infinite import lattice_from
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.operators import is_single
 from torchmpo.options import OPTION_KEYS, RunOptions
@@ -20,11 +20,13 @@ Config = dict[str, Any]
 PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
 PLACE_KEYS = ("sites", "offsets", "profile")
 TIME_KEYS = ("t_end", "save_every")
+TRAJECTORY_KEYS = ("trajectories", "unravelling")
 FOLDER_KEYS = ("tensorboard", "checkpoint_every")
 KEYS = {
-    "lattice": ("shape", "periodic", "positions", "local_dim"),
+    "lattice": ("shape", "periodic", "positions", "vectors", "basis", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
     "jump": ("op", "rate", "matrix", *PLACE_KEYS),
+    "gate": ("op", "times", "every", "angle", *PLACE_KEYS),
     "initial": ("state", "run"),
     "evolve": (
         *TIME_KEYS,
@@ -36,13 +38,17 @@ KEYS = {
         "device",
         "steady",
         "steady_tolerance",
+        "period",
+        "width",
+        "time_limit",
+        *TRAJECTORY_KEYS,
         *OPTION_KEYS,
     ),
-    "output": (*FOLDER_KEYS, "observables", "shots", "shots_basis", "shots_seed"),
+    "output": (*FOLDER_KEYS, "observables", "shots", "shots_basis", "shots_basis_is", "shots_seed"),
 }
-LISTS = ("hamiltonian", "jump")
-PHYSICS = ("lattice", "hamiltonian", "jump", "initial")
-REQUIRED = {"hamiltonian": ("op", "strength"), "jump": ("op", "rate"), "evolve": TIME_KEYS}
+LISTS = ("hamiltonian", "jump", "gate")
+PHYSICS = ("lattice", "hamiltonian", "jump", "gate", "initial")
+REQUIRED = {"hamiltonian": ("op", "strength"), "jump": ("op", "rate"), "gate": ("op",), "evolve": TIME_KEYS}
 
 
 def read_config(path: Path, overrides: Iterable[str] = ()) -> Config:
@@ -98,7 +104,7 @@ def build_model(config: Config) -> Lindbladian:
     with located("lattice"):
         options = dict(config["lattice"])
         local_dim = options.pop("local_dim", 2)
-        model = Lindbladian(Lattice(**options), local_dim)
+        model = Lindbladian(lattice_from(**options), local_dim)
     for place, table in _tables(config, "hamiltonian"):
         with located(place):
             options = {key: math.inf if value == "inf" else value for key, value in table.items()}
@@ -114,6 +120,9 @@ def build_model(config: Config) -> Lindbladian:
     for place, table in _tables(config, "jump"):
         with located(place):
             model.add_jump(**{**table, "op": _operator(table["op"])})
+    for place, table in _tables(config, "gate"):
+        with located(place):
+            model.add_gate(**{**table, "op": _operator(table["op"])})
     model.check([run_options(config).t_start or 0.0, *model.corners])
     return model
 
@@ -122,8 +131,11 @@ def run_options(config: Config) -> RunOptions:
     """Return the checked options of the [evolve] table."""
     observables = _observables(config["output"].get("observables", {}))
     with located("evolve"):
+        keys = {key: value for key, value in config["evolve"].items() if key not in TIME_KEYS + TRAJECTORY_KEYS}
+        if "period" in keys:  # it asks for the limit, and the rows of its curve lie save_every apart
+            keys = {"steady": True, "cycle_step": config["evolve"].get("save_every"), **keys}
         return RunOptions.of(
-            observables=observables, **{key: value for key, value in config["evolve"].items() if key not in TIME_KEYS}
+            observables=observables, **{key: math.inf if each == "inf" else each for key, each in keys.items()}
         )
 
 
@@ -191,9 +203,14 @@ def _lowered(table: dict[str, Any], kind: str, known: Iterable[str]) -> dict[str
         if tidy(key) in result:
             raise InputError(f"The {kind} {key!r} is given twice, with different capitals.")
         # JSON has no infinity, so it is kept as a word.
-        infinite = value == math.inf or (isinstance(value, str) and tidy(value) in ("inf", "infinity"))
-        result[tidy(key)] = "inf" if infinite else value
+        result[tidy(key)] = (
+            list(map(_finite, value)) if tidy(key) == "shape" and isinstance(value, list) else _finite(value)
+        )
     return result
+
+
+def _finite(value: Any) -> Any:
+    return "inf" if value == math.inf or (isinstance(value, str) and tidy(value) in ("inf", "infinity")) else value
 
 
 def _check_settings(config: Config) -> None:
@@ -208,10 +225,12 @@ def _check_settings(config: Config) -> None:
         raise InputError(
             f'initial.state = {state} is ambiguous. Write levels as ["0", "1"], and a ket as {{ ket = … }}.'
         )
+    if "unravelling" in config["evolve"] and "trajectories" not in config["evolve"]:
+        raise InputError("evolve.unravelling would be ignored without trajectories.")
     output = config["output"]
     run_options(config)
     with located("output"):
-        for key in ("shots_basis", "shots_seed"):
+        for key in ("shots_basis", "shots_basis_is", "shots_seed"):
             if key in output and "shots" not in output:
                 raise InputError(f"{key} would be ignored without shots.")
         integer("shots", output.get("shots", 0), 0, limits.SAMPLES)

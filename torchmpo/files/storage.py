@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from torchmpo.errors import InputError
+from torchmpo.files.migrations import to_format_3
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINTS = ("checkpoint.pt", "checkpoint.previous.pt")
 log = logging.getLogger("torchmpo")
 
@@ -70,7 +71,7 @@ def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
     import torch
 
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
+    torch.save(plain({"format_version": FORMAT_VERSION, **content}), buffer)
     write_whole(folder / CHECKPOINTS[0], buffer.getvalue(), keep_as=folder / CHECKPOINTS[1])
 
 
@@ -96,9 +97,18 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 
 def current_format(content: dict[str, Any], path: Path | str) -> dict[str, Any]:
-    """Return the content in today's format. Format 2 only adds to format 1, and readers supply what is absent."""
+    """Return the content in today's format."""
     if content["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it."
         )
-    return content
+    return to_format_3(content) if content["format_version"] < 3 else content
+
+
+def plain(value: Any) -> Any:
+    """Return nested containers with NumPy's numbers and strings as Python's, which `weights_only` can load."""
+    if isinstance(value, dict):
+        return {plain(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    return value.item() if isinstance(value, np.generic) else value

@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ SMALL_WORK = 3e8  # floating-point operations
 GPU_BOND = 64  # below this, contraction is thousands of operations that each take less than a GPU needs to start
 
 
-def choose_device(name: str | torch.device = "auto", bond_dim: int = GPU_BOND, sampled: bool = False) -> torch.device:
+def choose_device(name: str | torch.device = "auto", bond_dim: float = GPU_BOND, sampled: bool = False) -> torch.device:
     """Return the device to work on. "auto" is this rank's GPU if there is one, unless the work is too small for it."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() and (sampled or bond_dim >= GPU_BOND) else "cpu"
@@ -34,6 +36,12 @@ def choose_device(name: str | torch.device = "auto", bond_dim: int = GPU_BOND, s
         raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs. Try auto.")
     index = placement().rank % torch.cuda.device_count() if device.index is None else device.index
     return torch.device("cuda", index)
+
+
+def typical_bond(bond_dim: int, sites: int, size: int) -> float:
+    """Return the bond that would cost as much on every site. A short chain has few bonds that can reach `bond_dim`."""
+    ends = np.minimum(np.arange(sites), sites - np.arange(sites)).clip(max=10)
+    return float(np.mean(np.minimum(bond_dim, float(size) ** ends) ** 3) ** (1 / 3))
 
 
 @dataclass(frozen=True)
@@ -66,10 +74,63 @@ def threads_for(operations: float) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def quiet_numpy() -> Iterator[None]:
-    """Keep NumPy's threads from competing with PyTorch's, and let it be silent about a step that will be rejected."""
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+def plain_arithmetic() -> Iterator[None]:
+    """Shield a step from the settings of a training script, and from NumPy's threads and warnings.
+
+    Autocast and TF32 would cut single precision to three digits. Tiny numbers, which stall a CPU, are flushed.
+    Ctrl-C in a compiled loop arrives as a `SystemError`, and is handed on as what it was.
+    """
+    flushing = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        with (
+            _thread_pools().limit(limits=1, user_api="blas"),
+            np.errstate(all="ignore"),
+            torch.no_grad(),
+            _without_autocast(),
+            _without_tf32(),
+        ):
+            yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        raise cause if isinstance(cause, KeyboardInterrupt) else error from None
+    finally:
+        torch.set_flush_denormal(flushing)
+
+
+def svd(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Return the thin SVD. On CUDA the default driver is Jacobi's, which may fail where the values span many decades."""
+    return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
+
+
+@contextlib.contextmanager
+def _without_autocast() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+@contextlib.contextmanager
+def _without_tf32() -> Iterator[None]:
+    """PyTorch 2.9 brought a switch for each backend, and refuses the older one once a script has used those."""
+    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    if backends[1] is None:
+        before: Any = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+    else:
+        before = [each.fp32_precision for each in backends]
+        for each in backends:
+            each.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if backends[1] is None:
+            torch.set_float32_matmul_precision(before)
+        else:
+            backends[0].fp32_precision, backends[1].fp32_precision = before
 
 
 @functools.cache

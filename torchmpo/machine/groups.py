@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchmpo.errors import InputError
+from torchmpo.errors import EvolutionError, InputError
 
 
 class Group:
@@ -26,12 +25,6 @@ class Group:
         """Return rank 0's `tensor`."""
         return tensor
 
-    def joined(self, part: Tensor, count: int) -> Tensor:
-        """Return all `count` rows of a tensor, of which this process holds its `part`."""
-        whole = part.new_zeros(count, *part.shape[1:])
-        whole[self.part(count)] = part
-        return self.sum(whole)
-
     def share(self, value: Any) -> Any:
         """Return rank 0's Python object."""
         return value
@@ -46,7 +39,7 @@ class Group:
         if self.rank == 0:
             try:
                 outcome = action()
-            except (InputError, OSError) as error:
+            except (InputError, EvolutionError, OSError) as error:
                 outcome = error
         outcome = self.share(outcome)
         if isinstance(outcome, Exception):
@@ -79,15 +72,7 @@ class TorchGroup(Group):
 
     def sum(self, tensor: Tensor) -> Tensor:
         buffer = self._served(tensor)
-        if self.size == 2 and buffer.is_cpu:  # one exchange takes a third of the time of gloo's ring
-            other = distributed.get_process_group_ranks(self._group or distributed.group.WORLD)[1 - self.rank]
-            sending, received = distributed.isend(buffer, other, self._group), torch.empty_like(buffer)
-            distributed.recv(received, other, self._group)
-            assert sending is not None
-            sending.wait()
-            buffer += received
-        else:
-            distributed.all_reduce(buffer, group=self._group)
+        distributed.all_reduce(buffer, group=self._group)
         return buffer.to(tensor.device)
 
     def agree(self, tensor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 import multiprocessing
 import os
 import re
@@ -77,3 +78,14 @@ def count(name: str, default: int = 1) -> int:
 @functools.cache
 def _tell_once(message: str) -> None:
     log.warning(message)
+
+
+def has_own_gpus() -> bool:
+    """Say whether Slurm shows this task only GPUs of its own, as under --gpus-per-task."""
+    per_task = os.environ.get("SLURM_TRES_PER_TASK", "") + os.environ.get("SLURM_GPUS_PER_TASK", "")
+    return "LOCAL_RANK" not in os.environ and bool(count("SLURM_GPUS_PER_TASK", 0) or "gpu" in per_task)
+
+
+def ranks_per_gpu(visible: int) -> int:
+    """Return how many ranks of this machine use each GPU, given how many this rank sees."""
+    return 1 if has_own_gpus() else math.ceil(placement().size / max(1, visible))

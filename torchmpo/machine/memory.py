@@ -1,14 +1,13 @@
 """How much memory this process may take. The host's part works without PyTorch, which the command loads late."""
 
 import functools
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import psutil
 
 from torchmpo.errors import TooLarge
-from torchmpo.machine.launchers import placement
+from torchmpo.machine.launchers import placement, ranks_per_gpu
 
 if TYPE_CHECKING:
     import torch
@@ -33,7 +32,7 @@ def free_memory(device: "torch.device") -> int:
 
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] // math.ceil(placement().size / torch.cuda.device_count()) + cached
+        return torch.cuda.mem_get_info(device)[0] // ranks_per_gpu(torch.cuda.device_count()) + cached
     return host_memory() // placement().size
 
 

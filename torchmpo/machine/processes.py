@@ -88,9 +88,10 @@ def _connect_torch(name: str) -> Group:
     if not distributed.is_initialized():
         place, options = launchers.placement(), dict[str, Any](timeout=LONGEST_WAIT)
         # NCCL refuses two ranks on one GPU. They then talk through the host.
-        gpus = distributed.is_nccl_available() and torch.cuda.device_count() >= place.size
+        visible = torch.cuda.device_count()
+        gpus = distributed.is_nccl_available() and visible > 0 and launchers.ranks_per_gpu(visible) == 1
         if gpus:
-            torch.cuda.set_device(place.rank)
+            torch.cuda.set_device(place.rank % visible)
         if name == "srun":
             rank, size = launchers.count("SLURM_PROCID"), launchers.count("SLURM_STEP_NUM_TASKS")
             options |= {"init_method": launchers.slurm_address(), "rank": rank, "world_size": size}

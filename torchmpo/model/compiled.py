@@ -1,4 +1,4 @@
-"""A model's terms, summed by course and sorted into one-site terms, pairs and strings. Both steppers start here."""
+"""A model's terms, summed by coefficient and sorted into one-site terms, pairs and strings. Both steppers start here."""
 
 import itertools
 import math
@@ -10,15 +10,15 @@ import numpy as np
 from torchmpo.errors import InputError
 from torchmpo.machine.memory import require_memory
 from torchmpo.model import superoperators
-from torchmpo.model.courses import Course
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
+from torchmpo.model.timeline import Coefficient
 
 
 class Piece(NamedTuple):
-    """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one course. All are real; factors are (k, n, q, q)."""
+    """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one coefficient. All are real; factors are (k, n, q, q)."""
 
-    course: int
+    coefficient: int
     factors: np.ndarray
     sites: np.ndarray
     weights: np.ndarray
@@ -27,14 +27,14 @@ class Piece(NamedTuple):
 class StringTerm(NamedTuple):
     """Like `Piece`, for three or more sites at rising `offsets` from each site of the cell: weights (D,)."""
 
-    course: int
+    coefficient: int
     offsets: tuple[int, ...]
     factors: np.ndarray
     weights: np.ndarray
 
 
 class CompiledTerms:
-    """The parts of `Generator`, each under the number of its course, in the plain Hermitian basis.
+    """The parts of `Generator`, each under the number of its coefficient, in the plain Hermitian basis.
 
     With a `path`, position p of the open chain holds the site path[p].
     Shapes: onsite[k] (D, q, q); channels (channels, q, q); couplings[k] (D, reach, channels, channels).
@@ -46,8 +46,8 @@ class CompiledTerms:
                 f"The state's unit cell of {cell} does not fit the model, which repeats every {model.unit_cell} "
                 f"sites. Build the state with unit_cell={math.lcm(cell, model.unit_cell)}."
             )
-        self.sites, self.cell, self.size = model.lattice.sites, cell, model.local_dim**2
-        self.courses = [Course(None, "")]
+        self.sites, self.cell, self.size = model.lattice.sites, cell, self._site_size(model.local_dim)
+        self.coefficients, self._relaxation = [Coefficient(None, "")], (np.zeros(0), 0.0)
         self._positions = np.arange(self.sites) if path is None else np.argsort(path)
         pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
         self.onsite = self._summed_by_site(pieces)
@@ -59,24 +59,39 @@ class CompiledTerms:
         self.couplings = self._tables(pairs)
         self.strings = [each for piece in pieces if piece.sites.shape[1] > 2 for each in self._strings(piece)]
 
+    @property
+    def phases(self) -> np.ndarray:
+        """The constant factor that goes with each coefficient."""
+        return np.ones(len(self.coefficients))
+
     def frequencies(self) -> np.ndarray:
-        """Return a bound on the rate at which each course, at the value 1, turns or damps each site: (courses, D)."""
-        rates = np.zeros((len(self.courses), self.cell))
-        for course, matrices in self.onsite.items():
+        """Return a bound on the rate at which each coefficient, at the value 1, turns or damps each site: (coefficients, D)."""
+        rates = np.zeros((len(self.coefficients), self.cell))
+        for coefficient, matrices in self.onsite.items():
             distinct, which = np.unique(matrices.reshape(self.cell, -1), axis=0, return_inverse=True)
-            rates[course] += np.linalg.norm(distinct.reshape(-1, self.size, self.size), 2, axis=(1, 2))[which.ravel()]
-        for course, table in self.couplings.items():
+            rates[coefficient] += np.linalg.norm(distinct.reshape(-1, self.size, self.size), 2, axis=(1, 2))[
+                which.ravel()
+            ]
+        for coefficient, table in self.couplings.items():
             sizes = self.pair_sizes(table)
             partners = (np.arange(self.cell)[:, None] + np.arange(1, sizes.shape[1] + 1)) % self.cell
-            rates[course] += sizes.sum(1) + np.bincount(partners.ravel(), sizes.ravel(), self.cell)
-        for course, offsets, _, weights in self.strings:
-            rates[course] += sum(np.roll(np.abs(weights), offset) for offset in offsets) * self._frequency_per_norm
+            rates[coefficient] += sizes.sum(1) + np.bincount(partners.ravel(), sizes.ravel(), self.cell)
+        for coefficient, offsets, _, weights in self.strings:
+            rates[coefficient] += sum(np.roll(np.abs(weights), offset) for offset in offsets) * self._frequency_per_norm
         return rates
 
     def relaxation_rate(self, values: np.ndarray) -> float:
         """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
+        if not np.array_equal(values, self._relaxation[0]):
+            self._relaxation = values, self._slowest_site_rate(values)
+        return self._relaxation[1]
+
+    def _slowest_site_rate(self, values: np.ndarray) -> float:
         blocks = sum(
-            (values[course] * (each - self._escaped.get(course, 0)) for course, each in self.onsite.items()),
+            (
+                values[coefficient] * (each - self._escaped.get(coefficient, 0))
+                for coefficient, each in self.onsite.items()
+            ),
             np.zeros((1, self.size, self.size)),
         )
         distinct = blocks[np.append(True, np.diff(blocks, axis=0).any(axis=(1, 2))), 1:, 1:]
@@ -92,23 +107,30 @@ class CompiledTerms:
         """A pair's q² eigenvalues make up its Frobenius norm; the largest is about 1.5 times their root mean square."""
         return 1.5 / self.size
 
+    @staticmethod
+    def _site_size(local_dim: int) -> int:
+        return local_dim**2
+
     def _summed_by_site(self, pieces: list[Piece]) -> dict[int, np.ndarray]:
         sums: dict[int, np.ndarray] = {}
-        for course, factors, sites, weights in (piece for piece in pieces if piece.sites.shape[1] == 1):
+        for coefficient, factors, sites, weights in (piece for piece in pieces if piece.sites.shape[1] == 1):
             summed = np.bincount(sites[:, 0], weights, self.cell)[:, None, None] * factors.sum(axis=(0, 1))
-            sums[course] = sums.get(course, 0) + summed
+            sums[coefficient] = sums.get(coefficient, 0) + summed
         return sums
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
-        known = [each.schedule for each in self.courses]
+        known = [each.schedule for each in self.coefficients]
         if term.schedule not in known:
-            self.courses += [Course(term.schedule, term.label), Course(term.schedule, term.label, imaginary=True)]
-        course = [*known, term.schedule].index(term.schedule)
+            self.coefficients += [
+                Coefficient(term.schedule, term.label),
+                Coefficient(term.schedule, term.label, imaginary=True),
+            ]
+        coefficient = [*known, term.schedule].index(term.schedule)
         sites, weights = term.placements(self.cell, self.sites)
         # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
-        parts = [(course, term, 1, weights.real), (course, term, 1j, weights.imag)]
+        parts = [(coefficient, term, 1, weights.real), (coefficient, term, 1j, weights.imag)]
         if isinstance(term, HamiltonianTerm) and term.schedule is not None:
-            parts.append((course + 1, term.times_i(), 1, weights.real))
+            parts.append((coefficient + 1, term.times_i(), 1, weights.real))
         pieces = [
             Piece(index, source.products(local_dim, phase), self._positions[sites], shares)
             for index, source, phase, shares in parts
@@ -119,10 +141,10 @@ class CompiledTerms:
     def _tables(self, pairs: list[Piece]) -> dict[int, np.ndarray]:
         arcs = [self._arcs(piece.sites) for piece in pairs]
         reach = max((int(offsets.max()) for _, offsets in arcs), default=0)
-        courses, count = sorted({piece.course for piece in pairs}), len(self.channels)
-        needed = 32.0 * len(courses) * self.cell * reach * count**2
+        coefficients, count = sorted({piece.coefficient for piece in pairs}), len(self.channels)
+        needed = 32.0 * len(coefficients) * self.cell * reach * count**2
         require_memory(needed, "The table of couplings", "Set a cutoff, or use fewer sites.")
-        tables = {course: np.zeros((self.cell, reach, count, count)) for course in courses}
+        tables = {coefficient: np.zeros((self.cell, reach, count, count)) for coefficient in coefficients}
         for piece, (first, offsets) in zip(pairs, arcs, strict=True):
             legs = np.tensordot(piece.factors, self.channels, axes=([2, 3], [1, 2]))
             block, forward = legs[:, 0].T @ legs[:, 1], offsets[:, 0] == 0
@@ -130,12 +152,12 @@ class CompiledTerms:
             for chosen, oriented in ((forward, block), (~forward, block.T)):
                 if chosen.any():
                     sums = np.bincount(places[chosen], piece.weights[chosen], self.cell * reach)
-                    tables[piece.course] += sums.reshape(self.cell, reach, 1, 1) * oriented
+                    tables[piece.coefficient] += sums.reshape(self.cell, reach, 1, 1) * oriented
         return tables
 
     def _strings(self, piece: Piece) -> list[StringTerm]:
         """Return one string for each pattern of offsets that a term on three or more sites takes."""
-        course, factors, sites, weights = piece
+        coefficient, factors, sites, weights = piece
         norm = np.linalg.norm(np.linalg.norm(factors, axis=(2, 3)).prod(1))  # the products are orthogonal
         size = norm / self.size ** ((sites.shape[1] - 2) / 2)  # as for a pair, whatever n
         factors = np.concatenate([factors[:, :-1], factors[:, -1:] / size], axis=1)
@@ -144,7 +166,9 @@ class CompiledTerms:
         for pattern in np.unique(offsets, axis=0):
             chosen = (offsets == pattern).all(axis=1)
             summed = np.bincount(first[chosen], size * weights[chosen], self.cell)
-            strings.append(StringTerm(course, tuple(sorted(pattern.tolist())), factors[:, pattern.argsort()], summed))
+            strings.append(
+                StringTerm(coefficient, tuple(sorted(pattern.tolist())), factors[:, pattern.argsort()], summed)
+            )
         return strings
 
     def _arcs(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Coupling strengths between pairs of sites: power laws and checked matrices."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,24 +12,57 @@ from torchmpo.model.operators import SINGLE_PRECISION
 ROUNDING = 1 + 1e-9
 
 
-def power_law(
-    lattice: Lattice, alpha: float | None, cutoff: float | None, kac: bool, rows: int | None = None
-) -> tuple[np.ndarray, float]:
-    """Return 1/d^alpha from the sites of one period to all, and the share of it that the cutoff dropped.
+class PowerLaw(NamedTuple):
+    """1/d^alpha up to `cutoff`. An infinite alpha means nearest neighbours."""
 
-    No alpha, or an infinite one, means nearest neighbours. The Kac factor is (1/N) Σ_{i≠j} d_ij^−α over all
-    pairs, so a cutoff leaves the couplings that it keeps as they were. Shape (period or `rows`, N).
+    alpha: float
+    cutoff: float
+    kac: bool
+
+    @classmethod
+    def of(cls, alpha: Any, cutoff: Any, kac: Any) -> "PowerLaw":
+        """Check the arguments of `add_coupling`."""
+        return cls(
+            math.inf if alpha is None else number("alpha", alpha, zero=True, infinite=True),
+            math.inf if cutoff is None else number("cutoff", cutoff, infinite=True),
+            flag("kac", kac),
+        )
+
+    def reach(self, spacing: float) -> float:
+        """Return the largest distance of a coupled pair."""
+        if self.cutoff * ROUNDING < spacing < math.inf:
+            raise InputError(f"cutoff = {self.cutoff:g} drops every pair: the closest sites are {spacing:g} apart.")
+        return (spacing if math.isinf(self.alpha) else self.cutoff) * ROUNDING
+
+    def at(self, distances: np.ndarray) -> np.ndarray:
+        """Return the coupling at distances within the reach, without the Kac factor."""
+        return np.ones_like(distances) if math.isinf(self.alpha) else array("1/d^alpha", distances**-self.alpha)
+
+
+def power_law(lattice: Lattice, law: PowerLaw, rows: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the coupled pairs that start on the first `rows` sites, their couplings, and the share beyond the cutoff.
+
+    The Kac factor is (1/N) Σ_{i≠j} d_ij^−α over all pairs, so a cutoff leaves the couplings that it keeps as they were.
     """
-    alpha = math.inf if alpha is None else number("alpha", alpha, zero=True, infinite=True)
-    distances = lattice.distances(rows or lattice.period)
-    apart = distances > 0
-    if math.isinf(alpha):
-        couplings = (apart & (distances <= lattice.spacing * ROUNDING)).astype(float)
-    else:
-        couplings = array("1/d^alpha", apart * np.where(apart, distances, 1.0) ** -alpha)
-    if flag("kac", kac) and couplings.any():
-        couplings /= couplings.sum() / len(couplings)
-    return cut(couplings, lattice, cutoff)
+    pairs, distances = lattice.pairs_within(law.reach(lattice.spacing), rows)
+    couplings = law.at(distances)
+    kept = total = couplings.sum()
+    if math.isfinite(law.alpha) and math.isfinite(law.cutoff):
+        total = max(kept, _sum_over_all_pairs(lattice, law, rows))
+    if law.kac and total:
+        couplings = couplings * rows / total
+    dropped = float(1 - kept / total) if total else 0.0
+    return pairs, couplings, dropped * (dropped > 1e-14)
+
+
+def _sum_over_all_pairs(lattice: Lattice, law: PowerLaw, rows: int) -> float:
+    if not lattice.is_grid:
+        return float(law.at(lattice.pairs_within(math.inf, rows)[1]).sum())
+    # On a grid the distances from one corner are all that occur, each as often as it fits.
+    counts: Any = 1.0
+    for steps, side, wraps in zip(lattice.coordinates.T, lattice.shape, lattice.periodic, strict=True):
+        counts = counts * (np.full(len(steps), side) if wraps else (side - steps) * (1 + (steps > 0)))
+    return float(counts[1:] @ law.at(lattice.distances(1)[0, 1:])) * rows / lattice.sites
 
 
 def cut(couplings: np.ndarray, lattice: Lattice, cutoff: float | None) -> tuple[np.ndarray, float]:

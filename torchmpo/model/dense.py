@@ -1,6 +1,7 @@
 """L of a small system as one sparse matrix, and the conservation laws that can be read off its terms."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,27 +10,28 @@ from torchmpo.model.compiled import CompiledTerms
 
 
 def liouvillian(terms: CompiledTerms, values: np.ndarray) -> sparse.csr_array:
-    """Return L in the Hermitian basis, first site slowest, for an open chain's terms at these values."""
-    unit, size = np.eye(terms.size), terms.size**terms.sites
-    parts = [sparse.coo_array((size, size))]
+    """Return the generator at these values, first site slowest: L in the Hermitian basis, or that of a ket."""
+    values, parts = values * terms.phases, []
+    for coefficient, matrices in terms.onsite.items():
+        parts += [(values[coefficient] * matrix, [site]) for site, matrix in enumerate(matrices)]
+    table = sum((values[k] * each for k, each in terms.couplings.items()), np.zeros((1, 1, 1, 1)))
+    for site, gap in np.argwhere(table.any(axis=(2, 3))).tolist():
+        pair = np.einsum("lm,lst,muv->sutv", table[site, gap], terms.channels, terms.channels, optimize=True)
+        parts.append((pair.reshape((terms.size**2,) * 2), [site, site + gap + 1]))
+    for coefficient, offsets, products, weights in terms.strings:
+        matrix = sum(functools.reduce(np.kron, product) for product in products)
+        parts += [(values[coefficient] * weights[i] * matrix, i + np.array(offsets)) for i in np.flatnonzero(weights)]
+    total = sparse.csr_array((terms.size**terms.sites,) * 2, dtype=values.dtype)
+    return sum((embedded(matrix, sites, terms.sites, terms.size) for matrix, sites in parts if matrix.any()), total)
 
-    def add(factors: dict[int, np.ndarray]) -> None:
-        matrices = [factors.get(site, unit) for site in range(terms.sites)]
-        cleaned = [sparse.coo_array(each * (np.abs(each) > 1e-15 * np.abs(each).max())) for each in matrices]
-        parts.append(functools.reduce(functools.partial(sparse.kron, format="coo"), cleaned))
 
-    for course, matrices in terms.onsite.items():
-        for site, matrix in enumerate(matrices):
-            add({site: values[course] * matrix})
-    table = sum((values[course] * each for course, each in terms.couplings.items()), np.zeros((1, 1, 1, 1)))
-    for site, gap, leg in np.argwhere(table.any(axis=3)).tolist():
-        add({site: terms.channels[leg], site + gap + 1: np.tensordot(table[site, gap, leg], terms.channels, 1)})
-    for course, offsets, products, weights in terms.strings:
-        for site in np.flatnonzero(weights).tolist():
-            for first, *others in products:
-                legs = [values[course] * weights[site] * first, *others]
-                add({site + offset: leg for offset, leg in zip(offsets, legs, strict=True)})
-    return sum(parts[1:], parts[0].tocsr())
+def embedded(matrix: np.ndarray, sites: Any, count: int, size: int) -> sparse.csr_array:
+    """Return a matrix on some of `count` sites as one on all. Entries at the level of rounding are left out."""
+    numbers = np.moveaxis(np.arange(size**count).reshape((size,) * count), list(sites), range(len(sites)))
+    numbers = numbers.reshape(len(matrix), -1)
+    rows, columns = np.nonzero(np.abs(matrix) > 1e-15 * np.abs(matrix).max())
+    entries = matrix[rows, columns].repeat(numbers.shape[1]), (numbers[rows].ravel(), numbers[columns].ravel())
+    return sparse.csr_array(entries, shape=(size**count,) * 2)
 
 
 def conserves_a_sum(terms: CompiledTerms, values: np.ndarray) -> bool:
@@ -41,9 +43,9 @@ def conserves_a_sum(terms: CompiledTerms, values: np.ndarray) -> bool:
         return False
     images = [np.zeros((terms.size, terms.size))]  # of q under Lᵀ, as rows
     if terms.onsite:
-        images += list(sum(values[course] * each for course, each in terms.onsite.items()).swapaxes(1, 2))  # type: ignore[union-attr]
+        images += list(sum(values[coefficient] * each for coefficient, each in terms.onsite.items()).swapaxes(1, 2))  # type: ignore[union-attr]
     if terms.couplings:
-        table = np.sum([values[course] * each for course, each in terms.couplings.items()], axis=0)
+        table = np.sum([values[coefficient] * each for coefficient, each in terms.couplings.items()], axis=0)
         legs = terms.channels
         for block in np.asarray(np.linalg.qr(table.reshape(-1, len(legs) ** 2), mode="r")).reshape(
             -1, len(legs), len(legs)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear, values_at
 
@@ -18,14 +19,25 @@ def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> 
 
     lattice = model.lattice
     digests = {"lattice": digest(lattice.shape, lattice.periodic, lattice.positions, model.local_dim)}
+    if isinstance(lattice, InfiniteLattice):
+        digests["lattice"] += digest(lattice.vectors)
+    for gate in model.gates:
+        where = gate.spread.numbers() if gate.spread else gate.sites
+        digests[gate.label] = digest(gate.kraus.round(12), where, gate.times, gate.every or 0)
     for term in model.terms:
         if isinstance(term.schedule, PiecewiseLinear):
-            course = [*term.schedule.times, *term.schedule.values, *[0] * isinstance(term.schedule, PiecewiseConstant)]
+            coefficient = [
+                *term.schedule.times,
+                *term.schedule.values,
+                *[0] * isinstance(term.schedule, PiecewiseConstant),
+            ]
         else:
-            course = (
+            coefficient = (
                 []
                 if term.schedule is None
                 else list(values_at(term.schedule, np.linspace(t_start, time, 17), term.label))
             )
-        digests[term.label] = digests.get(term.label, "") + digest(term.matrix, term.sites, term.weights, course)
+        digests[term.label] = digests.get(term.label, "") + digest(
+            term.matrix, term.spread.numbers() if term.spread else term.sites, term.weights, coefficient
+        )
     return digests

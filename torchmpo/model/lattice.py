@@ -10,7 +10,9 @@ from scipy.spatial import KDTree
 from torchmpo import limits
 from torchmpo.errors import InputError, array, flag, integer
 from torchmpo.machine.memory import require_memory
-from torchmpo.model.tracking import frozen, is_trainable
+from torchmpo.model.tracking import frozen, is_tracked
+
+DENSE_PAIRS = 10**6  # beyond so many pairs, neighbours are looked up in a tree
 
 
 class Lattice:
@@ -22,11 +24,13 @@ class Lattice:
     array([1., 1., 1.])
     """
 
+    is_finite = True
+
     def __init__(
         self, shape: int | Sequence[int] | None = None, periodic: Any = None, *, positions: Any = None
     ) -> None:
         self.is_grid = positions is None
-        self.source = positions if is_trainable(positions) else None
+        self.source = positions if is_tracked(positions) else None
         if positions is not None:
             self.positions, self.spacing = _checked_positions(frozen(positions))
             count = len(self.positions)
@@ -58,33 +62,46 @@ class Lattice:
 
     def distances(self, rows: int) -> np.ndarray:
         """Return the distances, by minimum image, from each of the first `rows` sites to all: (rows, N)."""
-        return np.linalg.norm(self._displacements(rows), axis=-1)
+        require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Set a cutoff.")
+        return np.linalg.norm(self._wrapped(self.positions - self.positions[:rows, None]), axis=-1)
 
-    def ahead(self, rows: int) -> np.ndarray:
-        """Return 1 where site j lies ahead of site i, 0 where behind, and 1/2 where it is as far either way.
+    def ahead(self, pairs: np.ndarray) -> np.ndarray:
+        """Return 1 where a pair's second site lies ahead of its first, 0 where behind, and 1/2 where it is either.
 
-        This orients a pair term with two different operators, the same way all round a ring. Shape (rows, N).
+        This orients a pair term with two different operators, the same way all round a ring. Shapes: (P, 2) to (P,).
         """
         if not any(self.periodic):
-            return (np.arange(self.sites) > np.arange(rows)[:, None]).astype(float)
-        displacements = self._displacements(rows)
-        sign: np.ndarray = np.zeros((rows, self.sites))
-        for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
-            step = displacements[..., axis]
+            return (pairs[:, 1] > pairs[:, 0]).astype(float)
+        displacements = self._wrapped(self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]])
+        sign: np.ndarray = np.zeros(len(pairs))
+        for step, side, wraps in zip(displacements.T, self.shape, self.periodic, strict=True):
             decides = (step != 0) & ~(wraps & (2 * np.abs(step) == side))
             sign = np.where(decides, np.sign(step), sign)
         return (1 + sign) / 2
+
+    def pairs_within(self, reach: float, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pairs (P, 2) no further apart than `reach` that start on the first `rows` sites, and the distances."""
+        if rows * self.sites <= DENSE_PAIRS or math.isinf(reach):
+            distances = self.distances(rows)
+            chosen = (distances > 0) & (distances <= reach)
+            return np.argwhere(chosen), distances[chosen]
+        box = [side * wraps for side, wraps in zip(self.shape, self.periodic, strict=True)] if self.is_grid else None
+        first, every = (KDTree(points, boxsize=box) for points in (self.positions[:rows], self.positions))
+        require_memory(80.0 * first.count_neighbors(every, reach), "The list of coupled pairs", "Set a shorter cutoff.")
+        found = np.sort(first.sparse_distance_matrix(every, reach, output_type="ndarray"), order=["i", "j"])
+        found = found[found["i"] != found["j"]]
+        return np.column_stack([found["i"], found["j"]]), found["v"]
+
+    def site_number(self, site: Any) -> int:
+        """Return a site's number, checked."""
+        return integer("A site", site, 0, self.sites - 1)
 
     def shifted(self, displacement: int | Sequence[int]) -> np.ndarray:
         """Return the number of the site that lies `displacement` from each site; -1 beyond an open edge.
 
         A single number counts along x. For sites at given positions it counts along the site numbers.
         """
-        steps = np.atleast_1d(array("displacement", displacement))
-        whole = (steps == steps.round().clip(-limits.SITES, limits.SITES)).all()
-        if steps.ndim != 1 or not 0 < len(steps) <= len(self.shape) or not whole:
-            raise InputError(f"A displacement is up to {len(self.shape)} whole numbers, got {displacement!r}.")
-        target = self.coordinates + np.pad(steps.astype(int), (0, len(self.shape) - len(steps)))
+        target = self.coordinates + whole_steps("displacement", displacement, len(self.shape))
         inside = (np.array(self.periodic) | ((target >= 0) & (target < self.shape))).all(axis=1)
         return np.where(inside, np.ravel_multi_index(tuple(target.T), self.shape, mode="wrap", order="F"), -1)
 
@@ -100,9 +117,7 @@ class Lattice:
         edges = "periodic" if all(self.periodic) else "partly periodic" if any(self.periodic) else "open"
         return f"{' x '.join(map(str, self.shape))} sites, {edges}"
 
-    def _displacements(self, rows: int) -> np.ndarray:
-        require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Use a ring.")
-        steps = self.positions - self.positions[:rows, None]
+    def _wrapped(self, steps: np.ndarray) -> np.ndarray:
         for axis, (side, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
             if wraps:
                 steps[..., axis] -= side * np.round(steps[..., axis] / side)
@@ -164,3 +179,12 @@ def _checked_positions(positions: Any) -> tuple[np.ndarray, float]:
         first, second = sorted({site, *neighbours[site].tolist()})[:2]
         raise InputError(f"positions[{first}] and positions[{second}] are both at {points[site].tolist()}.")
     return points, float(gaps[site, 1])
+
+
+def whole_steps(name: str, value: Any, axes: int) -> np.ndarray:
+    """Return a displacement as one whole number for each axis. Missing ones are 0."""
+    steps = np.atleast_1d(array(name, value))
+    whole = (steps == steps.round().clip(-limits.SITES, limits.SITES)).all()
+    if steps.ndim != 1 or not 0 < len(steps) <= axes or not whole:
+        raise InputError(f"A {name} is up to {axes} whole numbers, got {value!r}.")
+    return np.pad(steps.astype(int), (0, axes - len(steps)))

@@ -13,31 +13,43 @@ import numpy as np
 from torchmpo import limits
 from torchmpo.errors import InputError, array, integer
 from torchmpo.model import couplings
+from torchmpo.model.gates import Gate, gate_on
+from torchmpo.model.infinite import InfiniteLattice, Spread, on_common_cell, pair_spread, site_spread
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator, product_operator
 from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
-from torchmpo.model.tracking import Call, frozen, is_trainable, kept, snapshot
+from torchmpo.model.tracking import (
+    Call,
+    derived_tensors,
+    frozen,
+    is_tracked,
+    kept,
+    require_current,
+    snapshot,
+)
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _recorded(method: Method) -> Method:
-    """Let a method that adds terms take trainable tensors, and note the call so that it can be repeated."""
+    """Let a method that adds terms or a gate take trainable tensors, and note the call so that it can be repeated."""
     signature = inspect.signature(method)
 
     @functools.wraps(method)
     def record(model: "Lindbladian", *args: Any, **kwargs: Any) -> Any:
         bound = signature.bind(model, *args, **kwargs)
         bound.apply_defaults()
-        arguments, count = dict(list(bound.arguments.items())[1:]), len(model.terms)
         model.refresh()
+        arguments, terms, gates = dict(list(bound.arguments.items())[1:]), len(model.terms), len(model.gates)
         method(model, **{name: frozen(value) for name, value in arguments.items()})
-        terms = model.terms[count:]
+        added, given = [*model.terms[terms:], *model.gates[gates:]], [*arguments.values(), model.lattice.source]
         # A function may hide tensors, and a power law those of the positions.
-        may_change = is_trainable([arguments, model.lattice.source]) or terms[0].schedule is not None
-        model.calls.append(Call(method.__name__, kept(arguments) if may_change else None, terms))
+        may_change = is_tracked(given) or getattr(added[0], "schedule", None) is not None
+        model.calls.append(
+            Call(method.__name__, kept(arguments) if may_change else None, added, derived_tensors(given))
+        )
         model._seen = model._snapshot()
         return model
 
@@ -63,6 +75,7 @@ class Lindbladian:
         self.lattice = lattice
         self.local_dim = integer("local_dim", local_dim, 2, limits.LOCAL_DIM)
         self.terms: list[Term] = []
+        self.gates: list[Gate] = []
         self.dropped: dict[str, float] = {}
         self.has_bosons = False
         self.calls: list[Call] = []
@@ -95,14 +108,25 @@ class Lindbladian:
         factor, schedule = _split(strength, "strength", complex)
         if factor.ndim:
             raise InputError("A coupling's strength is one number or a function of time; give J_ij as matrix.")
+        law, lattice, label = (
+            couplings.PowerLaw.of(alpha, cutoff, kac),
+            self.lattice,
+            self._label("hamiltonian", [first, second]),
+        )
+        self._refuse_on_infinite(matrix)
+        if isinstance(lattice, InfiniteLattice):
+            self._add_spread(HamiltonianTerm, label, factor * product, 2, pair_spread(lattice, law), schedule)
+            return self
         if matrix is None:
-            rows, dropped = couplings.power_law(self.lattice, alpha, cutoff, kac)
+            rows = lattice.period
+            pairs, weights, dropped = couplings.power_law(lattice, law, rows)
         elif alpha is not None or kac:
             raise InputError("A coupling matrix replaces alpha and kac: give one or the other.")
         else:
-            rows, dropped = couplings.cut(couplings.coupling_matrix(matrix, self.lattice.sites), self.lattice, cutoff)
-        label = self._label("hamiltonian", [first, second])
-        self._add_pairs(HamiltonianTerm, label, factor * product, rows * self.lattice.ahead(len(rows)), schedule)
+            table, dropped = couplings.cut(couplings.coupling_matrix(matrix, lattice.sites), lattice, cutoff)
+            rows, pairs, weights = lattice.sites, np.argwhere(table), table[table != 0]
+        weights = weights * lattice.ahead(pairs)
+        self._add(HamiltonianTerm, label, factor * product, pairs[weights != 0], weights[weights != 0], schedule, rows)
         if dropped:
             self.dropped[label] = dropped
         return self
@@ -120,6 +144,10 @@ class Lindbladian:
         label = self._label("hamiltonian", op)
         if not factor.ndim:
             matrix, factor = factor * matrix, np.array(1.0)
+        if isinstance(self.lattice, InfiniteLattice):
+            spread = site_spread(self.lattice, width, sites, offsets, factor, profile)
+            self._add_spread(HamiltonianTerm, label, matrix, width, spread, schedule)
+            return self
         places = placed(self.lattice, width, sites, offsets, array("strength", factor), profile)
         self._add(HamiltonianTerm, label, matrix, *places, schedule)
         return self
@@ -143,6 +171,13 @@ class Lindbladian:
         factor, schedule = _split(rate, "rate", float)
         label = self._label("jump", op)
         shared = None
+        self._refuse_on_infinite(matrix)
+        if isinstance(self.lattice, InfiniteLattice):
+            spread = site_spread(self.lattice, width, sites, offsets, factor, profile)
+            if spread.pattern.min() < 0:
+                raise InputError(f"The rate of {label} is negative: {spread.pattern.min():g}.")
+            self._add_spread(JumpTerm, label, jump, width, spread, schedule)
+            return self
         if matrix is not None:
             if width > 1 or factor.ndim or any(each is not None for each in (sites, offsets, profile)):
                 raise InputError("Correlated decay takes a one-site operator, one rate and matrix, and nothing else.")
@@ -153,11 +188,41 @@ class Lindbladian:
             raise InputError(f"The rate of {label} is negative on site {places[index, 0]}: {rates[index]:g}.")
         self._add(JumpTerm, label, jump, places, rates, schedule)
         if shared is not None:
-            self._add_pairs(CrossJumpTerm, label, jump, factor * (shared - np.diag(np.diag(shared))), schedule)
+            cross = factor * (shared - np.diag(np.diag(shared)))
+            self._add(CrossJumpTerm, label, jump, np.argwhere(cross), cross[cross != 0], schedule, len(cross))
+        return self
+
+    @_recorded
+    def add_gate(
+        self,
+        op: Any,
+        *,
+        times: Any = None,
+        every: float | None = None,
+        sites: Any = None,
+        angle: Any = None,
+        offsets: Any = None,
+        profile: Any = None,
+    ) -> Self:
+        """Apply a gate in an instant, at each of `times`, and again after `every`.
+
+        `op` is a name, a unitary on one or n sites, or a list of Kraus operators. With `angle` the gate is
+        exp(−i angle op/2). Without `sites` it acts from every site at which `profile` is 1, with `offsets` as in
+        `add_term`. A row that is saved at a gate's time is taken after the gate.
+
+        >>> import torchmpo as tm
+        >>> model = Lindbladian(tm.Chain(2)).add_gate("x", times=0.5)
+        >>> tm.evolve(model, "+z", [0, 0.5], progress=False)["mz"].round(9)
+        array([ 1., -1.])
+        """
+        label = f"gate[{len(self.gates)}] ({op if isinstance(op, str) else 'matrix'})"
+        self._append(gate_on(self.lattice, self.local_dim, label, op, angle, (times, every), (sites, offsets, profile)))
         return self
 
     def refresh(self) -> Self:
         """Build the terms anew if a trainable tensor has changed. Every function that takes a model calls this."""
+        for call in (call for call in self.calls if call.derived and call.arguments):
+            require_current(call.terms[0].label, call.derived, [*call.arguments.values(), self.lattice.source])  # type: ignore[union-attr]
         if self._snapshot() == self._seen:
             return self
         lattice = self.lattice if self.lattice.source is None else Lattice(positions=self.lattice.source)
@@ -177,13 +242,13 @@ class Lindbladian:
         """Return a copy that no later change to this model, or to its tensors, reaches."""
         other = copy.copy(self)
         other.lattice, other.terms, other._skew = copy.copy(self.lattice), list(self.terms), list(self._skew)
-        other.lattice.source, other.calls, other._seen = None, [], []
+        other.lattice.source, other.calls, other._seen, other.gates = None, [], [], list(self.gates)
         return other
 
     def frozen_at(self, time: float) -> Self:
-        """Return a copy in which every schedule keeps the value that it has at `time`."""
+        """Return a copy in which every schedule keeps the value that it has at `time`, and no gate acts."""
         other = self.snapshot()
-        other.terms, other._skew = [], []
+        other.terms, other._skew, other.gates = [], [], []
         for term in self.terms:
             value = value_at(term.schedule, time, term.label)
             scaled = (
@@ -194,13 +259,35 @@ class Lindbladian:
             other._append(replace(term, schedule=None, **scaled))
         return other
 
+    def with_terms(self, parts: Sequence[Term | Gate], lattice: Lattice | None = None) -> "Lindbladian":
+        """Return a model of the same sites, or of another `lattice`, with these terms and gates."""
+        other = Lindbladian(lattice or self.snapshot().lattice, self.local_dim)
+        other.has_bosons = self.has_bosons
+        for part in parts:
+            other._append(part)
+        return other
+
     def _snapshot(self) -> list[bytes]:
         return snapshot([self.lattice.source, *(call.arguments for call in self.calls if call.arguments)])
 
     @property
     def unit_cell(self) -> int:
-        """The smallest shift of the site numbers that leaves the lattice and every term unchanged."""
-        return math.lcm(self.lattice.period, *(term.period for term in self.terms))
+        """The number of sites after which the lattice, the terms and the gates repeat."""
+        if isinstance(self.lattice, InfiniteLattice):
+            return on_common_cell(self.patterns)[0].size
+        return math.lcm(self.lattice.period, *(part.period for part in [*self.terms, *self.gates]))  # type: ignore[attr-defined]
+
+    @property
+    def patterns(self) -> list[np.ndarray]:
+        """On an infinite lattice, what each term and gate repeats: (rows, columns, basis)."""
+        spreads = [term.spread for term in self.terms] + [gate.spread for gate in self.gates]
+        return [np.ones((1, 1, len(self.lattice.positions))), *(each.pattern for each in spreads if each)]
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether a pure state stays pure."""
+        decays = any(not isinstance(term, HamiltonianTerm) and term.weights.any() for term in self.terms)
+        return not decays and all(len(gate.kraus) == 1 for gate in self.gates)
 
     @property
     def corners(self) -> list[float]:
@@ -237,9 +324,12 @@ class Lindbladian:
         lines = [f"Lindbladian on {self.lattice}, {self.local_dim} levels, unit cell {self.unit_cell}"]
         for term in self.terms:
             largest = np.abs(term.weights).max(initial=0) * np.linalg.norm(term.matrix, 2)
-            places = len(term.weights) * self.lattice.sites // term.period
+            places = "endless" if term.spread else len(term.weights) * self.lattice.sites // term.period
             changing = "" if term.schedule is None else ", times a function of time"
             lines.append(f"  {term.label}: {places} placements, largest size {largest:.4g}{changing}")
+        for gate in self.gates:
+            again = f", and again every {gate.every:g}" if gate.every else ""
+            lines.append(f"  {gate.label}: at {len(gate.times)} times from t = {gate.times[0]:g}{again}")
         return "\n".join(lines)
 
     def _label(self, kind: str, op: Any) -> str:
@@ -251,10 +341,16 @@ class Lindbladian:
         self.has_bosons |= any(_is_multiple(matrix, ladder) for matrix in matrices for ladder in ladders)
         return f"{kind}[{index}] ({', '.join(names)})"
 
-    def _add_pairs(
-        self, kind: type[Term], label: str, matrix: np.ndarray, rows: np.ndarray, schedule: Schedule | None
+    def _refuse_on_infinite(self, matrix: Any) -> None:
+        if matrix is not None and not self.lattice.is_finite:
+            raise InputError("matrix lists every pair, which an infinite lattice cannot do. Use alpha, or offsets.")
+
+    def _add_spread(
+        self, kind: type[Term], label: str, matrix: np.ndarray, width: int, spread: Spread, schedule: Schedule | None
     ) -> None:
-        self._add(kind, label, matrix, np.argwhere(rows), rows[rows != 0], schedule, len(rows))
+        largest = np.abs(spread.pattern).max(keepdims=True).ravel()
+        spread = spread._replace(pattern=spread.pattern / (largest[0] or 1))
+        self._append(kind(label, matrix, np.arange(width)[None], largest, 1, schedule, spread))
 
     def _add(
         self,
@@ -271,10 +367,14 @@ class Lindbladian:
             sites, weights, period = reduce_placements(sites, weights, count, self.lattice.period)
         self._append(kind(label, matrix, sites, weights, period, schedule))
 
-    def _append(self, term: Term) -> None:
-        count, self.revision = self.lattice.sites, self.revision + 1
+    def _append(self, term: Term | Gate) -> None:
+        self.revision += 1
+        if isinstance(term, Gate):
+            self.gates.append(term)
+            return
         self.terms.append(term)
-        if isinstance(term, HamiltonianTerm):
+        if isinstance(term, HamiltonianTerm) and self.lattice.is_finite:  # an infinite H is checked on its helix
+            count = self.lattice.sites
             turned = term.times_i().non_hermitian_trace(count, self.local_dim) if term.schedule is not None else (0, 0)
             skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
             if skew.any():

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchmpo.errors import InputError, array, choice
-from torchmpo.model.tracking import frozen, is_trainable
+from torchmpo.model.tracking import frozen, is_tracked
 
 Schedule = Callable[[float], Any]
 FEW_POINTS = 32  # in a table this short, every point is a corner
@@ -33,7 +33,7 @@ class PiecewiseLinear:
     source: tuple[Any, Any] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if is_trainable([self.times, self.values]):
+        if is_tracked([self.times, self.values]):
             object.__setattr__(self, "source", (self.times, self.values))
         times, values = array("times", frozen(self.times)), array("values", frozen(self.values), complex, truth=True)
         if times.ndim != 1 or times.shape != values.shape or not len(times):
@@ -210,6 +210,7 @@ def value_at(schedule: Schedule | None, time: float, label: str) -> complex:
     value = schedule(time)
     if isinstance(value, float | int | complex) and cmath.isfinite(value):
         return complex(value)
+    is_tracked(value)  # refuses forward mode
     value = array(f"The time function of {label} at t = {time:g}", value, complex, truth=True)
     if value.size != 1:
         raise InputError(f"The time function of {label} must return one number; give site factors as profile.")

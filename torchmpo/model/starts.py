@@ -1,10 +1,12 @@
 """Product states to start from."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from torchmpo.errors import InputError, array, choice
+from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lattice import smallest_period
 from torchmpo.model.operators import SINGLE_PRECISION, components, is_single, named_operators
 
@@ -63,3 +65,17 @@ def checked_density_matrix(matrix: np.ndarray, size: int, name: str) -> np.ndarr
             f"got the trace {trace:g} and the lowest eigenvalue {lowest:g}."
         )
     return matrix / trace
+
+
+def product_pattern(start: Any, lattice: InfiniteLattice, local_dim: int) -> np.ndarray:
+    """Return the one-site states of a start on an infinite lattice: (rows, columns, basis, d²).
+
+    `start` is one state, a list that repeats along x, or a list of such rows that repeats along y.
+    """
+
+    def is_row(entry: Any) -> bool:
+        return isinstance(entry, list | tuple) and not any(isinstance(each, Number | list | tuple) for each in entry)
+
+    has_rows = isinstance(start, list | tuple) and bool(start) and all(map(is_row, start))
+    rows = start if has_rows else [[start] if is_single(start) else start]
+    return lattice.pattern("The initial state", rows, lambda state: components(site_state(state, local_dim)).real)

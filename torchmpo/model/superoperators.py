@@ -76,3 +76,11 @@ def _pair_products(sandwiches: Sandwiches, local_dim: int, floor: float) -> list
     first_basis, first_core = np.linalg.qr(np.hstack([first.real, -first.imag]))
     second_basis, second_core = np.linalg.qr(np.hstack([second.real, second.imag]))
     return [[first_basis @ a, second_basis @ b] for a, b in as_products(first_core @ second_core.T, floor)]
+
+
+def site_components(matrix: np.ndarray, local_dim: int) -> np.ndarray:
+    """Return tr(B_s1 ⊗ … ⊗ B_sn M), with one axis for each site."""
+    tensor, basis = by_site(matrix, local_dim), hermitian_basis(local_dim).reshape(local_dim**2, -1).conj()
+    for _ in range(tensor.ndim):
+        tensor = np.tensordot(tensor, basis, axes=(0, 1))
+    return tensor

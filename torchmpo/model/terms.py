@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from torchmpo.model import superoperators
+from torchmpo.model.infinite import Spread
 from torchmpo.model.operators import SINGLE_PRECISION, hermitian_basis
 from torchmpo.model.schedules import Schedule
 from torchmpo.model.superoperators import Sandwiches
@@ -18,6 +19,7 @@ class Term:
 
     Only the placements whose first site lies below `period` are listed. The rest follow by shifting the site
     numbers in steps of `period`, so a long-range term on a ring takes memory N and not N².
+    On an infinite lattice `spread` says where the term acts, and one placement stands for its largest.
     Shapes: matrix (d^n, d^n); sites (placements, n); weights (placements,).
     """
 
@@ -27,6 +29,7 @@ class Term:
     weights: np.ndarray
     period: int
     schedule: Schedule | None
+    spread: Spread | None = None
 
     def placements(self, rows: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the sites and weights of the placements that start below `rows`, a multiple of the period."""

@@ -1,76 +1,210 @@
-"""Compile a Lindbladian for one unit cell, and give its generator at any time."""
+"""All that changes with time: the real coefficients f_k in L(t) = Σ f_k(t) L_k, their corners, and the gates."""
 
-import functools
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.courses import Courses
-from torchmpo.model.generator import Generator, String
+from torchmpo.model.gates import SIMULTANEOUS, Gate
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at, values_at
+
+SCAN_POINTS = 100_000  # over a whole run, for a Python function
+FEWEST_PANELS = 8
+ROUNDING = 1e-14
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+class Coefficient(NamedTuple):
+    """The real or the imaginary part of a schedule. No schedule stands for the constant 1."""
+
+    schedule: Schedule | None
+    label: str
+    imaginary: bool = False
+
+
+class StepFit(NamedTuple):
+    """Each coefficient over one step, with x running from −1 to 1: its best line is `mean` + `slope` x.
+
+    `off_line` and `off_parabola` are its largest distances from the best such curves, `peak` its largest size, and
+    `ripple` the largest value of the running mean of what the parabola leaves. All have the shape (coefficients,).
+    """
+
+    mean: np.ndarray
+    slope: np.ndarray
+    off_line: np.ndarray
+    off_parabola: np.ndarray
+    ripple: np.ndarray
+    peak: np.ndarray
 
 
 class Timeline:
-    """The generators G L(t) G⁻¹ of a model, where G = diag(`scales`) weights the one-site basis."""
+    """All the coefficients of a model. With `backwards`, time runs the other way: t stands for −t."""
 
-    def __init__(self, model: Lindbladian, cell: int, scales: Tensor, path: np.ndarray | None = None) -> None:
-        terms = CompiledTerms(model, cell, path)
-        self._cell, self._sites, self._scales = cell, model.lattice.sites, scales
-        self.revision = model.revision
-        self.courses = Courses(model, terms.courses)
-        count, size = len(terms.channels), terms.size
-        onsite, couplings = terms.onsite or {0: np.zeros((cell, size, size))}, terms.couplings
-        couplings = couplings or {0: np.zeros((cell, 0, count, count))}
-        self._onsite_courses, self._onsite = list(onsite), self._weighted(np.array(list(onsite.values())))
-        self._coupling_courses = list(couplings)
-        self._couplings = torch.from_numpy(np.array(list(couplings.values()))).to(scales)
-        self._channels = self._weighted(terms.channels)
-        self._strings = [
-            (each.course, String(each.offsets, self._weighted(each.factors), torch.from_numpy(each.weights).to(scales)))
-            for each in terms.strings
-        ]
-        self.sizes = terms.frequencies().max(axis=1)
-        self._recent = functools.lru_cache(maxsize=4)(self._evaluate)
+    def __init__(self, model: Lindbladian, coefficients: list[Coefficient], backwards: bool = False) -> None:
+        self._model, self.coefficients, self._sign = model, coefficients, -1 if backwards else 1
+        self._schedules: list[tuple[Schedule, str, list[int]]] = []
+        for index, (schedule, label, imaginary) in enumerate(coefficients):
+            if imaginary:  # it follows its real part
+                self._schedules[-1][2].append(index)
+            elif schedule is not None:
+                self._schedules.append((schedule, label, [index]))
+        self.constant = not self._schedules
+        self.corners = sorted(self._sign * time for time in corners_of(each.schedule for each in coefficients))
 
-    def at(self, time: float) -> Generator:
-        """Return the generator at `time`."""
-        return self._recent(0.0 if self.courses.constant else time)[0]
+    def at(self, time: float) -> np.ndarray:
+        """Return the factors at `time`, having checked that they give a Lindbladian."""
+        values = np.ones(len(self.coefficients))
+        if not self.constant:
+            self._model.check([self._sign * time])
+        for schedule, label, indices in self._schedules:
+            value = value_at(schedule, self._sign * time, label)
+            values[indices] = _parts(value)[: len(indices)]
+        return values
 
-    def rate(self, time: float) -> float:
-        """Return the generator's `rate()` at `time`."""
-        return self._recent(0.0 if self.courses.constant else time)[1]
+    def stop_before(self, time: float, target: float) -> float:
+        """Return the first corner after `time`, or else `target`. One that differs by rounding alone has passed."""
+        index = bisect.bisect_right(self.corners, time + ROUNDING * abs(time))
+        corner = self.corners[index] if index < len(self.corners) else math.inf
+        return corner if corner < target and not math.isclose(corner, target, rel_tol=ROUNDING) else target
 
-    def relaxation_rate(self, time: float) -> float:
-        """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
-        block = self.at(time).onsite[:, 1:, 1:]
-        return max(0.0, -float(torch.linalg.eigvals(block).real.max()))
+    def resolved(
+        self, time: float, end: float, horizon: float, misses: Callable[[StepFit, float], np.ndarray]
+    ) -> tuple[float, StepFit]:
+        """Bring `end` forward until `misses`, of the scan and the step's size, holds for no coefficient.
 
-    def pull(self) -> Tensor:
-        """Return how strongly, at any time, the site a to the left of i couples to those right of i: [i, a] ≤ 1.
-
-        Each schedule's part is scaled by itself, because its unit lies in the schedule.
+        A jump that no corner has announced is found by bisection, and the step ends on it.
         """
-        parts = list(self._couplings.flatten(3).norm(dim=3))
-        parts += [s.weights.abs()[:, None] * s.weights.new_ones(s.offsets[-1]).diag()[-1] for _, s in self._strings]
-        reach = max(1, *(part.shape[1] for part in parts))
-        squares = self._scales.new_zeros(self._cell, reach)
-        for part in parts:
-            if part.any():
-                squares[:, : part.shape[1]] += (part / part.max()) ** 2
-        beyond = squares.flip(1).cumsum(1).flip(1).sqrt()
-        steps = torch.arange(reach, device=beyond.device)
-        sources = (torch.arange(self._cell, device=beyond.device)[:, None] - steps) % self._cell
-        return beyond[sources, steps] / beyond.max().clamp_min(1e-300)
+        searched = False
+        while True:
+            fit = self.fit(time, end, horizon)
+            missed = misses(fit, end - time)
+            if not missed.any() or end - time < 64 * margin(time, end):
+                return end, fit
+            jump = None if searched else self._first_jump(time, end, horizon, missed)
+            end, searched = (time + (end - time) / 2, False) if jump is None else (jump, True)
 
-    def _evaluate(self, time: float) -> tuple[Generator, float]:
-        values = self.courses.at(time)
-        strings = tuple(String(s.offsets, s.factors, s.weights * values[index]) for index, s in self._strings)
-        onsite = torch.tensordot(self._scales.new_tensor(values[self._onsite_courses]), self._onsite, 1)
-        couplings = torch.tensordot(self._scales.new_tensor(values[self._coupling_courses]), self._couplings, 1)
-        generator = Generator(self._sites, onsite, self._channels, couplings, strings)
-        return generator, generator.rate()
+    def fit(self, time: float, end: float, horizon: float) -> StepFit:
+        """Integrate the coefficients over a step: tables exactly, and functions on panels of horizon/10⁵ a point."""
+        figures = np.zeros((len(StepFit._fields), len(self.coefficients)))
+        figures[[0, -1]] = 1
+        for schedule, label, indices in self._schedules:
+            if isinstance(schedule, PiecewiseLinear) and not self._points_within(schedule, time, end):
+                # On a plateau this gives the very same generator at every step, which saves work.
+                first, last = (schedule(self._sign * (time + share * (end - time))) for share in (0.25, 0.75))
+                for index, mean, slope in zip(indices, _parts((first + last) / 2), _parts(last - first), strict=False):
+                    figures[:, index] = mean, slope, 0, 0, 0, abs(mean) + abs(slope)
+                continue
+            x, weights = self._grid(schedule, time, end, horizon)
+            values = values_at(schedule, self._sign * _times(x, time, end), label)
+            parts = np.stack([values.real, values.imag])[: len(indices)]
+            curve = 1.5 * x**2 - 0.5
+            mean, slope = parts @ weights, 3 * parts @ (weights * x)
+            off_line = parts - mean[:, None] - slope[:, None] * x
+            off_parabola = off_line - 5 * (off_line @ (weights * curve))[:, None] * curve
+            sizes = np.abs([off_line, off_parabola, (off_parabola * weights).cumsum(1), parts]).max(2)
+            figures[:, indices] = mean, slope, *sizes
+            if not np.ptp(values):
+                figures[:-1, indices] = 0
+                figures[0, indices] = parts[:, 0]
+        return StepFit(*figures)
 
-    def _weighted(self, superoperators: np.ndarray) -> Tensor:
-        return self._scales[:, None] * torch.from_numpy(superoperators).to(self._scales) / self._scales
+    def _points_within(self, table: PiecewiseLinear, time: float, end: float) -> Sequence[float]:
+        low, high = sorted((self._sign * time, self._sign * end))
+        return table.times[bisect.bisect_right(table.times, low) : bisect.bisect_left(table.times, high)]
+
+    def _grid(self, schedule: Schedule, time: float, end: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return Gauss points in −1 < x < 1, and weights that add up to 1. The two ends come too, without weight."""
+        if isinstance(schedule, PiecewiseLinear):
+            inside = self._points_within(schedule, time, end)
+            edges = np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
+        else:
+            points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
+            edges = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
+        halves = np.diff(edges)[:, None] / 2
+        x, weights = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS / 2
+        return np.concatenate([[-1], x.ravel(), [1]]), np.concatenate([[0], weights.ravel(), [0]])
+
+    def _first_jump(self, time: float, end: float, horizon: float, missed: np.ndarray) -> float | None:
+        jumps = []
+        for schedule, label, indices in self._schedules:
+            if missed[indices].any():
+                times = _times(self._grid(schedule, time, end, horizon)[0], time, end)
+                changes = np.abs(np.diff(values_at(schedule, self._sign * times, label)))
+                index = int((changes >= changes.max() / 4).argmax())
+                jumps.append(self._bisected(schedule, label, *times[index : index + 2].tolist()))
+        return min((jump for jump in jumps if jump is not None), default=None)
+
+    def _bisected(self, schedule: Schedule, label: str, low: float, high: float) -> float | None:
+        """Close in on the larger change between two times. It is a jump if half of it is left at the end."""
+        first, last = (value_at(schedule, self._sign * each, label) for each in (low, high))
+        change, finest = abs(last - first), math.ulp(max(abs(low), abs(high)))
+        while high - low > finest:
+            middle = (low + high) / 2
+            value = value_at(schedule, self._sign * middle, label)
+            if abs(value - first) >= abs(last - value):
+                high, last = middle, value
+            else:
+                low, first = middle, value
+            if not abs(last - first) > change / 2:
+                return None
+        return high
+
+
+class Events:
+    """The gates of a model, each handed out once. Those at `time` itself are still due, unless they are `done`."""
+
+    def __init__(self, model: Lindbladian, time: float, done: bool) -> None:
+        self._model = model
+        self.passed = time if done else -math.inf  # the gates up to this time have acted
+        self._start = time
+
+    def stop_before(self, target: float) -> float:
+        """Return the time of the next gate, or else `target`. A gate at the target, up to rounding, waits for it."""
+        time = max(self.passed, self._start)
+        coming = [(gate.following(time), gate) for gate in self._model.gates]
+        early = [instant for instant, gate in coming if instant < target and not is_at(gate, instant, target)]
+        return min(early, default=target)
+
+    def due(self, time: float) -> list[Gate]:
+        """Return the gates that act at `time`, in the order in which they were added, and count them as done."""
+        before, self.passed = self.passed, time
+        return gates_at(self._model, time, before)
+
+
+def gates_at(model: Lindbladian, time: float, after: float = -math.inf) -> list[Gate]:
+    """Return the gates that act at `time` and later than `after`, up to rounding."""
+    return [gate for gate in model.gates for _ in gate.instants(max(after, _just_before(gate, time)), time)]
+
+
+def is_at(gate: Gate, instant: float, time: float) -> bool:
+    """Say whether one of a gate's instants counts as `time`."""
+    return math.isfinite(time) and instant in gate.instants(_just_before(gate, time), time)
+
+
+def _just_before(gate: Gate, time: float) -> float:
+    return math.nextafter(time - 2 * SIMULTANEOUS * max(abs(time), gate.every or 0.0), -math.inf)
+
+
+def margin(time: float, end: float) -> float:
+    """Return how far inside a step its ends are read, so that a jump on an end belongs to the step beyond."""
+    return 4 * ROUNDING * max(abs(time), abs(end))
+
+
+def even_end(time: float, stop: float, size: float) -> float:
+    """Return the end of the first of several equal steps, none longer than `size`, that lead to `stop` exactly."""
+    if math.isinf(stop):
+        return time + size
+    count = math.ceil((stop - time) / size - 1e-9)
+    return stop if count <= 1 else time + (stop - time) / count
+
+
+def _parts(value: complex) -> tuple[float, float]:
+    return value.real, value.imag
+
+
+def _times(x: np.ndarray, time: float, end: float) -> np.ndarray:
+    inset = min(margin(time, end), (end - time) / 2)
+    return (time + (end - time) * (1 + x) / 2).clip(time + inset, end - inset)

@@ -13,10 +13,10 @@ from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.pulser.sequence import transition
 from torchmpo.pulser.state import MPOState
-from torchmpo.state import chains
+from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.products import Operator
-from torchmpo.state.traced import TracedChain
+from torchmpo.state.traced_mpo import TracedChain
 
 Word = tuple[complex, tuple[Operator, ...]]  # a weight, and the factors of a product
 REAL = 1e-10  # a mean whose imaginary part is below this share is real
@@ -124,22 +124,22 @@ class AppliedState(MPOState):
             part, chain = alone.traced()[0][1], mpo.chain()
             for side, each in ((1, self.operator), (-1, self.operator.adjoint())):
                 weights, words = zip(*each.words(self.eigenstates), strict=True)
-                factor = chains.weighted_sum(weights, [_chain(word, part) for word in words])
-                chain = chains.product(*[factor, chain][::side])
+                factor = trains.weighted_sum(weights, [_chain(word, part) for word in words])
+                chain = trains.product(*[factor, chain][::side])
             trace = float(np.real((self.operator.adjoint() @ self.operator).expect(alone)))
             if trace > 0:
-                result.append((trace, from_chain(mpo.lattice, chains.real_parts(chain)[0], mpo.path)[0]))
+                result.append((trace, from_chain(mpo.lattice, trains.real_parts(chain)[0], mpo.path)[0]))
         return result
 
 
 def _mean(factors: Sequence[Operator], state: TracedChain) -> complex:
     if len(factors) == 1:
         return factors[0].mean(state)
-    return chains.overlap(_chain(factors, state), chains.unpadded(state.tensors))
+    return trains.overlap(_chain(factors, state), trains.unpadded(state.tensors))
 
 
-def _chain(factors: Sequence[Operator], state: TracedChain) -> chains.Chain:
-    return functools.reduce(chains.product, [each.compact_chain(state.path, state.tensors.device) for each in factors])
+def _chain(factors: Sequence[Operator], state: TracedChain) -> trains.Train:
+    return functools.reduce(trains.product, [each.compact_chain(state.path, state.tensors.device) for each in factors])
 
 
 def _hamiltonian(model: Lindbladian, time: float) -> Operator:

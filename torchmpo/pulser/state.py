@@ -11,12 +11,12 @@ from pulser.backend import State
 from torchmpo.errors import InputError, array
 from torchmpo.model.lattice import Chain as OpenChain
 from torchmpo.model.lattice import Lattice
-from torchmpo.state import chains
+from torchmpo.state import trains
 from torchmpo.state.importing import density_chain
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.shots import sample
 from torchmpo.state.spectra import density_matrix
-from torchmpo.state.traced import TracedChain
+from torchmpo.state.traced_mpo import TracedChain
 
 
 class MPOState(State):
@@ -57,8 +57,8 @@ class MPOState(State):
         total = 0.0
         for weight, part in self.traced():
             for share, theirs in mixture_along(other, self.eigenstates, self.n_qudits, part.path):
-                own = chains.unpadded(part.tensors)
-                total += weight * share * chains.overlap(own, [each.to(own[0].device) for each in theirs]).real
+                own = trains.unpadded(part.tensors)
+                total += weight * share * trains.overlap(own, [each.to(own[0].device) for each in theirs]).real
         return total
 
     def sample(
@@ -92,12 +92,12 @@ def as_start(given: Any, eigenstates: Sequence[str], lattice: Lattice, path: np.
         path = given.parts[0][1].path
     order = np.arange(lattice.sites) if path is None else path
     weights, parts = zip(*mixture_along(given, eigenstates, lattice.sites, order), strict=True)
-    return from_chain(lattice, chains.weighted_sum(weights, parts), path)[0]
+    return from_chain(lattice, trains.weighted_sum(weights, parts), path)[0]
 
 
 def mixture_along(
     given: Any, eigenstates: Sequence[str], sites: int, path: np.ndarray
-) -> list[tuple[float, chains.Chain]]:
+) -> list[tuple[float, trains.Train]]:
     """Return any backend's state as weighted chains along `path`, with these levels."""
     amplitudes = getattr(given, "_amplitudes", None)
     count = len(next(iter(amplitudes))) if amplitudes else given.n_qudits
@@ -113,24 +113,24 @@ def mixture_along(
     if not isinstance(given, MPOState):
         raise InputError(f"A {type(given).__name__} is not supported, unless from_state_amplitudes has made it.")
     return [
-        (weight, chains.unpadded(part.tensors))
+        (weight, trains.unpadded(part.tensors))
         if np.array_equal(part.path, path)
         else (weight, _dense_along(density_matrix(mpo), len(eigenstates), path))
         for (weight, part), (_, mpo) in zip(given.traced(), given.parts, strict=True)
     ]
 
 
-def _dense_along(values: np.ndarray, levels: int, path: np.ndarray) -> chains.Chain:
+def _dense_along(values: np.ndarray, levels: int, path: np.ndarray) -> trains.Train:
     sides, sites = 1 if values.shape[1] == 1 else 2, len(path)
     axes = [side * sites + site for side in range(sides) for site in path]
     return density_chain(values.reshape((levels,) * len(axes)).transpose(axes).reshape(values.shape), sites, levels)
 
 
-def _projector(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> chains.Chain:
+def _projector(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> trains.Train:
     units = torch.eye(len(eigenstates), dtype=torch.complex128, device="cpu")[:, :, None, None]
     weights = array("amplitudes", list(amplitudes.values()), complex)
     if not weights.any():
         raise InputError("The ket is zero.")
     kets = [[units[eigenstates.index(word[site])] for site in path] for word in amplitudes]
-    mps = [tensor.transpose(0, 1) for tensor in chains.weighted_sum(weights.tolist(), kets)]
+    mps = [tensor.transpose(0, 1) for tensor in trains.weighted_sum(weights.tolist(), kets)]
     return density_chain(mps, len(path), len(eigenstates))

@@ -18,9 +18,8 @@ from torchmpo.runs.result import Result
 from torchmpo.runs.run import DEFAULT_ACCURACY, Run
 from torchmpo.runs.steady.criterion import decay_time, search_times
 from torchmpo.runs.timing import checked_times
-from torchmpo.splitting.flow import FlowOptions
 from torchmpo.state.products import Operator, is_one_operator
-from torchmpo.state.traced import traced
+from torchmpo.stepping.integrator import StepOptions
 
 SAMPLING = 0.7  # the spacing of τ for a spectrum, times the fastest frequency
 REFINEMENT = 16  # points of the spline between two samples
@@ -62,7 +61,7 @@ def two_time(
         late, sources = firsts, [Source(each) for each in seconds]
     origin = Origin.of(model, _steady(model, "mixed", checked, progress) if start is None else start, checked)
 
-    def calculate(settings: FlowOptions) -> Outcome:
+    def calculate(settings: StepOptions) -> Outcome:
         correlator = Correlator(model, origin, late, sources, settings)
         values = _sampled(correlator, delays, progress)
         return Outcome(values, max(1.0, np.abs(values).max()), *correlator.errors)
@@ -78,7 +77,7 @@ def g2(model: Lindbladian, start: Any, taus: Any, a: Any, *, progress: bool = Tr
     field = Operator.of(a, model.lattice.sites, model.local_dim)
     origin = Origin.of(model, _steady(model, "mixed", checked, progress) if start is None else start, checked)
 
-    def calculate(settings: FlowOptions) -> Outcome:
+    def calculate(settings: StepOptions) -> Outcome:
         sources = [Source(field, field.adjoint()), Source()]
         correlator = Correlator(model, origin, [field.adjoint().times(field)], sources, settings)
         joint, intensity = _sampled(correlator, [0.0, *delays], progress)[0].real
@@ -110,9 +109,9 @@ def spectrum(
     if origin.time < max(model.corners, default=-math.inf):
         raise InputError(f"The model changes until t = {max(model.corners):g}. Give a start from after that.")
     model = model.frozen_at(origin.time)  # so that the observables can go backwards
-    means = np.array([each.left.mean(traced(origin.state)) for each in sources if each.left])
+    means = np.array([each.left.mean(origin.state.traced()) for each in sources if each.left])
 
-    def calculate(settings: FlowOptions) -> Outcome:
+    def calculate(settings: StepOptions) -> Outcome:
         correlator, has_ended = Correlator(model, origin, late, sources, settings), False
         samples: list[np.ndarray] = []
         spacing = SAMPLING / correlator.frequency

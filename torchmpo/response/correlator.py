@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.machine.devices import choose_device
+from torchmpo.methods.starts import starting_state
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.superoperators import as_matrix
 from torchmpo.options import RunOptions
-from torchmpo.response.carrier import Carrier
 from torchmpo.response.overlaps import Overlaps
+from torchmpo.response.propagator import Propagator
 from torchmpo.runs.result import Result
-from torchmpo.runs.starts import starting_state
 from torchmpo.runs.timing import start_time
-from torchmpo.splitting.flow import FlowOptions
 from torchmpo.splitting.path import best_path
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator
-from torchmpo.state.traced import TracedChain
+from torchmpo.state.traced_mpo import TracedChain
+from torchmpo.state.trains import Train
+from torchmpo.stepping.integrator import StepOptions
 
 NEGLIGIBLE = 1e-9  # of a chain's real part: an imaginary part below this is rounding
 
@@ -49,11 +49,11 @@ class Source(NamedTuple):
     left: Operator | None = None
     right: Operator | None = None
 
-    def on(self, chain: Chain, path: np.ndarray | None) -> Chain:
+    def on(self, chain: Train, path: np.ndarray | None) -> Train:
         if self.left is not None:
-            chain = chains.product(self.left.compact_chain(path, chain[0].device), chain)
+            chain = trains.product(self.left.compact_chain(path, chain[0].device), chain)
         if self.right is not None:
-            chain = chains.product(chain, self.right.compact_chain(path, chain[0].device))
+            chain = trains.product(chain, self.right.compact_chain(path, chain[0].device))
         return chain
 
     def by_site(self, positions: np.ndarray, local_dim: int) -> np.ndarray | None:
@@ -82,48 +82,48 @@ class Correlator:
         origin: Origin,
         observables: list[Operator],
         sources: list[Source],
-        options: FlowOptions,
+        options: StepOptions,
     ) -> None:
         self._origin, path, device = origin, origin.state.path, origin.state.tensors.device
         traced = TracedChain(origin.state)
-        self._rho = chains.unpadded(traced.tensors)
+        self._rho = trains.unpadded(traced.tensors)
         self._backwards = len(observables) <= len(sources) and all(term.schedule is None for term in model.terms)
         if self._backwards:
-            moving, means = [each.chain(path, device) for each in observables], chains.one_site_means(traced.tensors)
+            moving, means = [each.chain(path, device) for each in observables], trains.one_site_means(traced.tensors)
             self._read = self._reader(sources, self._rho, model.local_dim)
         else:
             moving, means = [each.on(self._rho, path) for each in sources], None
-            identity = [each * model.local_dim**0.5 for each in chains.identity_like(self._rho)]
+            identity = [each * model.local_dim**0.5 for each in trains.identity_like(self._rho)]
             self._read = self._reader([Source(each) for each in observables], identity, model.local_dim)
-        self._carriers: list[list[tuple[complex, Carrier]]] = []
+        self._propagators: list[list[tuple[complex, Propagator]]] = []
         for chain in moving:
-            parts = [(phase, Carrier(model, path, options, self._backwards, means)) for phase in (1, 1j)]
+            parts = [(phase, Propagator(model, path, options, self._backwards, means)) for phase in (1, 1j)]
             sizes = [
-                carrier.begin(part, 0.0 if self._backwards else origin.time)
-                for (_, carrier), part in zip(parts, chains.real_parts(chain), strict=True)
+                propagator.begin(part, 0.0 if self._backwards else origin.time)
+                for (_, propagator), part in zip(parts, trains.real_parts(chain), strict=True)
             ]
-            self._carriers.append(
+            self._propagators.append(
                 [part for part, size in zip(parts, sizes, strict=True) if size >= max(sizes) + math.log(NEGLIGIBLE)]
             )
-        first = self._carriers[0][0][1]
-        self.frequency = first.operator.frequency(first.courses.at(first.time))
+        first = self._propagators[0][0][1]
+        self.frequency = first.operator.frequency(first.timeline.at(first.time))
 
     @property
     def errors(self) -> tuple[float, float]:
         """The estimates from the bond dimension and from the steps, relative to the size of the values."""
-        carriers = [carrier for parts in self._carriers for _, carrier in parts]
-        return max(each.projection for each in carriers), max(each.stepping for each in carriers)
+        propagators = [propagator for parts in self._propagators for _, propagator in parts]
+        return max(each.projection for each in propagators), max(each.stepping for each in propagators)
 
     def at(self, delay: float, horizon: float) -> np.ndarray:
         """Go on to `delay`, and return the values: (observables, sources)."""
         rows = []
-        for parts in self._carriers:
-            for _, carrier in parts:
-                carrier.advance(-delay if self._backwards else self._origin.time + delay, horizon)
-            rows.append(sum(phase * self._read(carrier.chain()) for phase, carrier in parts))
+        for parts in self._propagators:
+            for _, propagator in parts:
+                propagator.advance(-delay if self._backwards else self._origin.time + delay, horizon)
+            rows.append(sum(phase * self._read(propagator.chain()) for phase, propagator in parts))
         return np.array(rows) if self._backwards else np.array(rows).T
 
-    def _reader(self, sources: list[Source], fixed: Chain, local_dim: int) -> Callable[[Chain], np.ndarray]:
+    def _reader(self, sources: list[Source], fixed: Train, local_dim: int) -> Callable[[Train], np.ndarray]:
         """Return the function that gives tr[X source(fixed)] for each source. One-site sums share one pass."""
         path = self._origin.state.path
         local = [
@@ -131,11 +131,11 @@ class Correlator:
         ]
         whole = {index: each.on(fixed, path) for index, each in enumerate(sources) if local[index] is None}
 
-        def read(chain: Chain) -> np.ndarray:
+        def read(chain: Train) -> np.ndarray:
             onsite = Overlaps(chain, fixed).onsite().cpu().numpy() if len(whole) < len(sources) else 0
             return np.array(
                 [
-                    chains.overlap(chain, whole[k]) if each is None else (each * onsite).sum()
+                    trains.overlap(chain, whole[k]) if each is None else (each * onsite).sum()
                     for k, each in enumerate(local)
                 ]
             )

@@ -13,17 +13,17 @@ from torchmpo.errors import InputError
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent
 from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.courses import Courses
 from torchmpo.model.dense import liouvillian
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.response.carrier import Carrier
+from torchmpo.model.timeline import Timeline
+from torchmpo.response.propagator import Propagator
 from torchmpo.response.refine import Outcome, checked_options, refined
 from torchmpo.runs.progress import progress_bar
 from torchmpo.runs.steady.criterion import decay_time, settling_time
-from torchmpo.splitting.flow import FlowOptions
 from torchmpo.splitting.path import best_path
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.state import trains
+from torchmpo.state.trains import Train
+from torchmpo.stepping.integrator import StepOptions
 
 DENSE, SPARSE = 1024, 4**8  # entries of ρ
 ZERO = 1e-11  # of ‖L‖: an eigenvalue below this belongs to a steady state
@@ -51,15 +51,17 @@ def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any
     decay, sites, time = decay_time(model), model.lattice.sites, settling_time(model)
     if model.local_dim ** (2 * min(sites, 20)) <= SPARSE:
         terms = CompiledTerms(model, sites)
-        if (gap := _exact(liouvillian(terms, Courses(model, terms.courses).at(time)))) is not None:
+        if (gap := _exact(liouvillian(terms, Timeline(model, terms.coefficients).at(time)))) is not None:
             return gap
     path, device = best_path(model), choose_device(checked.device, checked.bond_dim or 1)
 
-    def calculate(settings: FlowOptions) -> Outcome:
+    def calculate(settings: StepOptions) -> Outcome:
         # The errors are relative to the identity's part, which stays while the modes fade.
         settings = replace(settings, tolerance=settings.tolerance / (100 if checked.accuracy else 1))
-        carrier = Carrier(model.frozen_at(time), path, settings, backwards=True)
-        rate, change, errors = _from_decay(carrier, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress)
+        propagator = Propagator(model.frozen_at(time), path, settings, backwards=True)
+        rate, change, errors = _from_decay(
+            propagator, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress
+        )
         moving = f": it still changes by {change:.0%}" if math.isfinite(change) else ""
         doubt = f"The gap has not settled{moving}. Many modes may be about as slow."
         return Outcome(np.array([math.log(rate)]), 1.0, *errors, warnings=(doubt,) * (change > DEFAULT_ACCURACY))
@@ -83,30 +85,32 @@ def _exact(generator: sparse.csr_array) -> float | None:
 
 
 def _from_decay(
-    carrier: Carrier, rate: float, accuracy: float, device: torch.device, progress: bool
+    propagator: Propagator, rate: float, accuracy: float, device: torch.device, progress: bool
 ) -> tuple[float, float, tuple[float, float]]:
     """Return the rate, its last relative change and the errors of the last cycle, by restarted harmonic inversion.
 
     A product of random one-site operators has a part in every sector. The identity never decays, and is left out.
     """
-    sites, size = carrier.operator.sites, carrier.operator.size
+    sites, size = propagator.operator.sites, propagator.operator.size
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
     chain, change, is_measured = list(torch.as_tensor(factors, device=device)), math.inf, False
     with progress_bar(0, CYCLES, progress) as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
-            carrier.forget()
-            carrier.begin(chains.compressed(_without_identity(chain)).chain, 0.0)
+            propagator.forget()
+            propagator.begin(trains.compressed(_without_identity(chain)).chain, 0.0)
             snapshots = []
             for index in range(SNAPSHOTS + 1):
-                carrier.advance(-index * spacing, math.inf)
-                snapshots.append(carrier.chain())
-            noise = min(1e-2, max(1e-5, carrier.projection / 10 + carrier.stepping))
-            factor = _slowest([_without_identity(chains.acted_on(each, carrier.frames())) for each in snapshots], noise)
+                propagator.advance(-index * spacing, math.inf)
+                snapshots.append(propagator.chain())
+            noise = min(1e-2, max(1e-5, propagator.projection / 10 + propagator.stepping))
+            factor = _slowest(
+                [_without_identity(trains.acted_on(each, propagator.frames())) for each in snapshots], noise
+            )
             chain = snapshots[-1]
             if abs(factor - 1) < CONSERVED:  # differences hold no conserved part, though errors bring it back
-                chain = chains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
+                chain = trains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
                 continue
             found = max(-math.log(abs(factor)) / spacing, rate / MOST_SLOWING)
             change, earlier, rate = abs(found / rate - 1) if is_measured else math.inf, change, found
@@ -114,19 +118,19 @@ def _from_decay(
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
                 break
-    return rate, change, (carrier.projection / 3, carrier.stepping)
+    return rate, change, (propagator.projection / 3, propagator.stepping)
 
 
-def _without_identity(chain: Chain) -> Chain:
-    unit = chains.identity_like(chain)
-    return chains.summed([chain, [-chains.overlap(unit, chain).real * unit[0], *unit[1:]]])
+def _without_identity(chain: Train) -> Train:
+    unit = trains.identity_like(chain)
+    return trains.summed([chain, [-trains.overlap(unit, chain).real * unit[0], *unit[1:]]])
 
 
-def _slowest(snapshots: list[Chain], noise: float) -> complex:
+def _slowest(snapshots: list[Train], noise: float) -> complex:
     """Return the largest factor by which a mode of the snapshots changes from one to the next."""
     gram = np.zeros((len(snapshots),) * 2)
     for row, column in zip(*np.triu_indices(len(snapshots)), strict=True):
-        gram[row, column] = gram[column, row] = chains.overlap(snapshots[row], snapshots[column]).real
+        gram[row, column] = gram[column, row] = trains.overlap(snapshots[row], snapshots[column]).real
     norms = np.sqrt(gram.diagonal()[:-1].clip(1e-300))
     before, across, after = (part / np.outer(norms, norms) for part in (gram[:-1, :-1], gram[:-1, 1:], gram[1:, 1:]))
     weights, vectors = np.linalg.eigh(before)

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchmpo.state.chains import Chain
+from torchmpo.state.trains import Train
 
 
 class Overlaps:
     """Both chains must share their scale evenly among the sites, since nothing is rescaled here."""
 
-    def __init__(self, bra: Chain, ket: Chain) -> None:
+    def __init__(self, bra: Train, ket: Train) -> None:
         self._bra, self._ket = bra, ket
         unit = bra[0].new_ones(1, 1)
         self._lefts, self._closed, self._rights = [unit], [], [unit]

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.errors import AccuracyWarning, InputError
+from torchmpo.methods.exponential import step_options
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
-from torchmpo.runs.ladder import Ladder, Rung
+from torchmpo.runs.convergence import ConvergenceStudy, Resolution
 from torchmpo.runs.run import DEFAULT_ACCURACY, EXACT_BOND, FIRST_BOND
 from torchmpo.runs.verdict import WARN_ERROR
-from torchmpo.splitting.flow import FlowOptions
-from torchmpo.stepping.splitting import flow_options
+from torchmpo.stepping.integrator import StepOptions
 
 
 class Outcome(NamedTuple):
@@ -29,20 +29,20 @@ class Outcome(NamedTuple):
 
 
 def checked_options(name: str, model: Lindbladian, keywords: dict[str, Any]) -> RunOptions:
-    """Return the options of a function that always works by splitting on the open MPO."""
+    """Return the options of a function that always works by splitting on the finite MPO."""
     current_model(model)
     for key in keywords.keys() & {"out", "resume", "observables", "keep_states", "steady", "steady_tolerance"}:
         raise InputError(f"{name} would ignore {key}: drop it.")
     options = RunOptions.of(**keywords)
     if not options.numerics.allows_splitting or options.unit_cell not in (None, model.lattice.sites):
         raise InputError(
-            f"{name} works by splitting on the open MPO. Drop unit_cell, Monte Carlo and Runge-Kutta's options."
+            f"{name} works by splitting on the finite MPO. Drop unit_cell, Monte Carlo and Runge-Kutta's options."
         )
     return options
 
 
 def refined(
-    calculate: Callable[[FlowOptions], Outcome],
+    calculate: Callable[[StepOptions], Outcome],
     model: Lindbladian,
     options: RunOptions,
     progress: bool,
@@ -51,7 +51,7 @@ def refined(
     """Return the values at the given bond dimension, or else to the accuracy. `inherited` are the start's warnings."""
     sites, levels = model.lattice.sites, model.local_dim
     if options.accuracy is None and options.bond_dim is not None:
-        outcome = calculate(flow_options(options.numerics, options.bond_dim, levels))
+        outcome = calculate(step_options(options.numerics, options.bond_dim, levels))
         error = outcome.projection + outcome.stepping
         advice = (
             f"Raise bond_dim (now {options.bond_dim})"
@@ -62,10 +62,12 @@ def refined(
             error > WARN_ERROR
         )
     else:
-        ladder = Ladder(options.accuracy or DEFAULT_ACCURACY, options.bond_dim, levels ** (2 * min(sites // 2, 10)))
-        rung: Rung | None = ladder.first(ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND)
+        ladder = ConvergenceStudy(
+            options.accuracy or DEFAULT_ACCURACY, options.bond_dim, levels ** (2 * min(sites // 2, 10))
+        )
+        rung: Resolution | None = ladder.first(ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND)
         while rung is not None:
-            settings = flow_options(options.numerics, rung.bond_dim, levels)
+            settings = step_options(options.numerics, rung.bond_dim, levels)
             outcome = calculate(replace(settings, tolerance=options.numerics.stepping.tolerance or rung.tolerance))
             ladder.add(rung, outcome.values / outcome.scale, outcome.projection + outcome.stepping, outcome.stepping)
             rung = ladder.following(outcome.projection > outcome.stepping)

@@ -2,90 +2,140 @@
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 
 from torchmpo.model.lattice import Lattice
-from torchmpo.model.operators import hermitian_basis
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.spectra import purity_from, renyi2_entropy
-from torchmpo.state.traced import traced
+from torchmpo.model.operators import components, hermitian_basis, operator
+from torchmpo.state.base import State
+from torchmpo.state.spectra import purity_from
+from torchmpo.state.traced import Traced
 
-SMALL = 12  # sites
-WINDOWS = 8  # places in the cell at which positivity is checked
+SMALL = 12  # sites; up to here an accuracy also bounds every single pair, and the purity
+FARTHEST = 3  # steps along an axis, in the columns of correlators
+
+
+class Moments(NamedTuple):
+    """What a row takes from ρ linearly: each site's state (D, q), ⟨a_i a_j⟩ (3, pairs), and structure factors."""
+
+    marginals: np.ndarray
+    pairs: np.ndarray
+    waves: np.ndarray
+
+
+class Columns:
+    """The standard columns of a lattice: which pairs and wave vectors they need, and how they follow from these."""
+
+    def __init__(self, traced: Traced) -> None:
+        lattice, self._levels = traced.lattice, traced.local_dim
+        self._axes = components(np.array([operator(axis, self._levels) for axis in "xyz"])).real
+        groups = {
+            f"{'y' * axis}{distance}": traced.displaced_pairs([0] * axis + [distance])
+            for axis, side in enumerate(lattice.shape)
+            for distance in range(1, int(min(side, 2 * FARTHEST)) // 2 + 1)
+        }
+        self._pairs = np.concatenate([np.zeros((0, 2), dtype=int), *groups.values()])
+        self._ends, ends = traced.cell_index(self._pairs), np.cumsum([0, *map(len, groups.values())]).tolist()
+        self._groups = {name: slice(*ends[index : index + 2]) for index, name in enumerate(groups)}
+        self._waves = _wave_vectors(lattice)
+
+    def moments(self, traced: Traced) -> Moments:
+        """Measure a state, or a batch of them."""
+        marginals = traced.site_marginals()
+        pairs = (
+            traced.pair_means("xyz", self._pairs)
+            if len(self._pairs)
+            else marginals.new_zeros(*marginals.shape[:-2], 3, 0)
+        )
+        waves = traced.structure_factors("z", np.array(list(self._waves.values()), dtype=float))
+        return Moments(*(each.cpu().numpy() for each in (marginals, pairs, waves)))
+
+    def profiles(self, moments: Moments) -> np.ndarray:
+        """Return ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the cell: (…, D, 3)."""
+        return moments.marginals @ self._axes.T
+
+    def values(self, moments: Moments) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the columns of magnetisations, populations and correlators, and those of structure factors."""
+        profiles = self.profiles(moments).swapaxes(-1, -2)
+        row = {f"m{axis}": profiles[..., index, :].mean(-1) for index, axis in enumerate("xyz")}
+        for level in range(self._levels if self._levels > 2 else 0):
+            row[f"p{level}"] = moments.marginals.mean(-2) @ hermitian_basis(self._levels)[:, level, level].real
+        connected = moments.pairs - profiles[..., self._ends[:, 0]] * profiles[..., self._ends[:, 1]]
+        for name, group in self._groups.items():
+            row |= {f"c{axis}{axis}_{name}": connected[..., index, group].mean(-1) for index, axis in enumerate("xyz")}
+        return row, {name: moments.waves[..., index] for index, name in enumerate(self._waves)}
 
 
 def is_local_observable(column: str) -> bool:
     """Say whether a column is a magnetisation, population, correlator or structure factor."""
-    return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_y?\d|szz_.*", column))
+    return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_y?\d|szz_(0|2pi/L|pi|pi_0|0_pi|pi_pi)", column))
 
 
-def measure(state: PeriodicMPO) -> tuple[dict[str, float], np.ndarray]:
+def measure(state: State) -> tuple[dict[str, float], np.ndarray]:
     """Return the standard columns, and ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the cell: (D, 3)."""
-    chain, lattice = traced(state), state.lattice
-    axes = torch.stack([chain.vector(axis) for axis in "xyz"])
-    marginals = chain.site_marginals()
-    profiles = marginals @ axes.T
-    row = dict(zip(["mx", "my", "mz"], profiles.mean(0).tolist(), strict=True))
-    for level in range(state.local_dim if state.local_dim > 2 else 0):
-        row[f"p{level}"] = float(marginals.mean(0) @ chain.vector(f"|{level}><{level}|"))
-    for axis, side in enumerate(lattice.shape):
-        for distance in range(1, min(3, side // 2) + 1):
-            values = (axes @ chain.pair_moments([0] * axis + [distance]) @ axes.T).diagonal().tolist()
-            row |= {f"c{name}{name}_{'y' * axis}{distance}": value for name, value in zip("xyz", values, strict=True)}
-    entropy = renyi2_entropy(state)
-    row |= {"purity": purity_from(entropy, lattice.sites), "renyi2": entropy}
-    waves = _wave_vectors(lattice)
-    row |= zip(waves, chain.structure_factors("z", np.array(list(waves.values()), dtype=float)).tolist(), strict=True)
-    width = min(lattice.sites, 3 if state.local_dim == 2 else 2)
-    last = lattice.sites - width if chain.cell == lattice.sites else chain.cell - 1
-    firsts = np.unique(np.linspace(0, last, WINDOWS).round().astype(int)).tolist()
-    windows = torch.stack([chain.reduced([(first + k) % lattice.sites for k in range(width)]) for first in firsts])
-    row["min_eigenvalue"] = float(torch.linalg.eigvalsh(windows).min())
-    return row, profiles.cpu().numpy()
+    traced, entropy = state.traced(), state.renyi2()
+    columns = Columns(traced)
+    moments = columns.moments(traced)
+    local, waves = columns.values(moments)
+    purity = purity_from(state.lattice.sites, entropy) if state.lattice.is_finite else float(entropy < 1e-9)
+    windows = torch.stack([traced.reduced(sites) for sites in traced.windows(3 if state.local_dim == 2 else 2)])
+    row = (
+        local | {"purity": purity, "renyi2": entropy} | waves | {"min_eigenvalue": torch.linalg.eigvalsh(windows).min()}
+    )
+    return {name: float(value) for name, value in row.items()}, columns.profiles(moments)
 
 
-def populations(state: PeriodicMPO) -> np.ndarray:
+def populations(state: State) -> np.ndarray:
     """Return the population of each level on each site of the cell: (D, d)."""
     diagonals = hermitian_basis(state.local_dim).diagonal(axis1=1, axis2=2).real
-    return traced(state).site_marginals().cpu().numpy() @ diagonals
+    return state.traced().site_marginals().cpu().numpy() @ diagonals
 
 
-def local_values(state: PeriodicMPO) -> np.ndarray:
-    """Return the magnetisations and populations of every site, and the connected correlators of nearby pairs.
+def local_values(state: State, pairs: bool = True) -> np.ndarray:
+    """Return the magnetisations and populations of every site, and the connected correlators of nearby `pairs`.
 
-    The result is the same for a ring and for its open MPO. A small system gives all its pairs.
+    The result is the same for every form of a state on a finite lattice. A small system gives all its pairs.
     """
-    chain, lattice = traced(state), state.lattice
-    axes, sites = torch.stack([chain.vector(axis) for axis in "xyz"]), lattice.sites
-    rows = int(np.lcm(chain.cell, lattice.period))
-    means = (chain.site_marginals() @ axes.T).cpu().numpy()[np.arange(sites) % chain.cell]
-    if sites <= SMALL:
-        partners = [(np.arange(sites) + step) % sites for step in range(1, sites // 2 + 1)]
-    elif lattice.is_grid:
-        partners = [lattice.shifted([0] * axis + [1]) for axis, side in enumerate(lattice.shape) if side > 1]
-    else:
-        partners = [KDTree(lattice.positions).query(lattice.positions, k=2)[1][:, 1]]
-    values: list[np.ndarray] = [means.ravel(), np.tile(populations(state), (sites // chain.cell, 1)).ravel()]
-    for second in partners:
-        first = np.flatnonzero(second[:rows] >= 0)
-        moments = (axes @ chain.pair_marginals(np.column_stack([first, second[first]])) @ axes.T).cpu().numpy()
-        values.append(np.tile((moments - means[first, :, None] * means[second[first], None]).ravel(), sites // rows))
+    traced, lattice, cell = state.traced(), state.lattice, state.unit_cell
+    axes, marginals = torch.stack([traced.vector(axis) for axis in "xyz"]), traced.site_marginals().cpu().numpy()
+    means, sites = marginals @ axes.cpu().numpy().T, lattice.sites if lattice.is_finite else cell
+    levels = marginals @ hermitian_basis(state.local_dim).diagonal(axis1=1, axis2=2).real
+    values = [np.tile(each.ravel(), sites // cell) for each in (means, levels)]
+    for group in _nearby_pairs(traced) if pairs else ():
+        first, second = means[traced.cell_index(group.T)]
+        connected = (axes @ traced.pair_marginals(group) @ axes.T).cpu().numpy() - first[:, :, None] * second[:, None]
+        values.append(np.tile(connected.ravel(), sites // math.lcm(cell, lattice.period) if lattice.is_finite else 1))
     return np.concatenate(values)
 
 
-def compared_values(state: PeriodicMPO, row: dict[str, Any]) -> np.ndarray:
-    """Return all that an accuracy bounds. The purity of many sites is no local quantity, and is left out."""
-    names = [name for name in row if is_local_observable(name) and np.ndim(row[name]) == 0]
-    return np.append(local_values(state), [row[name] for name in names + ["purity"] * (state.lattice.sites <= SMALL)])
+def compared_values(state: State, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
+    """Return all that an accuracy bounds. `scales` has the size of each operator that the user has added."""
+    is_small = state.lattice.is_finite and state.lattice.sites <= SMALL
+    names = [name for name in row if is_local_observable(name) and np.ndim(row[name]) == 0] + ["purity"] * is_small
+    own = [np.ravel(row[name]) / scale for name, scale in scales.items()]
+    parts = [part for each in own for part in (each.real, each.imag)]
+    return np.concatenate([local_values(state, is_small), [row[name] for name in names], *parts])
 
 
-def _wave_vectors(lattice: Lattice) -> dict[str, list[float]]:
+def _nearby_pairs(traced: Traced) -> list[np.ndarray]:
+    lattice = traced.lattice
+    if lattice.is_finite and lattice.sites <= SMALL:
+        firsts = np.arange(math.lcm(traced.cell, lattice.period))
+        return [np.column_stack([firsts, (firsts + step) % lattice.sites]) for step in range(1, lattice.sites // 2 + 1)]
+    if lattice.is_grid:
+        return [traced.displaced_pairs([0] * axis + [1]) for axis, side in enumerate(lattice.shape) if side > 1]
+    return [KDTree(lattice.positions).query(lattice.positions, k=2)[1]]
+
+
+def _wave_vectors(lattice: Lattice) -> dict[str, Any]:
     if not lattice.is_grid:
         return {"szz_0": [0.0] * lattice.positions.shape[1]}
+    # On an infinite lattice π means half a reciprocal vector, and 2π/L a wave vector that is not quite 0.
+    halves = math.pi * np.linalg.inv(getattr(lattice, "vectors", np.eye(len(lattice.shape)))).T
     if len(lattice.shape) == 1:
-        return {"szz_0": [0.0], "szz_2pi/L": [2 * math.pi / lattice.sites], "szz_pi": [math.pi]}
-    return {"szz_0": [0, 0], "szz_pi_0": [math.pi, 0], "szz_0_pi": [0, math.pi], "szz_pi_pi": [math.pi, math.pi]}
+        longest = 2 * halves[0] / min(lattice.shape[0], 1e5)
+        return {"szz_0": [0.0], "szz_2pi/L": longest, "szz_pi": halves[0]}
+    return {"szz_0": [0, 0], "szz_pi_0": halves[0], "szz_0_pi": halves[1], "szz_pi_pi": halves.sum(0)}

@@ -9,9 +9,11 @@ import numpy as np
 
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import value_at
+from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.runs.simulation import Simulation
 
-HOUR = 3600.0
+HOUR, SLOW = 3600.0, 120.0  # seconds
+WEAK_NOISE = 1.0  # jumps on a site in the whole run
 FIRST_LOOK = 3.0  # seconds of stepping, by when the step has found its size
 OPERATIONS_PER_SECOND = 2e10
 MANY_STEPS = 2000
@@ -22,11 +24,11 @@ class Pace:
     """Extrapolates from the last few steps. Medians leave out a pause for compiling."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation, self._told, self._clock = simulation, False, clock.monotonic()
+        self._simulation, self._told, self._hinted, self._clock = simulation, False, False, clock.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=15)
         self._steps, self._busy = simulation.optimizer.steps, 0.0
         # One step may outlast the user's patience, so a dear one is judged before it is taken.
-        seconds = 3 * simulation.optimizer.stepper.operations / OPERATIONS_PER_SECOND
+        seconds = 3 * simulation.optimizer.method.operations / OPERATIONS_PER_SECOND
         if seconds > FIRST_LOOK / 3:
             self._judge(seconds, 1 / (fastest_term(simulation.model, simulation.optimizer.time)[1] or 1e-300) / 10)
 
@@ -47,15 +49,21 @@ class Pace:
         simulation, optimizer = self._simulation, self._simulation.optimizer
         end = optimizer.t_end
         if simulation.search is not None:  # it seldom needs all the time that it is given
-            end = min(end, optimizer.time + 10 * simulation.search.criterion.decay)
+            end = min(end, optimizer.time + simulation.search.patience)
         steps = (end - optimizer.time) / size
         hours = steps * seconds / HOUR
+        if hours * HOUR > SLOW and not self._hinted and not optimizer.group.rank and _suits_trajectories(simulation):
+            self._hinted = True
+            log.warning(
+                f"This run will take about {hours * 60:,.0f} minutes. Its noise is weak, so tm.trajectories should be "
+                "much quicker, at the price of a statistical error."
+            )
         if hours <= 1 or optimizer.group.rank:
             return
         self._told, options = True, optimizer.options
         label, rate = fastest_term(simulation.model, optimizer.time)
         if steps < MANY_STEPS:
-            samples = optimizer.stepper.samples
+            samples = optimizer.method.samples
             cause = f"Each is dear at bond_dim = {simulation.state.bond_dim}" + f" and samples = {samples}" * bool(
                 samples
             )
@@ -77,3 +85,11 @@ def fastest_term(model: Lindbladian, time: float) -> tuple[str, float]:
         for term in model.terms
     ]
     return max(sizes, key=lambda each: each[1], default=("no term", 0.0))
+
+
+def _suits_trajectories(simulation: Simulation) -> bool:
+    model, time = simulation.model, simulation.optimizer.time
+    if simulation.search is not None or not model.lattice.is_finite or model.is_closed:
+        return False
+    jumps = model.with_terms([term for term in model.terms if not isinstance(term, HamiltonianTerm)])
+    return fastest_term(jumps, time)[1] * (simulation.times[-1] - simulation.t_start) <= WEAK_NOISE

@@ -7,10 +7,6 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchmpo.runs.pace import Pace
-from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run
-
 BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
 
 
@@ -31,17 +27,3 @@ def progress_bar(start: float, end: float, shown: bool, now: float | None = None
             bar.update(min(abs(time - start), span * (1 - 1e-12)) - bar.n)
 
         yield show
-
-
-def run_to_end(run: Run, shown: bool) -> Result:
-    """Finish a run that has no folder."""
-    while not run.finished:
-        simulation, pace = run.simulation, Pace(run.simulation)
-        with progress_bar(
-            simulation.t_start, simulation.times[-1], shown and simulation.optimizer.group.rank == 0
-        ) as show:
-            while not run.finished and run.simulation is simulation:
-                run.advance()
-                pace.look()
-                show(simulation.optimizer.time)
-    return run.result()

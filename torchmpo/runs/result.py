@@ -1,15 +1,18 @@
 """What a run returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from torchmpo import plots
 from torchmpo.errors import unknown
+from torchmpo.model.infinite import lattice_from
+from torchmpo.runs.table import columns_of
 from torchmpo.runs.verdict import Verdict
-from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.records import public, state_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,18 +25,31 @@ class Result:
     `profiles` holds ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the unit cell: (rows, D, 3). `state` is ρ at `time`.
     `converged` is None unless a steady state was sought. `settings` are the options as they were resolved.
     `states` holds ρ at each save time, if the run was asked to keep them.
+    A limit cycle has its table over one period in `cycle`, and the means over that in `cycle_mean`.
+    Trajectories add a column such as `mz_stderr` for each standard error, and `profile_errors`. If their `jumps` are
+    kept, each trajectory has a list of (time, label, sites). `physics` is a digest of the model.
+
+    >>> import torchmpo as tm
+    >>> result = tm.evolve(tm.Lindbladian(tm.Chain(2)).add_jump("-"), "+z", [0, 1], progress=False)
+    >>> result["mz"].round(3), result.verdict.trusted
+    (array([ 1.   , -0.264]), True)
     """
 
     table: dict[str, np.ndarray]
     profiles: np.ndarray
-    state: PeriodicMPO
+    state: Any
     time: float
     steps: int
     verdict: Verdict
     converged: bool | None
     settings: dict[str, Any]
     solve_seconds: float
-    states: tuple[PeriodicMPO, ...] = ()
+    states: tuple[Any, ...] = ()
+    cycle: dict[str, np.ndarray] | None = None
+    cycle_mean: dict[str, Any] | None = None
+    profile_errors: np.ndarray | None = None
+    jumps: list[list[tuple[float, str, tuple[int, ...]]]] | None = None
+    physics: dict[str, str] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.table:
@@ -50,7 +66,13 @@ class Result:
         Sites that differ are drawn too: against time for a chain, and as a map for an array.
         """
         tables = {"": self.table} if baseline is None else {"result": self.table, "baseline": baseline.table}
-        return plots.curves(tables, path, plots.Sites.of(self.state.lattice.positions, self.times, self.profiles))
+        return plots.curves(tables, path, self._sites())
+
+    def _sites(self) -> plots.Sites | None:
+        """Return what is drawn of the single sites, or None if they are all alike."""
+        lattice = self.state.lattice
+        positions = lattice.positions if lattice.is_finite else lattice.points(self.state.helix.cell)
+        return plots.Sites.of(positions, self.times, self.profiles)
 
     def __str__(self) -> str:
         columns = [name for name in ("t", "mx", "my", "mz", "cxx_1", "cyy_1", "czz_1", "renyi2") if name in self.table]
@@ -68,8 +90,30 @@ class Result:
     def choice(self) -> str:
         """Say which settings the result comes from, and its error."""
         settings = self.settings
-        form = "an open MPO" if self.state.unit_cell == self.state.lattice.sites else "a ring"
         steps = f"tolerance = {settings['tolerance']:.1e}" if settings["tolerance"] else f"step = {settings['step']:g}"
         kind = f"measured from {settings['runs']} runs" if settings.get("runs", 1) > 1 else "estimated"
         error = f"error {self.verdict.error_estimate:.1e}, {kind}"
-        return f"Chose bond_dim = {self.state.bond_dim} and {steps} on {form}; {error}."
+        limit = (
+            f", and limited by {settings['limited_by']}" if settings.get("width") and "limited_by" in settings else ""
+        )
+        return f"Chose bond_dim = {self.state.bond_dim} and {steps} on {self.state.form}; {error}{limit}."
+
+
+def result_from(record: dict[str, Any], device: torch.device | None = None) -> Result:
+    """Return the result that a run's record holds, with its last state on `device`."""
+    lattice, cycle = lattice_from(**record["lattice"]), record.get("cycle")
+    return Result(
+        table=columns_of(record),
+        profiles=record["profiles"].numpy(),
+        state=public(state_from(lattice, record["state"], device)),
+        time=record["time"],
+        steps=record["steps"],
+        verdict=Verdict.from_record(record["verdict"]),
+        converged=record["converged"],
+        settings=record["settings"],
+        solve_seconds=record["seconds"],
+        states=tuple(public(state_from(lattice, each)) for each in record["states"]),
+        cycle=cycle and {name: each.numpy() for name, each in cycle["curve"].items()},
+        cycle_mean=cycle and {name: each.numpy()[()] for name, each in cycle["mean"].items()},
+        physics=record.get("physics"),
+    )

@@ -3,74 +3,86 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchmpo.errors import EvolutionError, InputError, TooLarge, array
+from torchmpo import limits
+from torchmpo.errors import EvolutionError, InputError, TooLarge
+from torchmpo.machine.clock import deadline_after
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group, require_agreement
+from torchmpo.methods import choice
+from torchmpo.methods.base import Problem, Resolution, StepReport
+from torchmpo.methods.choice import BY_NAME, Plan
+from torchmpo.methods.starts import Start
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.options import RunOptions
-from torchmpo.runs.ladder import Ladder, Rung
+from torchmpo.options import DEFAULT_ACCURACY, RunOptions
+from torchmpo.runs import timing
+from torchmpo.runs.convergence import ConvergenceStudy, Estimate
+from torchmpo.runs.findings import Finding
 from torchmpo.runs.measurements import compared_values
-from torchmpo.runs.result import Result
-from torchmpo.runs.simulation import Simulation, result_from
-from torchmpo.runs.starts import given_state, starting_state
+from torchmpo.runs.result import Result, result_from
+from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
 from torchmpo.runs.verdict import Verdict
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.stepping.base import StepReport
-
-DEFAULT_ACCURACY = 1e-3
-FIRST_BOND, FIRST_RING_BOND, EXACT_BOND = 16, 6, 64  # a system that EXACT_BOND holds whole starts there
-LONG_CHAIN = 100  # sites; from here on even small bonds take time, and an open chain starts as a ring does
-SHIFT_PER_TOLERANCE, LARGEST_SHIFT = 10, 1e-9  # a ring's shift leaves an error of about its square root
-LONG_RING = 40  # cells; a shorter ring is cheaper as an open MPO
-DEAREST_RING_STAGE = 1e9  # operations; a ring whose correlations reach round it may pass this, and is then opened
-OPENED_BOND = 64  # an opened ring gets the square of its bond dimension, up to this
+from torchmpo.state.records import state_from
 
 
 class Run:
-    """`simulation` is the present one. `restarts` counts how often it was replaced, and its rows with it."""
+    """`simulation` is the present one, by the method of `plan`. `restarts` counts how often it was replaced.
+
+    `news` says what the last finished simulation has shown. `stopped_by` says why the run has ended early.
+    """
 
     def __init__(
         self, model: Lindbladian, start: Any, times: Any, options: RunOptions, checkpoint: dict[str, Any] | None = None
     ) -> None:
-        if (group := current_group()).size > 1:  # the optimizer compares the rest
-            shape = {name: getattr(options, name) for name in ("accuracy", "bond_dim", "steady", "steady_tolerance")}
-            require_agreement(group, {"the times": np.ravel(array("times", times)).tolist(), **shape})
-        saved = (checkpoint or {}).get("run") or {}
-        has_own = isinstance(start, PeriodicMPO | Result) or (checkpoint is not None and not saved.get("ladder"))
-        if options.accuracy is None and options.bond_dim is None and not has_own:
+        self.deadline, saved = deadline_after(options.time_limit), (checkpoint or {}).get("run") or {}
+        self._after, self._times = start if isinstance(start, Result) else None, times
+        self.start_is_implied = options.t_start is None and self._after is None and checkpoint is None
+        start = start.state if isinstance(start, Result) else start
+        has_bonds = choice.keeps_bond_dim(model, start) or (checkpoint is not None and not saved.get("study"))
+        if options.accuracy is None and options.bond_dim is None and not has_bonds:
             options = replace(options, accuracy=DEFAULT_ACCURACY)
-        if options.accuracy is not None:
-            if options.numerics.estimator == "monte-carlo":
-                raise InputError("Monte Carlo needs bond_dim: an accuracy is reached by contraction only.")
-            options = replace(options, numerics=replace(options.numerics, estimator="contraction"))
-        self.start_is_implied = options.t_start is None and not isinstance(start, Result) and checkpoint is None
-        self.model, self._start, self._times, self._options = model, start, times, options
-        self._after = start if isinstance(start, Result) else None
-        self.ladder: Ladder | None = None
+        if checkpoint is not None:
+            options = self._resumed_options(options, checkpoint["record"]["settings"])
+        t_start = timing.start_time(options.t_start, self._after)
+        checked = timing.checked_times(times, t_start)
+        if (group := current_group()).size > 1:  # the optimizer compares the rest
+            names = ("accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width")
+            require_agreement(group, {"the times": checked, **{name: getattr(options, name) for name in names}})
+        self.model, self._problem = (
+            model,
+            Problem(model, start, replace(options, t_start=t_start), checked[-1] - t_start),
+        )
         self.restarts, self._spent, self._opened = 0, saved.get("spent", 0.0), saved.get("opened", False)
         self._best: dict[str, Any] | None = saved.get("best")
         self._compared: list[np.ndarray] = [each.numpy() for each in saved.get("compared", ())]
-        self._judged: Ladder | None = None
-        if options.accuracy is not None:
-            whole = model.local_dim ** (2 * min(model.lattice.sites // 2, 10))
-            self.ladder = Ladder(options.accuracy, options.bond_dim, whole)
+        self.study: ConvergenceStudy | None = None
+        self._judged: ConvergenceStudy | None = None
+        self.news: str | None = None
+        self.stopped_by: str | None = None
         if checkpoint is not None:
             self._resume(checkpoint, saved)
-        elif self.ladder is None:
-            self._begin(None, options.bond_dim, options.unit_cell)
-        else:
-            self._begin_ladder(self.ladder, self._opens())
+            return
+        plan, resolution = choice.choose(self._problem), None
+        if options.accuracy is not None:
+            self.study = ConvergenceStudy(
+                options.accuracy, options.bond_dim, BY_NAME[plan.method].bounds(self._problem)
+            )
+            resolution = self.study.first(hurried=options.time_limit is not None)
+        self._begin(plan, resolution, resolution.bond_dim if resolution else options.bond_dim)
 
     @property
     def finished(self) -> bool:
-        return self.simulation.finished and (self.ladder is None or self._judged is not None)
+        return bool(self.stopped_by) or self.simulation.finished and (self.study is None or self._judged is not None)
+
+    @property
+    def seconds(self) -> float:
+        return self._spent + self.simulation.seconds
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
         """Do one piece of work, by `step` if given. Returns the row if a save time was reached."""
@@ -81,185 +93,177 @@ class Run:
         try:
             row = simulation.advance(step)
         except EvolutionError:
-            if self.ladder is None or not self._judge(failed=True):
+            if self.study is None or not self._judge(failed=True):
                 raise
             return None
-        if row is not None and self.ladder is not None:
-            self._compared = [*([] if simulation.search else self._compared), compared_values(simulation.state, row)]
-        if self._should_open():
-            self._open()
-            return None
-        return row
+        if row is not None and self.study is not None:
+            values = compared_values(simulation.state, row, simulation.table.scales)
+            self._compared = [*([] if simulation.search else self._compared), values]
+        is_slow = simulation.search is not None and simulation.search.is_slow
+        method, bond_dim = simulation.optimizer.method, simulation.state.bond_dim
+        if (found := choice.opened(self._problem, self.plan, method, bond_dim, is_slow)) is None:
+            return row
+        self._opened = True
+        self._replace(found[0], self._resolution and self._resolution._replace(bond_dim=found[1]), found[1], self.study)
+        return None
+
+    def run_out_of_time(self) -> None:
+        """End the run where it is. Its result is then the best one that has finished."""
+        if self.simulation.finished and not self.finished:
+            self._judge(failed=False)
+        if not self.finished:
+            self.stopped_by = (
+                f"the time_limit of {self._problem.options.time_limit:g} s has passed. Raise it, or resume"
+            )
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
-        ladder = self._judged or self.ladder
-        chosen = {"accuracy": ladder.accuracy, "runs": len(ladder.rungs) + (self._judged is None)} if ladder else {}
-        return self.simulation.settings() | chosen
+        study = self._judged or self.study
+        chosen: dict[str, Any] = {"reason": self.plan.reason}
+        if study is not None:
+            chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self._judged is None)}
+        return self.simulation.settings() | chosen | ({"limited_by": self._judged.limiting} if self._judged else {})
 
     def verdict(self) -> Verdict:
-        """Judge the run. Once runs have been compared, the error is the measured one."""
-        ladder = self._judged
-        if ladder is None:
-            return self.simulation.verdict()
-        inherited = self.simulation.inherited if self._after else 0.0
-        error = ladder.error if math.isfinite(ladder.error) else ladder.estimates[-1]
-        verdict = self.simulation.verdict(error + inherited)
-        if ladder.is_met and self._after is None:  # the user has asked for no more
-            return replace(verdict, warnings=tuple(each for each in verdict.warnings if "Do not trust" not in each))
-        return verdict if ladder.is_met else replace(verdict, warnings=(ladder.warning(error), *verdict.warnings))
-
-    @property
-    def seconds(self) -> float:
-        return self._spent + self.simulation.seconds
+        """Judge the present simulation. Once runs have been compared, the error is the measured one."""
+        study, simulation = self._judged, self.simulation
+        if study is None:
+            verdict = simulation.verdict()
+            early = [Finding("unfinished", simulation.optimizer.time, {"cause": self.stopped_by})] * bool(
+                self.stopped_by
+            )
+            return verdict.with_findings([*early, *verdict.findings])
+        verdict = simulation.verdict(study.best_guess + simulation.inherited)
+        if not study.is_met:
+            return verdict.with_findings([study.finding(study.best_guess), *verdict.findings])
+        # The user has asked for no more, unless the start brought an error of its own.
+        return verdict.with_findings(each for each in verdict.findings if each.kind != "error" or self._after)
 
     def record(self) -> dict[str, Any]:
         """Return the present simulation's record, with the whole run's verdict, settings and time."""
-        return self.simulation.record() | {
-            "verdict": asdict(self.verdict()),
-            "settings": self.settings(),
-            "seconds": self.seconds,
-        }
+        whole = {"verdict": self.verdict().record(), "settings": self.settings(), "seconds": self.seconds}
+        return self.simulation.record() | whole
+
+    def earlier_answer(self) -> dict[str, Any] | None:
+        """Return the record of the best finished simulation, if the present one is unfinished."""
+        if self._best is None or self._judged is not None and self.simulation.finished or self.study is None:
+            return None
+        verdict, study = Verdict.from_record(self._best["verdict"]), self._judged or self.study
+        others = [each for each in verdict.findings if each.kind != "accuracy"]
+        finding = study.finding(verdict.error_estimate, self.stopped_by)
+        return self._best | {"verdict": verdict.with_findings([finding, *others]).record(), "seconds": self.seconds}
+
+    def result(self) -> Result:
+        """Return the best answer so far."""
+        return result_from(self.earlier_answer() or self.record(), self.simulation.state.device)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a resume needs beside the record and the optimizer."""
-        own = {
+        return {
             "spent": self._spent,
             "opened": self._opened,
             "best": self._best,
-            "rung": self._rung and list(self._rung),
+            "resolution": self._resolution and list(self._resolution),
+            "study": self.study and self.study.state_dict(),
+            "compared": [torch.from_numpy(each) for each in self._compared],
         }
-        compared = [torch.from_numpy(each) for each in self._compared]
-        return own | {"ladder": self.ladder and self.ladder.state_dict(), "compared": compared}
 
-    def result(self) -> Result:
-        """Return the run so far. If that is unfinished and an earlier one is complete, return the earlier one."""
-        result = result_from(self._best if self._best and not self.simulation.finished else self.record())
-        result.state.to(self.simulation.state.tensors.device)
-        return result
+    def _begin(
+        self, plan: Plan, resolution: Resolution | None, bond_dim: int | None, start: Start | None = None
+    ) -> None:
+        problem, method = self._problem, BY_NAME[plan.method]
+        options, numerics = problem.options, problem.options.numerics.by(plan.method)
+        if resolution is not None:
+            numerics = replace(numerics, stepping=method.tuned(numerics.stepping, resolution.tolerance))
+        start = start or method.start(
+            problem, bond_dim, plan.unit_cell, resolution.width if resolution else options.width
+        )
+        device = choose_device(options.device, start.state.typical_bond, plan.method == "monte-carlo")
+        start = start if start.state.device == device else start._replace(state=start.state.copy(device))
+        options = replace(options, numerics=numerics)
+        self.simulation: Simulation = Simulation(
+            self.model, start, self._times, options, self._after, choice.can_open(problem)
+        )
+        self.plan, self._resolution = plan, resolution
 
-    def _opens(self) -> bool:
-        """Say whether the open MPO is the cheaper way to an accuracy."""
-        model, state = self.model, given_state(self.model, self._start)
-        cell = self._options.unit_cell or math.lcm(model.unit_cell, state.unit_cell)
-        return cell == model.lattice.sites or (self._may_open and model.lattice.sites < LONG_RING * cell**2)
-
-    @property
-    def _may_open(self) -> bool:
-        return self._options.unit_cell is None and self._options.numerics.allows_splitting and self._start is not None
-
-    def _begin_ladder(self, ladder: Ladder, is_open: bool) -> None:
-        state, sites = given_state(self.model, self._start), self.model.lattice.sites
-        first = ladder.largest if ladder.largest <= EXACT_BOND else FIRST_BOND
-        if not is_open or sites >= LONG_CHAIN:
-            first = FIRST_RING_BOND
-        keeps_bonds = isinstance(self._start, PeriodicMPO | Result)
-        rung = ladder.first(max(first, min(state.bond_dim, EXACT_BOND)), state.bond_dim if keeps_bonds else 1)
-        self._begin(rung, rung.bond_dim, sites if is_open else self._options.unit_cell)
-
-    def _begin(self, rung: Rung | None, bond_dim: int | None, unit_cell: int | None, start: Any = None) -> None:
-        options, stepping = self._options, self._options.numerics.stepping
-        if rung is not None:
-            splits = unit_cell == self.model.lattice.sites and options.numerics.allows_splitting
-            tolerance = rung.tolerance if splits else rung.runge_kutta_tolerance
-            if stepping.tolerance is None and stepping.step is None:
-                stepping = replace(stepping, tolerance=tolerance)
-            if stepping.shift is None and not splits:
-                stepping = replace(stepping, shift=min(LARGEST_SHIFT, max(1e-14, SHIFT_PER_TOLERANCE * tolerance**2)))
-            options = replace(options, numerics=replace(options.numerics, stepping=stepping))
-        begun = starting_state(self.model, self._start if start is None else start, bond_dim, unit_cell)
-        begun.state.to(choose_device(options.device, begun.state.bond_dim, options.numerics.estimator == "monte-carlo"))
-        self.simulation: Simulation = Simulation(self.model, begun, self._times, options, self._after, self._may_open)
-        self._rung = rung
-
-    def _replace(self, rung: Rung | None, bond_dim: int, unit_cell: int) -> None:
-        seconds = self.seconds
-        self._begin(rung, bond_dim, unit_cell)
+    def _replace(
+        self, plan: Plan, resolution: Resolution | None, bond_dim: int, study: ConvergenceStudy | None
+    ) -> None:
+        seconds, before = self.seconds, self.plan
+        self._begin(plan, resolution, bond_dim)
+        if study is not None and plan.method != before.method:
+            study.restart(BY_NAME[plan.method].bounds(self._problem))
         self._spent, self._compared, self.restarts = seconds, [], self.restarts + 1
 
-    def _resume(self, checkpoint: dict[str, Any], saved: dict[str, Any]) -> None:
-        record, options = checkpoint["record"], self._options
-        earlier, settings = result_from(record).state, record["settings"]
-        if options.unit_cell not in (None, earlier.unit_cell):
-            raise InputError("Cannot resume with another unit_cell. Start a new run from this one's state.")
+    def _resumed_options(self, options: RunOptions, settings: dict[str, Any]) -> RunOptions:
         t_start = settings.get("t_start", 0.0)
         if options.t_start not in (None, t_start):
             raise InputError(f"Cannot resume with another t_start than {t_start:g}. Start a new run.")
-        bond_dim = earlier.bond_dim if self.ladder or self._opened else options.bond_dim or earlier.bond_dim
-        if options.numerics.estimator == "auto" and bond_dim == earlier.bond_dim:  # it must not change with the machine
-            options = replace(options, numerics=replace(options.numerics, estimator=settings["estimator"]))
-        self._options = options if self._after else replace(options, t_start=t_start)
-        rung = None
-        if self.ladder is not None:
-            if saved.get("ladder"):
-                self.ladder.resumed(saved["ladder"])
-            rung = Rung(*saved["rung"]) if saved.get("rung") else Rung(bond_dim, settings["tolerance"] or 1e-5)
-        self._begin(rung, bond_dim, earlier.unit_cell, earlier)
-        simulation = self.simulation
-        simulation.optimizer.load_state_dict(checkpoint["optimizer"])
-        if simulation.state.tensors.shape == record["tensors"].shape:  # to the last bit, which rescaling may move
-            simulation.state.path = earlier.path
-            simulation.state.tensors.data.copy_(record["tensors"])
-        simulation.restore(record | {"seconds": record["seconds"] - self._spent})
+        for name in ("unit_cell", "width"):
+            if getattr(options, name) not in (None, settings.get(name)):
+                raise InputError(f"Cannot resume with another {name}. Start a new run from this one's state.")
+        return options if self._after else replace(options, t_start=t_start)
+
+    def _resume(self, checkpoint: dict[str, Any], saved: dict[str, Any]) -> None:
+        record, options = checkpoint["record"], self._problem.options
+        earlier, settings = state_from(self.model.snapshot().lattice, record["state"]), record["settings"]
+        bond_dim = earlier.bond_dim if options.accuracy or self._opened else options.bond_dim or earlier.bond_dim
+        plan, resolution = choice.resumed(self._problem, earlier, settings, bond_dim), None
+        method, onward = BY_NAME[plan.method], self._problem._replace(start=earlier)
+        if options.accuracy is not None:
+            bounds = method.bounds(onward if self._problem.start is None else self._problem)
+            self.study = ConvergenceStudy(options.accuracy, options.bond_dim, bounds)
+            if saved.get("study"):
+                self.study.resumed(saved["study"])
+            resolution = Resolution(
+                *saved.get("resolution") or (bond_dim, settings["tolerance"] or 1e-5, settings.get("width"))
+            )
+        is_same = bond_dim == earlier.bond_dim
+        self._begin(
+            plan,
+            resolution,
+            bond_dim,
+            Start(earlier) if is_same else method.start(onward, bond_dim, plan.unit_cell, None),
+        )
+        if is_same:
+            self.simulation.state.load(record["state"])  # with its path
+        self.simulation.optimizer.load_state_dict(checkpoint["optimizer"])
+        self.simulation.restore(record | {"seconds": record["seconds"] - self._spent})
 
     def _judge(self, failed: bool) -> bool:
         """Compare the simulation with the one before, and begin the next if one is needed. Says whether it did."""
-        assert self.ladder is not None and self._rung is not None
-        simulation, ladder = self.simulation, copy.deepcopy(self.ladder)
-        projection, _, stepping = simulation.monitor.parts if simulation.search else simulation.monitor.peaks
-        projection = max(0.0, projection - (simulation.inherited if self._after else 0.0))
-        whole = simulation.search or len(self._compared) == len(simulation.table.rows)
-        values = np.array(self._compared) if whole and not failed else None
-        ladder.add(self._rung, values, math.inf if failed else projection + stepping, stepping)
-        if simulation.converged is False and not failed and projection < ladder.accuracy:
-            ladder.stopped_by = "the search has not ended. Raise t_end"
-        rung = None if ladder.stopped_by else ladder.following(failed or projection > stepping)
-        rung, ladder = simulation.optimizer.group.share((rung, ladder))
-        self._judged = ladder
-        if rung is None:
+        assert self.study is not None and self._resolution is not None
+        simulation, study, estimate = self.simulation, copy.deepcopy(self.study), self.simulation.estimate()
+        is_whole = self._compared and (simulation.search or len(self._compared) == len(simulation.table.rows))
+        values = np.array(self._compared) if is_whole and not failed else None
+        study.add(self._resolution, values, Estimate(math.inf, 0.0) if failed else estimate)
+        if simulation.converged is False and not failed and estimate.projection < study.accuracy:
+            study.stopped_by = "the search has not ended. Raise t_end"
+        resolution, study = simulation.optimizer.group.share((study.following(), study))
+        self._judged = study
+        if resolution is None:
             return False
-        best = self._best
-        if not failed:
-            ladder.stopped_by = "the run was cut short. Resume it"
-            best, ladder.stopped_by = self.record(), None
+        best, plan = self._best if failed else self.record(), self.plan
+        news = study.progress(simulation.seconds, resolution)
+        if whole := choice.whole_state_plan(self._problem, plan, resolution.bond_dim):
+            plan, news = whole, news.partition(" The next")[0]
         try:
-            self._replace(rung, rung.bond_dim, simulation.state.unit_cell)
+            self._replace(plan, resolution, resolution.bond_dim, study)
         except TooLarge:
-            ladder.stopped_by = (
-                f"bond_dim = {rung.bond_dim} would not fit the memory. Use more of it, or more processes"
-            )
+            study.stopped_by = f"bond_dim = {resolution.bond_dim} would not fit the memory. Use more of it"
             return False
-        self.ladder, self._judged, self._best = ladder, None, best
+        self.study, self._judged, self._best, self.news = study, None, best, news
         return True
-
-    def _should_open(self) -> bool:
-        simulation = self.simulation
-        if simulation.search is not None and simulation.search.needs_open_chain:
-            return True
-        is_ring = simulation.state.unit_cell < self.model.lattice.sites
-        return (
-            self.ladder is not None
-            and is_ring
-            and self._may_open
-            and simulation.optimizer.stepper.operations > DEAREST_RING_STAGE
-        )
-
-    def _open(self) -> None:
-        """Begin again on the open MPO, where a ring's closing bond runs the whole length."""
-        bond_dim = self.simulation.state.bond_dim
-        bond_dim = max(
-            bond_dim,
-            min(bond_dim**2, OPENED_BOND) if self.ladder is None else min(2 * bond_dim, self.ladder.cap or 2**30),
-        )
-        self._opened = True
-        if self.ladder is not None:
-            self.ladder.values = None  # the estimates of a ring and of an open MPO do not compare
-        self._replace(self._rung and self._rung._replace(bond_dim=bond_dim), bond_dim, self.model.lattice.sites)
 
 
 def settled_options(options: RunOptions, result: Result) -> RunOptions:
     """Return the options that repeat the last run of `result`, with no search for an accuracy."""
     found = result.settings
     stepping = replace(options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"])
-    numerics = replace(options.numerics, estimator=found["estimator"], stepping=stepping)
-    return replace(options, numerics=numerics, accuracy=None, bond_dim=found["bond_dim"], unit_cell=found["unit_cell"])
+    numerics = replace(options.numerics.by(found["method"]), stepping=stepping)
+    shape = {
+        "bond_dim": min(found["bond_dim"], limits.BOND_DIM),
+        "unit_cell": found["unit_cell"],
+        "width": found.get("width"),
+    }
+    return replace(options, numerics=numerics, accuracy=None, time_limit=None, **shape)

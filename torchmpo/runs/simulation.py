@@ -3,27 +3,27 @@
 import bisect
 import time as clock
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from torchmpo.errors import InputError
-from torchmpo.machine.devices import threads_for
-from torchmpo.model.courses import ROUNDING
-from torchmpo.model.lattice import Lattice
+from torchmpo.machine.devices import plain_arithmetic, threads_for
+from torchmpo.methods.base import StepReport
+from torchmpo.methods.starts import Start
+from torchmpo.methods.tdvp import TDVP
+from torchmpo.model.fingerprint import fingerprint
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import ROUNDING, Events
 from torchmpo.options import RunOptions
 from torchmpo.runs import timing
+from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.measurements import measure, populations
-from torchmpo.runs.result import Result
-from torchmpo.runs.starts import Start
+from torchmpo.runs.result import Result, result_from
+from torchmpo.runs.steady.cycle import CycleSearch
 from torchmpo.runs.steady.search import SteadySearch, Task
 from torchmpo.runs.steady.shortcuts import Limit
-from torchmpo.runs.table import Row, Table, columns_of
+from torchmpo.runs.table import Row, Table
 from torchmpo.runs.verdict import Monitor, Verdict
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.transfer import free_parameters
-from torchmpo.stepping.base import StepReport
-from torchmpo.stepping.tdvp import TDVP
 
 
 class Simulation:
@@ -46,11 +46,14 @@ class Simulation:
         self.numerics = options.numerics
         self.table = Table(model, options.observables, options.keep_states)
         self.optimizer = TDVP(self.state, model, options.numerics, time=self.t_start, t_end=self.times[-1])
-        self.search = SteadySearch(self.optimizer, options, may_open) if options.steady else None
+        if after is not None:  # the gates at its last time have acted
+            self.optimizer.events = Events(model, self.t_start, done=True)
+        search = SteadySearch if options.period is None else CycleSearch
+        self.search = search(self.optimizer, options, may_open) if options.steady else None
         self.monitor = Monitor.after(None, start.error, self.t_start)
         if after is not None and "error_estimate" in after.table:
             self.monitor = Monitor.after(after.verdict, after["error_estimate"][-1] + start.error, self.t_start)
-        self.inherited = self.monitor.projection
+        self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
         self._task: Task | None = None
         self.seconds = clock.perf_counter() - started
@@ -61,7 +64,7 @@ class Simulation:
 
     @property
     def finished(self) -> bool:
-        return self._task is None and (bool(self.converged) or self._next_time() is None)
+        return self._task is None and (bool(self.search and self.search.has_ended) or self._next_time() is None)
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
         """Do one piece of work: a step, by `step` if given, or part of the search's. Return the row if one is due."""
@@ -70,51 +73,59 @@ class Simulation:
             try:
                 next(self._task)
             except StopIteration as end:
-                self._task, row = None, end.value and self._leap(end.value)
+                self._task, row = None, end.value and self._adopt_limit(end.value)
         else:
             assert target is not None
             if self.optimizer.time < target:
                 self.report = (step or self.optimizer.step)(until=target)
-                self.monitor.add(self.report, self.optimizer.stepper.errors(self.report))
+                self.monitor.add(self.report, self.optimizer.errors)
+            else:
+                self.monitor.projection += self.optimizer.apply_gates()
+                self.monitor.note_peaks(target)
             if self.optimizer.time == target:
                 row = self._record(self.report.rho_dot_squared if self.report else 0.0)
-                self._review()
+                self._assess()
         self.seconds += clock.perf_counter() - started
         return row
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
         shape = {
+            "method": self.optimizer.method.name,
             "estimator": self.optimizer.estimator.name,
             "bond_dim": self.state.bond_dim,
             "unit_cell": self.state.unit_cell,
         }
         span = {"t_start": self.t_start, "t_end": self.times[-1]}
         ending = self.search.settings() if self.search else {"steady_tolerance": None}
-        return shape | self.optimizer.stepper.settings() | span | ending | {"device": self.state.tensors.device.type}
+        return shape | self.optimizer.method.settings() | span | ending | {"device": self.state.device.type}
+
+    def estimate(self) -> Estimate:
+        """Return the run's own estimate of its error, without what it has inherited from an earlier result."""
+        projection, _, stepping = self.monitor.parts if self.search else self.monitor.peaks
+        return Estimate(max(0.0, projection - self.inherited), stepping, self.optimizer.method.is_exact)
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
-        parameters = free_parameters(self.state.tensors, self.model.lattice.sites)
-        samples, steady = self.optimizer.stepper.samples, self.search is not None
-        verdict = self.monitor.verdict(self.state.bond_dim, samples, parameters, steady, measured)
-        if self.search is None or self.search.converged:
-            return verdict
-        warning = self.search.criterion.warning(self.optimizer.time, verdict.error_estimate, bool(samples))
-        return replace(verdict, warnings=(*verdict.warnings, warning))
+        method, steady = self.optimizer.method, self.search is not None
+        verdict = self.monitor.verdict(self.state.bond_dim, method.samples, method.free_parameters(), steady, measured)
+        return verdict.with_findings(
+            [*verdict.findings, *(self.search.findings(verdict.error_estimate) if self.search else ())]
+        )
 
     def record(self) -> dict[str, Any]:
         """Return the state and all that was measured, as tensors and plain values. `result_from` reads it."""
         return {
             "lattice": self.model.lattice.description(),
-            "tensors": self.state.tensors.detach().cpu().clone(),
-            "path": None if self.state.path is None else self.state.path.tolist(),
+            "state": self.state.record(),
+            "physics": fingerprint(self.model, self.optimizer.time, self.t_start),
             "time": self.optimizer.time,
             "steps": self.optimizer.steps,
             **self.table.record(),
             "monitor": asdict(self.monitor),
             "search": self.search and self.search.state_dict(),
-            "verdict": asdict(self.verdict()),
+            "cycle": self.search and self.search.cycle,
+            "verdict": self.verdict().record(),
             "converged": self.converged,
             "settings": self.settings(),
             "seconds": self.seconds,
@@ -129,15 +140,15 @@ class Simulation:
         self.table.restore(record)
         self.monitor, self.seconds = Monitor(**record["monitor"]), record["seconds"]
         if self.search is not None and record.get("search"):
+            if ("history" in record["search"]) != isinstance(self.search, CycleSearch):
+                raise InputError("Cannot resume with another period. Start a new run from this one's state.")
             self.search.load_state_dict(record["search"], bool(record["converged"]))
         if self.table.rows and self.table.rows[-1]["t"] == record["time"] and not self.converged:
-            self._review()
+            self._assess()
 
     def result(self) -> Result:
         """Return the run so far."""
-        result = result_from(self.record())
-        result.state.to(self.state.tensors.device)
-        return result
+        return result_from(self.record(), self.state.device)
 
     def _next_time(self) -> float | None:
         index = bisect.bisect_left(self.times, self.optimizer.time)
@@ -148,7 +159,7 @@ class Simulation:
 
     def _record(self, rho_dot_squared: float) -> Row:
         monitor, only_last = self.monitor, self.search is not None
-        with threads_for(1e2 * self.state.bond_dim**3):
+        with threads_for(1e2 * self.state.bond_dim**3), plain_arithmetic():
             measured, profiles = measure(self.state)
             if self.model.has_bosons:
                 top = float(populations(self.state)[:, -1].max())
@@ -158,31 +169,14 @@ class Simulation:
             row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
         return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, self.state)
 
-    def _review(self) -> None:
+    def _assess(self) -> None:
         if self.search is not None:
-            self._task = self.search.review(self.table, sum(self.monitor.parts))
+            self._task = self.search.assess(self.table, sum(self.monitor.parts))
 
-    def _leap(self, limit: Limit) -> Row:
+    def _adopt_limit(self, limit: Limit) -> Row:
         """Take the steady state as that of the next save time."""
         assert self.search is not None
-        self.state.tensors.data.copy_(self.optimizer.group.agree(limit.state.tensors.detach()))
+        self.state.load(self.optimizer.group.share(limit.state.record()))
         self.optimizer.time, self.search.converged = self._next_time() or self.times[-1], True
         self.monitor = Monitor.after(None, limit.error, self.optimizer.time)
         return self._record(limit.rho_dot_squared)
-
-
-def result_from(record: dict[str, Any]) -> Result:
-    """Return the result that a `Simulation.record` holds."""
-    lattice, path = Lattice(**record["lattice"]), record.get("path")
-    return Result(
-        table=columns_of(record),
-        profiles=record["profiles"].numpy(),
-        state=PeriodicMPO(lattice, record["tensors"], path),
-        time=record["time"],
-        steps=record["steps"],
-        verdict=Verdict(**record["verdict"]),
-        converged=record["converged"],
-        settings=record["settings"],
-        solve_seconds=record["seconds"],
-        states=tuple(PeriodicMPO(lattice, tensors, path) for tensors in record.get("states", ())),
-    )

@@ -1,7 +1,7 @@
 """The rows of a run: the standard columns, the user's observables, and the states if they are kept."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,47 +9,70 @@ import torch
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import required_arguments
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.observables import expectation
+from torchmpo.state.base import State
 from torchmpo.state.products import Operator, is_one_operator
+from torchmpo.state.records import public
 
 Observables = Mapping[str, Any]
 Row = dict[str, Any]
 
 
-def measuring(name: str, given: Any, model: Lindbladian) -> Callable[[float, PeriodicMPO], Any]:
-    """Return f(t, state) for an operator, a list of operators, or a function of the state or of both."""
+class Observable(NamedTuple):
+    """A user's column: f(t, state), and for operators a bound on their size."""
+
+    function: Callable[[float, State], Any]
+    scale: float | None = None
+
+
+def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, Observable]:
+    """Read operators, lists of operators, and functions of the state or of the time and the state."""
+    if not isinstance(given or {}, Mapping):
+        raise InputError(f"observables must map names to observables, got {type(given).__name__}.")
+    # NumPy's strings are strings too, but a checkpoint cannot hold them.
+    return {str(name): _observable(name, each, model) for name, each in (given or {}).items()}
+
+
+def _observable(name: Any, given: Any, model: Lindbladian) -> Observable:
     if not isinstance(name, str):
         raise InputError(f"observables maps names to observables, such as {{'z0': {{0: 'z'}}}}; got the name {name!r}.")
     if callable(given) and not hasattr(given, "dims"):  # a Qobj can be called too
-        return given if required_arguments(given) == 2 else lambda time, state: given(state)
+        timed = given if required_arguments(given) == 2 else lambda time, state: given(state)
+        return Observable(lambda time, state: timed(time, public(state)))
     try:
         single = is_one_operator(given)
-        operators = [Operator.of(each, model.lattice.sites, model.local_dim) for each in ([given] if single else given)]
+        operators = [Operator.on(model, each) for each in ([given] if single else given)]
     except InputError as error:
         raise InputError(f"The observable {name!r}: {error}") from None
-    return lambda time, state: np.array([expectation(state, each) for each in operators])[0 if single else slice(None)]
+    hermitian = [each.is_hermitian() for each in operators]
+
+    def means(time: float, state: State) -> np.ndarray:
+        traced = state.traced()
+        values = np.array([each.mean(traced) for each in operators])
+        return (values.real if all(hermitian) else np.where(hermitian, values.real, values))[
+            0 if single else slice(None)
+        ]
+
+    return Observable(means, max(1.0, *(each.norm_bound() for each in operators)))
 
 
 class Table:
     """A row maps each name to a float, or to an array for an observable that is complex or has several entries."""
 
     def __init__(self, model: Lindbladian, observables: Observables | None, keep_states: bool) -> None:
-        if not isinstance(observables or {}, Mapping):
-            raise InputError(f"observables must map names to observables, got {type(observables).__name__}.")
-        self._functions = {name: measuring(name, each, model) for name, each in (observables or {}).items()}
+        self._observables = observables_of(observables, model)
+        self.scales = {name: each.scale for name, each in self._observables.items() if each.scale}
         self._keep_states = keep_states
         self.rows: list[Row] = []
         self.profiles: list[np.ndarray] = []
-        self.states: list[torch.Tensor] = []
+        self.states: list[dict[str, Any]] = []
 
-    def add(self, standard: Row, profiles: np.ndarray, state: PeriodicMPO) -> Row:
+    def add(self, standard: Row, profiles: np.ndarray, state: State) -> Row:
         """Measure the user's observables, and keep the row."""
         row = dict(standard)
-        for name, function in self._functions.items():
+        for name, (function, _) in self._observables.items():
             if name in row:
                 raise InputError(f"The observable {name!r} has the name of a standard column. Choose another.")
-            row[name] = _numbers(name, function(row["t"], state))
+            row[name] = as_numbers(name, function(row["t"], state))
             if self.rows and np.shape(row[name]) != np.shape(self.rows[0].get(name, row[name])):
                 raise InputError(f"The observable {name!r} has changed its shape, to {np.shape(row[name])}.")
         if self.rows and set(row) != set(self.rows[0]):
@@ -57,7 +80,7 @@ class Table:
         self.rows.append(row)
         self.profiles.append(profiles)
         if self._keep_states:
-            self.states.append(state.tensors.detach().cpu().clone())
+            self.states.append(state.record())
         return row
 
     def record(self) -> dict[str, Any]:
@@ -76,7 +99,7 @@ class Table:
         """Take over the rows of a `record`."""
         columns = columns_of(record)
         self.rows = [
-            {name: _numbers(name, column[index]) for name, column in columns.items()}
+            {name: as_numbers(name, column[index]) for name, column in columns.items()}
             for index in range(len(record["rows"]))
         ]
         self.profiles, self.states = list(record["profiles"].cpu().numpy()), list(record.get("states", ()))
@@ -107,7 +130,7 @@ def flat(row: Row, complex_names: set[str] | None = None) -> dict[str, float]:
     return result
 
 
-def _numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any) -> Any:
     values = np.array(value.detach().cpu().resolve_conj().numpy() if isinstance(value, torch.Tensor) else value)
     if values.dtype.kind not in "biufc":
         raise InputError(f"The observable {name!r} must return numbers, got {value!r:.80}.")

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchmpo import limits
-from torchmpo.errors import InputError, array, number, real
+from torchmpo.errors import InputError, array, integer, number, real, require_few
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.settling import decay_time, repeating_time, settling_time
+from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
 
 
@@ -28,6 +31,29 @@ def regular_times(t_end: float, save_every: float, t_start: float = 0.0) -> list
     return times if abs(times[-1] - t_end) <= 1e-12 * (t_end - t_start) else [*times, float(t_end)]
 
 
+def search_times(
+    model: Lindbladian, options: RunOptions, t_end: float | None = None, save_every: float | None = None
+) -> list[float]:
+    """Return the save times of a search: by default twice in a decay time, for 200 of them; or every period."""
+    t_start, period, decay = options.t_start or 0.0, options.period, decay_time(model, options.period)
+    if period is not None:
+        first = math.floor(t_start / period + 1e-9) + 1
+        count = math.ceil(min(limits.ROWS / 2, max(200 * decay / period, 200)))
+        last = round(repeating_time(model, period, t_start) / period) + count
+        last = last if t_end is None else math.floor(real("t_end", t_end) / period + 1e-9)
+        integer("The number of periods up to t_end", last - first + 1, 1, limits.ROWS - 1)
+        return [t_start, *(period * index for index in range(first, last + 1))]
+    settled = settling_time(model, t_start)
+    times = regular_times(
+        settled + 200 * decay if t_end is None else t_end, decay / 2 if save_every is None else save_every, t_start
+    )
+    # The short cuts are tried at the first row after the model has settled, which must not be a slow decay away.
+    is_apart = (
+        save_every is None and settled < times[-1] and np.abs(np.array(times) - settled).min() > 1e-12 * abs(settled)
+    )
+    return sorted([*times, settled]) if is_apart else times
+
+
 def start_time(t_start: float | None, after: Result | None) -> float:
     """Return the time of the start: as given, or else that of the result which the run continues, or else 0."""
     if after is not None and t_start not in (None, after.time):
@@ -37,6 +63,7 @@ def start_time(t_start: float | None, after: Result | None) -> float:
 
 def checked_times(times: Any, start: float) -> list[float]:
     """Return the save times as a list. They must rise, from `start` or later."""
+    require_few("times", times, limits.ROWS)
     values = np.atleast_1d(array("times", times))
     if values.ndim != 1 or not 0 < len(values) <= limits.ROWS:
         raise InputError(f"times must be a list of 1 to {limits.ROWS} times, got the shape {values.shape}.")

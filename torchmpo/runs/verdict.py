@@ -1,10 +1,12 @@
 """Whether a run's curve can be trusted."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-from torchmpo.stepping.base import StepErrors, StepReport
+from torchmpo.methods.base import StepErrors, StepReport
+from torchmpo.runs.findings import Finding, note
 
 WARN_ERROR = 1e-2
 WARN_EIGENVALUE = -5e-3
@@ -19,7 +21,12 @@ class Verdict:
 
     `error_estimate` is a guide to the largest error of the magnetisations and correlators, not a bound.
     `accumulated_residual` is ∫‖Lρ − ρ̇‖ dt; `trace_drift` is log(tr ρ)/N had it never been renormalised;
-    `min_eigenvalue` is the lowest one of any small reduced density matrix that was checked.
+    `min_eigenvalue` is the lowest one of any small reduced density matrix that was checked. `findings` are the
+    `warnings` by kind and figure. For trajectories `error_estimate` is the bias alone, beside the largest
+    `standard_error`.
+
+    >>> Verdict(1e-4, 0.0, 0.0, 0.0, ()).trusted
+    True
     """
 
     error_estimate: float
@@ -27,6 +34,24 @@ class Verdict:
     trace_drift: float
     min_eigenvalue: float
     warnings: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    standard_error: float = 0.0
+
+    def with_findings(self, findings: Iterable[Finding]) -> Self:
+        """Return the verdict with these findings in place of its own."""
+        findings = tuple(findings)
+        return replace(self, warnings=tuple(map(str, findings)), findings=findings)
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """Undo `record`. Before format 3 a finding was its sentence alone."""
+        findings = (
+            [Finding(**each) for each in record["findings"]] if "findings" in record else map(note, record["warnings"])
+        )
+        return cls(**record).with_findings(findings)
 
     @property
     def trusted(self) -> bool:
@@ -38,6 +63,8 @@ class Verdict:
             f"estimated error {self.error_estimate:.1e}, accumulated residual {self.accumulated_residual:.1e}, "
             f"trace drift {self.trace_drift:.1e}, lowest local eigenvalue {self.min_eigenvalue:.1e}"
         )
+        if self.standard_error:
+            figures = f"bias {self.error_estimate:.1e}, largest standard error {self.standard_error:.1e}"
         return f"{'No sign of trouble' if self.trusted else 'Not to be trusted'}: {figures}."
 
 
@@ -82,36 +109,37 @@ class Monitor:
         self.local_drift = kept * self.local_drift + report.trace_drift
         self.worst_drift = max(self.worst_drift, abs(self.local_drift))
         self.autocorrelation += 0.1 * (report.estimator.get("autocorrelation", 0.0) - self.autocorrelation)
+        self.note_peaks(report.time)
+
+    def note_peaks(self, time: float) -> None:
+        """Keep the largest errors so far, and the time from which they are too large."""
         self.peaks = max(self.peaks[0], self.projection), 0.0, max(self.peaks[2], self.stepping)
         if not sum(self.parts) <= sum(self.worst):
             self.worst = self.parts
         if self.doubted_from is None and not sum(self.parts) <= WARN_ERROR:
-            self.doubted_from = report.time
+            self.doubted_from = time
 
     def verdict(
         self, bond_dim: int, samples: int, parameters: int, final_only: bool = False, measured: float | None = None
     ) -> Verdict:
         """Judge the curve, or only its end. `samples` is 0 for contraction. A `measured` error stands as is."""
         projection, noise, stepping = self.parts if final_only else self.worst
-        estimate, warnings = projection + noise + stepping if measured is None else measured, []
+        estimate = projection + noise + stepping if measured is None else measured
         if samples and (samples < 2 * parameters or noise > max(projection, stepping)):
             advice = f"Raise samples (now {samples}, for {parameters} free parameters)."
         elif stepping > projection:
             advice = "Lower the tolerance or the step."
         else:
             advice = f"Raise bond_dim (now {bond_dim}) until the curve stops changing."
-        if not estimate <= WARN_ERROR:
-            since = "" if self.doubted_from is None else f" from t = {self.doubted_from:.3g} on"
-            when = "the final state" if final_only else f"the curve{since}"
-            warnings.append(f"Do not trust {when}: its error may be about {estimate:.1g}. {advice}")
-        if self.min_eigenvalue < WARN_EIGENVALUE:
-            warnings.append(f"ρ is not positive: a few sites have the eigenvalue {self.min_eigenvalue:.1g}. {advice}")
-        if (drift := abs(self.local_drift) if final_only else self.worst_drift) > WARN_DRIFT:
-            warnings.append(f"The trace of ρ drifts, by {drift:.1g} per site. {advice}")
-        if self.top_level > WARN_TOP_LEVEL:
-            warnings.append(
-                f"The bosons fill their top level, with a population of {self.top_level:.1g}. Raise local_dim."
-            )
-        if self.autocorrelation > WARN_AUTOCORRELATION:
-            warnings.append(f"The chains hardly move (autocorrelation {self.autocorrelation:.2f}). Raise sweeps.")
-        return Verdict(estimate, self.accumulated_residual, self.trace_drift, self.min_eigenvalue, tuple(warnings))
+        since = "" if self.doubted_from is None else f" from t = {self.doubted_from:.3g} on"
+        details = {"advice": advice, "subject": "the final state" if final_only else f"the curve{since}"}
+        drift = abs(self.local_drift) if final_only else self.worst_drift
+        checks = [
+            ("error", estimate, not estimate <= WARN_ERROR),
+            ("positivity", self.min_eigenvalue, self.min_eigenvalue < WARN_EIGENVALUE),
+            ("trace", drift, drift > WARN_DRIFT),
+            ("top_level", self.top_level, self.top_level > WARN_TOP_LEVEL),
+            ("autocorrelation", self.autocorrelation, self.autocorrelation > WARN_AUTOCORRELATION),
+        ]
+        verdict = Verdict(float(estimate), self.accumulated_residual, self.trace_drift, self.min_eigenvalue, ())
+        return verdict.with_findings(Finding(kind, float(figure), details) for kind, figure, failed in checks if failed)

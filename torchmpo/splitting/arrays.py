@@ -1,53 +1,62 @@
 """The two kinds of array that a sweep runs on: PyTorch tensors anywhere, and NumPy arrays with compiled loops."""
 
-import contextlib
 import functools
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import get_lapack_funcs
 
-from torchmpo.machine.devices import quiet_numpy
-from torchmpo.machine.groups import Group
-from torchmpo.splitting import krylov, local
+from torchmpo.machine.devices import svd
+from torchmpo.splitting import local
 from torchmpo.splitting.local import Array, LocalProblem
+from torchmpo.stepping import krylov
 
 
 class ArrayKind(NamedTuple):
-    """Whether to use the compiled loops, single precision, and all the processes of the job."""
+    """Whether to use the compiled loops, and single precision."""
 
     compiled: bool
     single: bool
-    shared: bool
 
 
-def arrays_of(kind: ArrayKind, device: torch.device, group: Group) -> "Arrays":
-    """Return the arrays that come closest to `kind` on this device."""
-    sharing = group if kind.shared and group.size > 1 else None
-    return _made(HostArrays if kind.compiled and device.type == "cpu" else Arrays, device, kind.single, sharing)
+class Survey(NamedTuple):
+    """What the choice of a bond's basis rests on. The figures are on the host.
+
+    `rotation` and `values` are the left singular vectors and values of the bond's matrix. `residual` is the norm of
+    the sketch outside the basis, and `total` its whole norm. `directions` gives the singular vectors and values of
+    that outer part.
+    """
+
+    rotation: Array
+    values: np.ndarray
+    residual: float
+    total: float
+    directions: Callable[[], tuple[Array, np.ndarray]]
 
 
 @functools.cache
-def _made(kind: type, *arguments: Any) -> Any:
-    return kind(*arguments)
+def arrays_of(kind: ArrayKind, device: torch.device, is_complex: bool) -> "Arrays":
+    """Return the arrays that come closest to `kind` on this device."""
+    real = torch.float32 if kind.single else torch.float64
+    return (HostArrays if kind.compiled and device.type == "cpu" else Arrays)(
+        device, real.to_complex() if is_complex else real
+    )
 
 
 class Arrays:
-    """PyTorch tensors of one precision on one device. The processes of `group` share every product."""
+    """PyTorch tensors of one type on one device. A site's exponential and its `survey` each read from it once."""
 
-    def __init__(self, device: torch.device, single: bool, group: Group | None = None) -> None:
-        self.device, self.single, self.group = device, single, group or Group()
-        self.dtype = torch.float32 if single else torch.float64
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        self.device, self.dtype = device, dtype
         self.local: Any = local
         self._pools: dict[tuple[int, int], Array] = {}
-        self.rounding = torch.finfo(self.dtype).eps
+        self.rounding = torch.finfo(dtype).eps
 
     def array(self, values: Array) -> Array:
         """Return an array or tensor as a contiguous one of this kind."""
-        return torch.as_tensor(values, dtype=self.dtype, device=self.device).contiguous()
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device).resolve_conj().contiguous()
 
     def zeros(self, *shape: int) -> Array:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
@@ -66,103 +75,64 @@ class Arrays:
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return torch.cat(list(parts), axis)
 
-    def summed(self, part: Array) -> Array:
-        """Return the sum over the processes."""
-        return part if self.group.size == 1 else self.array(self.group.sum(torch.as_tensor(part, device=self.device)))
-
-    def agreed(self, values: Array) -> Array:
-        """Return rank 0's values. Processes may round differently, but must choose the same bases and sizes."""
-        if self.group.size == 1:
-            return values
-        return self.array(self.group.agree(torch.as_tensor(values, device=self.device)))
-
-    def gathered(self, part: Array, count: int) -> Array:
-        """Return all `count` rows, of which this process holds its part."""
-        return self.array(self.group.joined(torch.as_tensor(part, device=self.device), count))
-
     def norm(self, values: Array) -> float:
-        norm = self._norm(values)
-        return (
-            norm
-            if self.group.size == 1
-            else float(self.group.agree(torch.tensor(norm, dtype=torch.float64, device="cpu")))
-        )
+        return float(torch.linalg.vector_norm(values))
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
-        basis, rest = self._qr(matrix)
-        if self.group.size == 1:
-            return basis, rest
-        basis = self.agreed(basis)
-        return basis, basis.T @ matrix
+        return torch.linalg.qr(matrix)
 
     def triangle(self, matrix: Array) -> Array:
         """Return R of `qr` alone."""
         return torch.linalg.qr(matrix, mode="r")[1]
 
-    def svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
-        """Return the left singular vectors, and the singular values on the host."""
-        vectors, values = self._svd(matrix)
-        if self.group.size > 1:
-            both = self.agreed(self.joined([vectors, values[None]], 0))
-            vectors, values = both[:-1], both[-1]
-        return vectors, values if isinstance(values, np.ndarray) else values.cpu().numpy()
-
-    def outside(self, basis: Array, matrix: Array) -> tuple[Array, float]:
-        """Return the part of `matrix` outside the span of an isometry, and its norm."""
-        part, norm = self.local.outside(basis, matrix)
-        return part, norm if self.group.size == 1 else self.norm(part)
+    def survey(self, basis: Array, rest: Array | None, sketch: Array | None) -> Survey:
+        """Decompose the matrix `rest` and the part of `sketch` outside `basis`, where they are given."""
+        none = basis.real.new_zeros(0)
+        rotation, values = (None, none) if rest is None else svd(rest)[:2]
+        directions, rates = (None, none) if sketch is None else svd(local.outside(basis, sketch))[:2]
+        total = torch.linalg.vector_norm(none if sketch is None else sketch)
+        read = torch.cat([values, rates, total[None]]).cpu().numpy()
+        outer = read[len(values) : -1]
+        norms = float(np.linalg.norm(outer)), float(read[-1])
+        return Survey(rotation, read[: len(values)], *norms, lambda: (directions, outer))
 
     def product(self, problem: LocalProblem, start: Array) -> krylov.Product:
-        """Return x → L x for tensors like `start`, summed over the processes that hold its terms."""
-        own = self._product(problem, start)
-        return own if self.group.size == 1 else lambda x: self.group.sum(own(x))
+        """Return x → L x for tensors like `start`."""
+        return local.product_of(problem)
 
     def exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float
+        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
     ) -> krylov.Advanced:
-        tensor = torch.as_tensor(start, device=self.device)
-        found = krylov.exponential(self.product(problem, start), tensor, time, frequency, tolerance, self.group)
-        return found._replace(tensor=self.array(found.tensor))
+        """Return exp(time · L) start. About `expected` products will be needed."""
+        return krylov.exponential(local.product_of(problem), start, time, frequency, tolerance, expected)
 
-    def _norm(self, values: Array) -> float:
-        return float(torch.linalg.vector_norm(values))
+    def bond_exponential(
+        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
+    ) -> tuple[Array, Any]:
+        """Return the tensor, and its growth, speed and error, which `figures` reads when the sweep has ended."""
+        return krylov.unread_exponential(local.product_of(problem), start, time, expected + 1)
 
-    def _qr(self, matrix: Array) -> tuple[Array, Array]:
-        return torch.linalg.qr(matrix)
-
-    def _svd(self, matrix: Array) -> tuple[Array, Array]:
-        return torch.linalg.svd(matrix, full_matrices=False)[:2]
-
-    def _product(self, problem: LocalProblem, start: Array) -> krylov.Product:
-        return krylov.product_of(problem)
-
-    @contextlib.contextmanager
-    def at_work(self) -> Iterator[None]:
-        """Flush the tiny numbers that stall a CPU."""
-        flushing = sys.float_info.min / 2 == 0
-        torch.set_flush_denormal(True)
-        try:
-            with quiet_numpy(), torch.no_grad():
-                yield
-        finally:
-            torch.set_flush_denormal(flushing)
+    def figures(self, unread: list[Any]) -> np.ndarray:
+        return torch.stack(unread).cpu().numpy()
 
 
 class HostArrays(Arrays):
     """NumPy arrays. Each operation on a site is one compiled call."""
 
-    def __init__(self, device: torch.device, single: bool, group: Group | None = None) -> None:
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         from torchmpo.splitting.compiled import algebra
         from torchmpo.splitting.compiled import krylov as compiled_krylov
         from torchmpo.splitting.compiled import local as compiled_local
 
-        super().__init__(device, single, group)
-        self._type, self._krylov = np.float32 if single else np.float64, compiled_krylov
+        super().__init__(device, dtype)
+        self._type, self._krylov = torch.zeros(0, dtype=dtype, device="cpu").numpy().dtype, compiled_krylov
+        self._number = complex if dtype.is_complex else float
         self.local, self._householder = compiled_local, algebra.householder
-        self._gesdd = get_lapack_funcs("gesdd", dtype=self._type)
+        self._drivers = get_lapack_funcs(("gesdd", "gesvd"), dtype=self._type)
 
     def array(self, values: Array) -> Array:
-        return np.ascontiguousarray(values if type(values) is np.ndarray else values.cpu().numpy(), self._type)
+        on_host = values if type(values) is np.ndarray else values.cpu().resolve_conj().numpy()
+        return np.ascontiguousarray(on_host, self._type)
 
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape, self._type)
@@ -173,30 +143,37 @@ class HostArrays(Arrays):
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return np.concatenate(parts, axis)
 
-    def _norm(self, values: Array) -> float:
-        return float(np.vdot(values, values)) ** 0.5
+    def norm(self, values: Array) -> float:
+        return float(np.vdot(values, values).real) ** 0.5
 
-    def _qr(self, matrix: Array) -> tuple[Array, Array]:
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
         return self._householder(matrix, True)
 
     def triangle(self, matrix: Array) -> Array:
         return self._householder(matrix, False)[1]
 
-    def _svd(self, matrix: Array) -> tuple[Array, Array]:
-        vectors, values, _, failed = self._gesdd(matrix, full_matrices=False)
-        if failed:
-            raise torch.linalg.LinAlgError("The singular value decomposition did not converge.")
-        return vectors, values
+    def survey(self, basis: Array, rest: Array | None, sketch: Array | None) -> Survey:
+        rotation, values = (None, _NO_VALUES) if rest is None else self._svd(rest)
+        outer = None if sketch is None else self.local.outside(basis, sketch)
+        norms = (0.0, 0.0) if sketch is None else (self.norm(outer), self.norm(sketch))
+        return Survey(rotation, values, *norms, lambda: self._svd(outer))
 
     def exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float
+        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
     ) -> krylov.Advanced:
-        if self.group.size > 1:
-            return super().exponential(problem, start, time, frequency, tolerance)
-        found = self._krylov.exponential(start, *problem, time, frequency, tolerance, krylov.MOST_PRODUCTS)
-        return krylov.Advanced(*found)
+        settings = self._number(time), frequency, tolerance, krylov.MOST_PRODUCTS
+        return krylov.Advanced(*self._krylov.exponential(start, *problem, *settings))
 
-    def _product(self, problem: LocalProblem, start: Array) -> krylov.Product:
+    def bond_exponential(
+        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
+    ) -> tuple[Array, Any]:
+        found = self.exponential(problem, start, time, frequency, tolerance, expected)
+        return found.tensor, (found.growth, found.speed, 0.0 if found.products else np.inf)
+
+    def figures(self, unread: list[Any]) -> np.ndarray:
+        return np.array(unread)
+
+    def product(self, problem: LocalProblem, start: Array) -> krylov.Product:
         onsite, left_done, right_done, left, right, closing, opening, middle = problem
         layout = self._krylov.laid_out(start, right_done, left, right, closing)
 
@@ -206,6 +183,16 @@ class HostArrays(Arrays):
             return torch.from_numpy(image).view(x.shape)
 
         return product
+
+    def _svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
+        for driver in self._drivers:  # the second is slower, and converges where the first does not
+            vectors, values, _, failed = driver(matrix, full_matrices=False)
+            if not failed:
+                return vectors, values
+        raise torch.linalg.LinAlgError("The singular value decomposition did not converge.")
+
+
+_NO_VALUES = np.zeros(0)
 
 
 @functools.cache

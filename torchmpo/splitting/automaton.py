@@ -10,13 +10,13 @@ FINEST = 1e-11  # of the largest coupling
 
 
 class Block(NamedTuple):
-    """One course's part of one site: the channels that close, those that open, and those that go through.
+    """One coefficient's part of one site: the channels that close, those that open, and those that go through.
 
     Shapes: closers (n, left channels) and closing (n, q, q); openers (n′, right channels) and opening (n′, q, q);
     entering (k, left channels) and leaving (k, right channels); middle (k, q, q), or (0, q, q) for identities.
     """
 
-    course: int
+    coefficient: int
     closers: np.ndarray
     closing: np.ndarray
     openers: np.ndarray
@@ -33,8 +33,8 @@ class PairAutomaton:
     MPO is a slice of this one.
     """
 
-    def __init__(self, course: int, table: np.ndarray, legs: np.ndarray) -> None:
-        self.course, self._legs = course, legs
+    def __init__(self, coefficient: int, table: np.ndarray, legs: np.ndarray) -> None:
+        self.coefficient, self._legs = coefficient, legs
         sites, reach, count, _ = table.shape
         scale = np.abs(table).max() or 1.0
         self._closers, self._onward, self._weights = [], [], [np.zeros(0)]
@@ -70,7 +70,14 @@ class PairAutomaton:
             closes, opens = (np.abs(each).max(1, initial=0) > cut * 1e-6 for each in (closers, openers * weights))
             legs = self._legs
             block = Block(
-                self.course, closers[closes], legs[closes], openers[opens], legs[opens], entering, leaving, legs[:0]
+                self.coefficient,
+                closers[closes],
+                legs[closes],
+                openers[opens],
+                legs[opens],
+                entering,
+                leaving,
+                legs[:0],
             )
             blocks.append(block if left or right else None)
         return blocks
@@ -80,23 +87,25 @@ class Automaton:
     """All the terms on more than one site. Each placement of a string has channels of its own."""
 
     def __init__(self, terms: CompiledTerms) -> None:
-        self._pairs = [PairAutomaton(course, table, terms.channels) for course, table in terms.couplings.items()]
+        self._pairs = [
+            PairAutomaton(coefficient, table, terms.channels) for coefficient, table in terms.couplings.items()
+        ]
         self._strings: list[list[Block]] = [[] for _ in range(terms.sites)]
         for string in terms.strings:
             for first in np.flatnonzero(string.weights):
                 for offset in range(string.offsets[-1] + 1):
                     self._strings[first + offset].append(_string_block(string, offset, string.weights[first]))
         self._size = terms.size
-        self.courses = sorted({*terms.couplings, *(string.course for string in terms.strings)})
+        self.coefficients = sorted({*terms.couplings, *(string.coefficient for string in terms.strings)})
 
     def most_channels(self, cuts: np.ndarray) -> int:
         """Return about the largest number of channels on a bond."""
         strings = max(sum(block.openers.shape[1] for block in blocks) for blocks in self._strings)
-        return strings + int(np.sum([each.counts(cuts[each.course]) for each in self._pairs], axis=0).max())
+        return strings + int(np.sum([each.counts(cuts[each.coefficient]) for each in self._pairs], axis=0).max())
 
     def sites(self, cuts: np.ndarray) -> list[list[Block]]:
-        """Return the blocks of each site, in the order of their channels. `cuts` has one entry for each course."""
-        pairs = [each.blocks(cuts[each.course]) for each in self._pairs]
+        """Return the blocks of each site, in the order of their channels. `cuts` has one entry for each coefficient."""
+        pairs = [each.blocks(cuts[each.coefficient]) for each in self._pairs]
         return [
             [*(blocks[site] for blocks in pairs if blocks[site] is not None), *strings]  # type: ignore[list-item]
             for site, strings in enumerate(self._strings)
@@ -112,7 +121,7 @@ def _string_block(string: StringTerm, offset: int, weight: float) -> Block:
         legs = np.broadcast_to(np.eye(size), (count, size, size))
     absent, idle = np.zeros((0, 0)), np.zeros((0, count))
     if offset == 0:
-        return Block(string.course, absent, none, unit, legs, absent, idle, none)
+        return Block(string.coefficient, absent, none, unit, legs, absent, idle, none)
     if offset == string.offsets[-1]:
-        return Block(string.course, weight * unit, legs, absent, none, idle, absent, none)
-    return Block(string.course, idle, none, idle, none, unit, unit, legs)
+        return Block(string.coefficient, weight * unit, legs, absent, none, idle, absent, none)
+    return Block(string.coefficient, idle, none, idle, none, unit, unit, legs)

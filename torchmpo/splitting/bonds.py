@@ -23,42 +23,41 @@ class Split(NamedTuple):
 
 
 def split(
-    arrays: Arrays, matrix: Array, sketch: Array | None, room: int, cutoff: float, time: float, review: bool
+    arrays: Arrays, matrix: Array, sketch: Array | None, capacity: int, cutoff: float, time: float, truncate: bool
 ) -> Split:
-    """Split a tall matrix of norm 1, into a basis of at most `room` states.
+    """Split a tall matrix of norm 1, into a basis of at most `capacity` states.
 
-    With `review`, Schmidt values below `cutoff` go. `sketch` holds samples of where L leads: a direction that it
+    With `truncate`, Schmidt values below `cutoff` go. `sketch` holds samples of where L leads. A direction that L
     would fill to more than the cutoff within `time` joins the basis, without weight. At a full bond it takes the
     place of a weaker one.
     """
-    basis, rest = arrays.qr(matrix)
-    dropped, values = 0.0, None
-    if review or len(rest) > room:
-        rotation, values = arrays.svd(rest)
-        kept = min(room, max(1, int((values > cutoff).sum())))
-        if kept < len(rest) or kept == room:
+    whole, rest = arrays.qr(matrix)
+    basis, dropped, truncate = whole, 0.0, truncate or len(rest) > capacity
+    unused = len(matrix) - len(rest)
+    sketch = sketch if unused else None
+    if sketch is None and not truncate:
+        return Split(basis, rest, 0.0, 0.0)
+    rotation, values, residual, total, outer = arrays.survey(whole, rest if truncate else None, sketch)
+    if truncate:
+        kept = min(capacity, max(1, int((values > cutoff).sum())))
+        if kept < len(rest) or kept == capacity:
             dropped = math.sqrt(float(values[kept:] @ values[kept:]))
-            basis, rest = basis @ rotation[:, :kept], rotation[:, :kept].T @ rest
+            basis, rest = basis @ rotation[:, :kept], rotation[:, :kept].conj().T @ rest
         values = values[:kept]
-    if sketch is None or len(rest) == len(matrix):
-        return Split(basis, rest, 0.0, dropped)
-    (outside, residual), free = arrays.outside(basis, sketch), min(room, len(matrix)) - len(rest)
-    if not free and values is None:
+    free, worth = capacity - len(rest), max(GROW * cutoff / time, 30 * arrays.rounding * total)
+    if not residual > worth or not (free or (truncate and SWAP * residual * time > values[-1])):
         return Split(basis, rest, residual, dropped)
-    worth = max(GROW * cutoff / time, 30 * arrays.rounding * arrays.norm(sketch))
-    if not residual > worth or not (free or (values is not None and SWAP * residual * time > values[-1])):
-        return Split(basis, rest, residual, dropped)
-    directions, rates = arrays.svd(outside)
-    wanted = min(int((rates > worth).sum()), len(matrix) - len(rest))
+    directions, rates = outer()
+    wanted = min(int((rates > worth).sum()), unused)
     added = min(wanted, free)
-    if values is not None and not free:
+    if not free:
         while added < min(wanted, len(rest) // 2) and SWAP * rates[added] * time > values[-1 - added]:
             added += 1
         dropped = math.hypot(dropped, *values[len(values) - added :].tolist())
     if not added:
         return Split(basis, rest, residual, dropped)
-    new = arrays.qr(arrays.local.outside(basis, arrays.array(directions[:, :added]))[0])[0]
-    kept = min(len(rest), room - added)
+    new = arrays.qr(arrays.local.outside(whole, arrays.array(directions[:, :added])))[0]
+    kept = min(len(rest), capacity - added)
     basis = arrays.joined([basis[:, :kept], new], 1)
     rest = arrays.joined([rest[:kept], arrays.zeros(added, rest.shape[1])], 0)
     return Split(basis, rest, math.sqrt(float(rates[added:] @ rates[added:])), dropped)

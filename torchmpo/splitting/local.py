@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.state.transfer import identity
+from torchmpo.stepping.krylov import Product
 
 Array = Any  # a NumPy array or a PyTorch tensor
 
@@ -66,23 +67,22 @@ def absorbed(rest: Tensor, following: Tensor) -> Tensor:
     return rest @ following.mT
 
 
-def outside(basis: Tensor, matrix: Tensor) -> tuple[Tensor, float]:
-    """Return the part of `matrix` outside the span of an isometry, and its norm."""
-    result = torch.addmm(matrix, basis, basis.T @ matrix, alpha=-1)
-    return result, float(result.norm())
+def outside(basis: Tensor, matrix: Tensor) -> Tensor:
+    """Return the part of `matrix` outside the span of an isometry."""
+    return torch.addmm(matrix, basis, basis.mH @ matrix, alpha=-1)
 
 
-def likeliest(tensor: Tensor) -> Tensor:
+def dominant_state(tensor: Tensor) -> Tensor:
     """Return about the leading eigenvector of the site's reduced density matrix, in the space of operators."""
-    overlaps = tensor.flatten(1) @ tensor.flatten(1).T
-    return torch.nn.functional.normalize(overlaps[overlaps.diagonal().argmax()], dim=0)
+    overlaps = tensor.flatten(1).conj() @ tensor.flatten(1).T
+    return torch.nn.functional.normalize(overlaps[overlaps.diagonal().real.argmax()[None]][0], dim=0)
 
 
 def completed(basis: Tensor, onsite: Tensor, left_done: Tensor, closers: Tensor, closing: Tensor) -> Tensor:
     """Return `done` of the next bond: all that was done before, the one-site term, and the terms that close here."""
     image = _acted(onsite, basis) + left_done @ basis
     image += (closers[: len(closing), None, : len(left_done)] @ _acted(closing, basis)).sum(0)
-    return basis.flatten(0, 1).T @ image.flatten(0, 1)
+    return basis.flatten(0, 1).mH @ image.flatten(0, 1)
 
 
 def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
@@ -95,22 +95,22 @@ def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
     (size, rows, columns), probes = basis.shape, noise.shape[1]
     bra = basis.new_zeros(size, rows + probes, columns + probes)
     bra[:, :rows, :columns] = basis
-    bra[:, :rows, columns:] = outside(basis.flatten(0, 1), noise[: size * rows])[0].view(size, rows, probes)
+    bra[:, :rows, columns:] = outside(basis.flatten(0, 1), noise[: size * rows]).view(size, rows, probes)
     onward = noise[size * rows :].view(size, -1)
-    along = identity(probes, basis).flatten() - passing @ onward
+    along = identity(probes, basis).flatten() - passing.conj() @ onward
     bra[:, rows:, columns:] = torch.addr(onward, passing, along).view(size, probes, probes)
     return bra
 
 
 def carried(basis: Tensor, bra: Tensor, through: Tensor, to_right: Tensor, opening: Tensor, middle: Tensor) -> Tensor:
     """Return `open` of the next bond, from the left factors of the through terms."""
-    opened = bra[:, : basis.shape[1]].flatten(0, 1).T @ _acted(opening, basis).flatten(1, 2)
+    opened = bra[:, : basis.shape[1]].flatten(0, 1).mH @ _acted(opening, basis).flatten(1, 2)
     passed = (through.flatten(0, 1) @ basis.transpose(0, 1).flatten(1)).view(
         *through.shape[:2], len(basis), basis.shape[2]
     )
     if len(middle):
         passed[-len(middle) :] = middle[:, None] @ passed[-len(middle) :]
-    passed = bra.transpose(0, 1).flatten(0, 1).T @ passed.flatten(1, 2)
+    passed = bra.transpose(0, 1).flatten(0, 1).mH @ passed.flatten(1, 2)
     return mixed(to_right.T, torch.cat([opened, passed]))
 
 
@@ -126,3 +126,32 @@ def sketched(tensor: Tensor, through: Tensor, right: Tensor, opening: Tensor, mi
 
 def _acted(superoperators: Tensor, tensor: Tensor) -> Tensor:
     return (superoperators @ tensor.flatten(1)).unflatten(-1, tensor.shape[1:])
+
+
+def product_of(problem: LocalProblem) -> Product:
+    """Return x → L x. The through terms, which take nearly all the time, are two large matrix products."""
+    rows, columns, size = len(problem.left_done), len(problem.right_done), len(problem.onsite)
+    closers, openers, acting = len(problem.closing), len(problem.opening), len(problem.middle)
+    through, unit = len(problem.left) - closers, identity(size, problem.onsite)[None]
+    lefts = torch.cat([problem.left_done[None], problem.left[:closers, :rows]]).flatten(0, 1).expand(size, -1, -1)
+    closing = torch.cat([unit, problem.closing]).permute(1, 2, 0).reshape(size, -1)
+    rights = problem.right[:openers, :columns].mT.contiguous()
+    opening = problem.opening.transpose(0, 1).reshape(size, -1)
+    entering = problem.left[closers:, :rows].transpose(0, 1).reshape(-1, rows).expand(size, -1, -1)
+    leaving = problem.right[openers:, :columns].mT.reshape(-1, columns)
+
+    def product(x: Tensor) -> Tensor:
+        tall = x.view(-1, columns)
+        image = torch.mm(tall, problem.right_done.T)
+        flat = image.view(size, -1).addmm_(problem.onsite, x.view(size, -1))
+        flat.addmm_(closing, torch.bmm(lefts, x).view(-1, rows * columns))
+        if openers:
+            flat.addmm_(opening, torch.bmm(tall.expand(openers, -1, -1), rights).view(-1, rows * columns))
+        if through:
+            halves = torch.bmm(entering, x).view(size, rows, through, columns)
+            if acting:
+                halves[:, :, -acting:] = torch.einsum("kst,takb->sakb", problem.middle, halves[:, :, -acting:])
+            image.addmm_(halves.view(size * rows, -1), leaving)
+        return image.view(x.shape)
+
+    return product

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmpo.machine.groups import Group
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.splitting.arrays import Arrays
 from torchmpo.splitting.automaton import Automaton, Block
@@ -12,12 +11,12 @@ from torchmpo.splitting.local import Array, SiteTerms
 
 
 class _Side(NamedTuple):
-    """What a site has towards one of its bonds: the terms that end there and the through terms, with their courses."""
+    """What a site has towards one of its bonds: the terms that end there and the through terms, with their coefficients."""
 
     mixing: np.ndarray
     legs: np.ndarray
-    courses: np.ndarray
-    channel_courses: np.ndarray
+    coefficients: np.ndarray
+    channel_coefficients: np.ndarray
 
 
 class ChainOperator:
@@ -25,28 +24,29 @@ class ChainOperator:
 
     def __init__(self, terms: CompiledTerms, transposed: bool = False) -> None:
         self.sites, self.size, self.transposed = terms.sites, terms.size, transposed
-        self._automaton, self._frequencies = Automaton(terms), terms.frequencies()
-        self._onsite_courses = list(terms.onsite)
+        self._automaton, self.frequencies, self._phases = Automaton(terms), terms.frequencies(), terms.phases
+        self.is_complex = np.iscomplexobj(terms.phases)
+        self._onsite_coefficients = list(terms.onsite)
         self._onsite = self._oriented(np.reshape(list(terms.onsite.values()), (-1, self.sites, self.size, self.size)))
         self.relaxation_rate = terms.relaxation_rate
-        self.course_sizes = self._frequencies.max(axis=1)
-        self.coupled_courses = self._automaton.courses
-        self.most_channels = self._automaton.most_channels(1e-5 * self.course_sizes)
+        self.coefficient_sizes = self.frequencies.max(axis=1)
+        self.coupled_coefficients = self._automaton.coefficients
+        self.most_channels = self._automaton.most_channels(1e-5 * self.coefficient_sizes)
         self.cuts = self.values = np.zeros(0)
 
     def frequency(self, values: np.ndarray) -> float:
         """Return about the fastest rate at which anything happens on one site."""
-        return float((np.abs(values) @ self._frequencies).max())
+        return float((np.abs(values) @ self.frequencies).max())
 
     def compress(self, cuts: np.ndarray) -> None:
-        """Drop the channels that couple by less than their course's cut. `configure` must follow a change."""
+        """Drop the channels that couple by less than their coefficient's cut. `configure` must follow a change."""
         if not np.array_equal(cuts, self.cuts):
             self.cuts = cuts
             self._sites = [self._assembled(blocks) for blocks in self._automaton.sites(cuts)]
             legs = [part for left, right, middle in self._sites for part in (left.legs, right.legs, middle)]
             self._plain_legs, self._offsets = np.concatenate(legs), np.cumsum([0, *map(len, legs)]).tolist()
             self._mixings: dict[int, list[Array]] = {}
-            self.widest = max(len(left.channel_courses) for left, _, _ in self._sites)
+            self.widest = max(len(left.channel_coefficients) for left, _, _ in self._sites)
 
     def configure(self, arrays: Arrays, frames: np.ndarray) -> None:
         """From now on give F L F⁻¹, as `arrays`, with one frame F for each site: (N, q, q)."""
@@ -60,31 +60,27 @@ class ChainOperator:
         self.values = np.zeros(0)
 
     def set_values(self, values: np.ndarray) -> None:
-        """Take these factors of the courses."""
+        """Take these values of the coefficients."""
+        values = values * self._phases
         if np.array_equal(values, self.values):
             return
-        if len(self.values) and (values != self.values)[self.coupled_courses].any():
+        if len(self.values) and (values != self.values)[self.coupled_coefficients].any():
             self._terms = {}
-        self.values, self._scaled = values, bool((values[self.coupled_courses] != 1).any())
-        onsite = (self._framed_onsite.T @ values[self._onsite_courses]).T
-        self.onsite = self._arrays.array(onsite * (self._arrays.group.rank == 0))
+        self.values, self._scaled = values, bool((values[self.coupled_coefficients] != 1).any())
+        self.onsite = self._arrays.array((self._framed_onsite.T @ values[self._onsite_coefficients]).T)
 
     def site(self, index: int, forward: bool) -> SiteTerms:
-        """Return this process's share of a site's terms, for a sweep in the given direction."""
+        """Return a site's terms, for a sweep in the given direction."""
         if (index, forward) not in self._terms:
             self._terms[index, forward] = self._site_terms(index, forward)
         return self._terms[index, forward]
 
-    def channels(self, bond: int) -> int:
-        """Return how many channels cross the bond to the left of a site."""
-        return len(self._sites[bond][0].channel_courses)
-
     def with_strengths(self, channels: Array, index: int, forward: bool) -> Array:
-        """Multiply the channels of the bond that follows a site by the present values of their courses."""
+        """Multiply the channels of the bond that follows a site by the present values of their coefficients."""
         if not self._scaled:
             return channels
-        courses = self._sites[index][:2][forward].channel_courses
-        return channels * self._arrays.array(self.values[courses])[:, None, None]
+        coefficients = self._sites[index][:2][forward].channel_coefficients
+        return channels * self._arrays.array(self.values[coefficients])[:, None, None]
 
     def _oriented(self, superoperators: np.ndarray) -> np.ndarray:
         return superoperators.swapaxes(-1, -2) if self.transposed else superoperators
@@ -94,13 +90,13 @@ class ChainOperator:
             return self._oriented(np.concatenate([np.zeros((0, self.size, self.size)), *parts]))
 
         def side(ends: list[np.ndarray], legs: list[np.ndarray], through: list[np.ndarray]) -> _Side:
-            courses, widths = [block.course for block in blocks], [each.shape[1] for each in ends]
+            coefficients, widths = [block.coefficient for block in blocks], [each.shape[1] for each in ends]
             heights = [len(each) for each in ends + through]
             mixing, row, columns = np.zeros((sum(heights), sum(widths))), 0, np.cumsum([0, *widths]).tolist()
             for part, column in zip(ends + through, 2 * columns[:-1], strict=True):
                 mixing[row : row + len(part), column : column + part.shape[1]] = part
                 row += len(part)
-            numbers = np.array(courses, dtype=int)
+            numbers = np.array(coefficients, dtype=int)
             return _Side(mixing, stacked(legs), np.tile(numbers, 2).repeat(heights), numbers.repeat(widths))
 
         columns = [list(column) for column in zip(*blocks, strict=True)] or [[] for _ in Block._fields]
@@ -117,18 +113,6 @@ class ChainOperator:
         right, opening, to_right = sides[ahead], legs[ahead], self._mixings[index][ahead]
         to_right_now = to_right
         if self._scaled:
-            closing = closing * self._arrays.array(self.values[left.courses[: len(closing)], None, None])
-            to_right_now = to_right * self._arrays.array(self.values[right.courses, None])
-        terms = SiteTerms(from_left, to_right, to_right_now, closing, opening, middle)
-        return terms if self._arrays.group.size == 1 else _share(terms, self._arrays.group)
-
-
-def _share(terms: SiteTerms, group: Group) -> SiteTerms:
-    """Return one process's part of each kind of term."""
-    closers, openers = len(terms.closing), len(terms.opening)
-    through = len(terms.from_left) - closers
-    closing, opening, passing = (list(range(count))[group.part(count)] for count in (closers, openers, through))
-    acting = [term - through + len(terms.middle) for term in passing if term >= through - len(terms.middle)]
-    lefts, rights = closing + [closers + term for term in passing], opening + [openers + term for term in passing]
-    rows = lefts, rights, rights, closing, opening, acting
-    return SiteTerms(*(part[chosen] for part, chosen in zip(terms, rows, strict=True)))
+            closing = closing * self._arrays.array(self.values[left.coefficients[: len(closing)], None, None])
+            to_right_now = to_right * self._arrays.array(self.values[right.coefficients, None])
+        return SiteTerms(from_left, to_right, to_right_now, closing, opening, middle)

@@ -1,4 +1,4 @@
-"""The order in which the open MPO visits the sites. A good one lets few couplings cross any bond."""
+"""The order in which the finite MPO visits the sites. A good one lets few couplings cross any bond."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.lindbladian import Lindbladian
 
 MOST_SITES = 3000  # the search takes N² memory and N³ time
@@ -32,6 +33,28 @@ def best_path(model: Lindbladian) -> np.ndarray | None:
     if _cost(strengths, polished) < CLEARLY_BETTER * cost or not model.lattice.is_grid:
         cost, path = _cost(strengths, polished), polished
     return path if cost < CLEARLY_BETTER * costs[0][0] else None
+
+
+def cross_sections(model: Lindbladian, terms: CompiledTerms) -> np.ndarray | float:
+    """Return how many sites along each bond's cut through an array are coupled across it: (N + 1,), or 1 on a line.
+
+    What a bond loses is spread over these sites, and over strings between them that no local observable sees.
+    """
+    points = model.lattice.positions
+    if (
+        not terms.couplings
+        or terms.sites > MOST_SITES
+        or np.linalg.matrix_rank(points - points[0], 0.5 * model.lattice.spacing) < 2
+    ):
+        return 1.0
+    sizes = sum((each := terms.pair_sizes(table)) / (each.max() or 1) for table in terms.couplings.values())
+    squares = np.zeros((terms.sites, 2 * terms.sites))
+    first, gap = np.indices(sizes.shape)  # type: ignore[union-attr]
+    squares[first, first + gap + 1] = sizes**2
+    rightwards = np.triu(squares[:, ::-1].cumsum(1)[:, ::-1], 1)[:, : terms.sites + 1]  # [site, bond]
+    leftwards = np.tril(np.vstack([0 * squares[:1], squares.cumsum(0)]).T[: terms.sites])
+    counts = [part.sum(0) ** 2 / (part**2).sum(0).clip(1e-300) for part in (rightwards, leftwards)]
+    return np.minimum(*counts).clip(1)
 
 
 def _strengths(model: Lindbladian) -> np.ndarray:

@@ -99,7 +99,7 @@ def _normalised(environments: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.inference_mode()
-def forgets(point: Canonical, remaining: list[float], tolerance: float) -> bool:
+def has_short_memory(point: Canonical, remaining: list[float], tolerance: float) -> bool:
     """Say whether the transfer matrix's gap makes the far side of the ring rank one, within `tolerance`.
 
     A term of range r meets itself the long way round through N − r sites. So a generic environment, less its

@@ -8,16 +8,17 @@ import torch
 
 from torchmpo import limits
 from torchmpo.errors import InputError, array
+from torchmpo.machine.memory import require_memory
 from torchmpo.model.operators import hermitian_basis, is_single
 from torchmpo.model.starts import checked_density_matrix, site_state
-from torchmpo.model.superoperators import by_site
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.model.superoperators import site_components
+from torchmpo.state import trains
+from torchmpo.state.trains import Train
 
 
 def is_correlated(start: Any, sites: int, local_dim: int) -> bool:
     """Say whether `start` describes the whole lattice at once, and not one site or a pattern of sites."""
-    if _is_mps(start):
+    if is_mps(start):
         return True
     if isinstance(start, str | dict) or not is_single(start) or sites == 1:
         return False
@@ -25,41 +26,39 @@ def is_correlated(start: Any, sites: int, local_dim: int) -> bool:
     return len(shape) in (1, 2) and shape[0] > local_dim and math.isclose(math.log(shape[0], local_dim), sites)
 
 
-def density_chain(start: Any, sites: int, local_dim: int) -> Chain:
+def density_chain(start: Any, sites: int, local_dim: int) -> Train:
     """Return the real chain, in the order of the site numbers, of a start that `is_correlated`."""
-    if _is_mps(start) or np.squeeze(array("The initial state", start, complex)).ndim == 1:
-        return _projector(ket_chain(start, sites, local_dim))
+    if is_mps(start) or np.squeeze(array("The initial state", start, complex)).ndim == 1:
+        return projector(ket_chain(start, sites, local_dim))
     matrix = checked_density_matrix(array("The initial state", start, complex), local_dim**sites, "The initial state")
-    return chains.split_up(whole_components(matrix, local_dim).real, local_dim**2)
+    return trains.split_up(whole_components(matrix, local_dim).real, local_dim**2)
 
 
 def whole_components(matrix: np.ndarray, local_dim: int, path: np.ndarray | None = None) -> torch.Tensor:
     """Return tr(B_s1 ⊗ … ⊗ B_sn M), with one axis for each site, in the order of `path`."""
-    tensor, basis = by_site(matrix, local_dim), hermitian_basis(local_dim).reshape(local_dim**2, -1).conj()
-    for _ in range(tensor.ndim):
-        tensor = np.tensordot(tensor, basis, axes=(0, 1))
+    tensor = site_components(matrix, local_dim)
     return torch.from_numpy(tensor if path is None else tensor.transpose(path))
 
 
-def ket_chain(ket: Any, sites: int, local_dim: int, path: np.ndarray | None = None) -> Chain:
+def ket_chain(ket: Any, sites: int, local_dim: int, path: np.ndarray | None = None) -> Train:
     """Return the tensors (d, left, right), with norm 1, of a dense ket, an MPS, or a product of pure states."""
     order = list(range(sites)) if path is None else path.tolist()
-    if _is_mps(ket):
+    if is_mps(ket):
         chain = _mps_tensors(ket, sites, local_dim)
         if path is not None and max(each.shape[2] for each in chain) > 1:
             if local_dim**sites > limits.DENSE_KET:
                 raise InputError("The MPS runs along the site numbers, and the state along another path.")
-            return ket_chain(chains.merged(chain), sites, local_dim, path)
+            return ket_chain(trains.merged(chain), sites, local_dim, path)
         chain = [chain[site] for site in order]
     elif is_correlated(ket, sites, local_dim):
         vector = np.squeeze(array("The ket", ket, complex))
         if vector.ndim != 1:
             raise InputError(f"Expected a ket, got a matrix of the shape {vector.shape}.")
-        chain = chains.split_up(torch.from_numpy(vector.reshape((local_dim,) * sites).transpose(order)), local_dim)
+        chain = trains.split_up(torch.from_numpy(vector.reshape((local_dim,) * sites).transpose(order)), local_dim)
     else:
         pattern = [_pure(state, local_dim) for state in ([ket] if is_single(ket) else ket)]
         chain = [pattern[site % len(pattern)] for site in order]
-    found = chains.compressed(chain)
+    found = trains.compressed(chain)
     if not math.isfinite(found.log_norm):
         raise InputError("The ket is zero.")
     return found.chain
@@ -72,14 +71,14 @@ def _pure(state: Any, local_dim: int) -> torch.Tensor:
     return torch.from_numpy(vectors[:, -1].astype(complex))[:, None, None]
 
 
-def _is_mps(start: Any) -> bool:
+def is_mps(start: Any) -> bool:
     tensors = (
         isinstance(start, list | tuple) and len(start) > 0 and all(getattr(each, "ndim", 0) == 3 for each in start)
     )
     return tensors or hasattr(start, "get_B")
 
 
-def _mps_tensors(mps: Any, sites: int, local_dim: int) -> Chain:
+def _mps_tensors(mps: Any, sites: int, local_dim: int) -> Train:
     tensors = _from_tenpy(mps) if hasattr(mps, "get_B") else [array("An MPS tensor", each, complex) for each in mps]
     bonds = [1, *(each.shape[2] for each in tensors[:-1]), 1]
     expected = [(left, local_dim, right) for left, right in zip(bonds, bonds[1:], strict=False)]
@@ -103,11 +102,13 @@ def _from_tenpy(mps: Any) -> list[np.ndarray]:
     return tensors
 
 
-def _projector(ket: Chain) -> Chain:
+def projector(ket: Train) -> Train:
     """Return |ψ⟩⟨ψ|. It is real if each bond runs over Hermitian matrices; those of the least weight may be cut."""
-    found = chains.compressed(ket)
+    found = trains.compressed(ket)
     pairs = [_bond_pairs(values[: tensor.shape[2]]) for values, tensor in zip(found.values, found.chain, strict=False)]
     edge, basis = _bond_pairs(torch.ones(1, device="cpu")), torch.from_numpy(hermitian_basis(len(ket[0])))
+    largest = max([1, *(len(each[0]) for each in pairs)])
+    require_memory(64.0 * len(ket) * (len(ket[0]) * largest) ** 2, "The ket's MPO", "Use the ket's own observables.")
     chain = []
     for tensor, left, right in zip(found.chain, [edge, *pairs], [*pairs, edge], strict=True):
         # A Hermitian matrix of the left bond is c |a⟩⟨b| plus its conjugate, which doubles the real part.

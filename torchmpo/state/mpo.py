@@ -9,17 +9,27 @@ from torch import Tensor, nn
 
 from torchmpo import limits
 from torchmpo.errors import InputError, array, integer
+from torchmpo.machine.devices import typical_bond
 from torchmpo.machine.memory import require_memory
+from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.starts import product_components
 from torchmpo.options import default_weight
-from torchmpo.state import chains
+from torchmpo.state import trains
 from torchmpo.state.amplitudes import computational_frame, log_amplitudes
-from torchmpo.state.chains import Chain
-from torchmpo.state.transfer import bond_limits, bond_masks, trimmed, unit_trace
+from torchmpo.state.base import State
+from torchmpo.state.draws import mpo_shots
+from torchmpo.state.frames import weighted_frames
+from torchmpo.state.importing import ket_chain
+from torchmpo.state.norms import log_norm
+from torchmpo.state.traced import Traced
+from torchmpo.state.traced_mpo import TracedChain, TracedRing
+from torchmpo.state.trains import Train
+from torchmpo.state.transfer import apply_onsite, bond_limits, bond_masks, identity, trimmed, unit_trace
 
 
-class PeriodicMPO(nn.Module):
+class PeriodicMPO(nn.Module, State):
     """ρ = Σ tr(A_1^{s_1} ⋯ A_N^{s_N}) B_{s_1} ⊗ ⋯ ⊗ B_{s_N}, with A_{i+D} = A_i.
 
     The B_s are orthonormal and Hermitian, (1, X, Y, Z)/√2 for two levels, so the parameter `tensors`, of shape
@@ -31,6 +41,8 @@ class PeriodicMPO(nn.Module):
     >>> round(rho(torch.zeros(1, 2000, dtype=torch.long)).real.item() / math.log(2))
     -2000
     """
+
+    kind = "mpo"
 
     def __init__(self, lattice: Lattice, tensors: Tensor, path: Any = None) -> None:
         super().__init__()
@@ -83,35 +95,36 @@ class PeriodicMPO(nn.Module):
         vectors = torch.as_tensor(product_components(state, lattice.sites, local_dim), device="cpu")
         single = cls(lattice, vectors[:, :, None, None])
         cell = math.lcm(lattice.period, len(vectors)) if unit_cell is None else unit_cell
-        return single.enlarged(bond_dim=bond_dim, unit_cell=cell)
+        return cls(lattice, single.enlarged(bond_dim=bond_dim, unit_cell=cell).tensors)
 
-    def enlarged(self, *, bond_dim: int | None = None, unit_cell: int | None = None) -> Self:
+    def enlarged(self, *, bond_dim: int | None = None, unit_cell: int | None = None) -> "PeriodicMPO":
         """Return the same ρ with a larger bond dimension or unit cell. `TDVP` puts the new room to use.
 
         A correlated ring that becomes an open chain (`unit_cell` = N) needs bonds of up to χ². It gets those, or is
         cut to `bond_dim` if that is given.
         """
-        bond = integer("bond_dim", self.bond_dim if bond_dim is None else bond_dim, self.bond_dim, limits.BOND_DIM)
+        declared, own = self.bond_dim, self.tensors.shape[2]  # these differ where a ket's MPO has just been built
+        bond = max(own, integer("bond_dim", declared if bond_dim is None else bond_dim, declared, limits.BOND_DIM))
         cell = integer("unit_cell", self.unit_cell if unit_cell is None else unit_cell, 1)
         _require_divisor(cell, self.lattice.sites)
         if cell % self.unit_cell:
             raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
         if self.unit_cell < cell == self.lattice.sites and not self.is_product:
             opened = from_chain(self.lattice, self.chain(), None, bond_dim)[0]
-            return opened.enlarged(bond_dim=max(bond, opened.bond_dim))  # type: ignore[return-value]
+            return opened.enlarged(bond_dim=max(bond, opened.bond_dim))
         require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
         padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
-        return type(self)(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1), self.path)
+        return PeriodicMPO(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1), self.path)
 
-    def chain(self) -> Chain:
+    def chain(self) -> Train:
         """Return ρ as an exact open chain along `path`, without padding."""
         tensors = self.tensors.detach()
         if self.unit_cell == self.lattice.sites:
-            return chains.unpadded(tensors)
+            return trains.unpadded(tensors)
         tensors = trimmed(tensors)
         needed = 32.0 * self.lattice.sites * tensors.shape[1] * tensors.shape[2] ** 4
         require_memory(needed, "The ring as an open chain", "Evolve it with unit_cell = N from the start.")
-        return chains.unrolled(tensors, self.lattice.sites)
+        return trains.unrolled(tensors, self.lattice.sites)
 
     @property
     def unit_cell(self) -> int:
@@ -124,6 +137,86 @@ class PeriodicMPO(nn.Module):
     @property
     def bond_dim(self) -> int:
         return self.tensors.shape[2]
+
+    @property
+    def device(self) -> torch.device:
+        return self.tensors.device
+
+    @property
+    def form(self) -> str:
+        return "a finite MPO" if self.unit_cell == self.lattice.sites else "a ring"
+
+    @property
+    def typical_bond(self) -> float:
+        is_ring = self.unit_cell < self.lattice.sites
+        return self.bond_dim if is_ring else typical_bond(self.bond_dim, self.unit_cell, self.local_dim**2)
+
+    def traced(self) -> Traced:
+        return TracedChain(self) if self.unit_cell == self.lattice.sites else TracedRing(self)
+
+    def renyi2(self) -> float:
+        return -log_norm(unit_trace(self.tensors.detach().double(), self.lattice.sites)[0], self.lattice.sites)
+
+    def record(self) -> dict[str, Any]:
+        path = None if self.path is None else self.path.tolist()
+        return {"kind": self.kind, "tensors": self.tensors.detach().cpu().clone(), "path": path}
+
+    @classmethod
+    def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
+        state = cls(lattice, record["tensors"].to(device), record["path"])
+        state.load(record)  # to the last bit, which rescaling may move
+        return state
+
+    def load(self, record: dict[str, Any]) -> None:
+        self.path = record["path"]
+        self.tensors.data.copy_(record["tensors"])
+
+    def as_mpo(self) -> "PeriodicMPO":
+        return self
+
+    def one_site_states(self) -> np.ndarray:
+        """Return the state of each tensor's site, with a first entry of 1: (D, q)."""
+        marginals = self.traced().site_marginals().cpu().numpy()
+        return (marginals / marginals[:, :1])[slice(None) if self.path is None else self.path]
+
+    def map_sites(self, channels: np.ndarray) -> None:
+        """Apply a superoperator to each tensor's site, in place: (D, q, q)."""
+        tensors = self.tensors.data
+        tensors.copy_(apply_onsite(torch.from_numpy(channels).to(tensors), tensors))
+
+    def apply_gate(self, gate: Gate) -> float:
+        size, weight = self.local_dim**2, default_weight(self.local_dim)
+        places = gate.sites if self.path is None else np.argsort(self.path)[gate.sites]
+        if places.shape[1] == 1:
+            channels = np.tile(np.eye(size), (self.unit_cell, 1, 1))
+            channels[places[places < self.unit_cell]] = gate.superoperator
+            self.map_sites(channels)
+            return 0.0
+        frames = weighted_frames(self.unit_cell, size, weight)
+        train, lost = trains.with_operator(self.chain(), gate.superoperator, places, frames, self.bond_dim)
+        self.load(from_chain(self.lattice, train, self.path)[0].enlarged(bond_dim=self.bond_dim).record())
+        return lost / weight**2
+
+    def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
+        order = np.arange(len(bases)) if self.path is None else self.path
+        levels, dropped = mpo_shots(trimmed(self.tensors.detach().double()), bases[order], shots, source)
+        return levels.numpy()[:, np.argsort(order)], dropped
+
+    def fidelity(self, ket: Any) -> float:
+        tensors = self.traced().tensors  # type: ignore[attr-defined]
+        basis = torch.as_tensor(hermitian_basis(self.local_dim), device=tensors.device)
+        edge = identity(tensors.shape[-1], basis)[: 1 if self.unit_cell == self.lattice.sites else None]
+        environment, log_scale = edge[:, :, None, None], 0.0
+        for place, tensor in enumerate(ket_chain(ket, self.lattice.sites, self.local_dim, self.path)):
+            tensor, matrices = (
+                tensor.to(basis),
+                torch.einsum("suv,sab->uvab", basis, tensors[place % len(tensors)].to(basis)),
+            )
+            with_bra = torch.einsum("kace,ucf->kaeuf", environment, tensor.conj())
+            environment = torch.einsum("kevbf,veh->kbfh", torch.einsum("kaeuf,uvab->kevbf", with_bra, matrices), tensor)
+            largest = float(environment.abs().max()) or 1.0
+            environment, log_scale = environment / largest, log_scale + math.log(largest)
+        return float((environment[:, :, 0, 0] * edge).sum().real) * math.exp(log_scale)
 
     def forward(self, configurations: Tensor) -> Tensor:
         """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
@@ -146,17 +239,16 @@ class PeriodicMPO(nn.Module):
 
 
 def from_chain(
-    lattice: Lattice, chain: Chain, path: np.ndarray | None = None, bond_dim: int | None = None, cutoff: float = 1e-11
+    lattice: Lattice, chain: Train, path: np.ndarray | None = None, bond_dim: int | None = None, cutoff: float = 1e-11
 ) -> tuple[PeriodicMPO, float]:
     """Return the state of an open chain, cut to `bond_dim` in the weighted metric, and about the error of that."""
     size = len(chain[0])
     weight = default_weight(math.isqrt(size))
-    frames = np.tile(np.diag([1] + [weight] * (size - 1)), (len(chain), 1, 1))
-    found = chains.fitted(chain, frames, bond_dim or limits.BOND_DIM, cutoff)
-    tensors = chains.padded(found.chain, chain[0].device)
-    tensors[0] *= chains.trace_sign(tensors)
-    cut = [float(values[each.shape[2] :].norm()) for values, each in zip(found.values, found.chain, strict=False)]
-    return PeriodicMPO(lattice, tensors, path), max(cut, default=0.0) / weight**2
+    frames = weighted_frames(len(chain), size, weight)
+    found = trains.fitted(chain, frames, bond_dim or limits.BOND_DIM, cutoff)
+    tensors = trains.padded(found.chain, chain[0].device)
+    tensors[0] *= trains.trace_sign(tensors)
+    return PeriodicMPO(lattice, tensors, path), found.largest_loss / weight**2
 
 
 def _require_divisor(cell: int, sites: int) -> None:

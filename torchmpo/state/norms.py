@@ -27,6 +27,19 @@ def unit_norm(tensors: Tensor, sites: int, slack: float = 0.0) -> Tensor:
     return tensors if abs(value) < slack else tensors * math.exp(-value / 2)
 
 
+def region_log_norm(blocks: list[Tensor]) -> float:
+    """Return log Σ_s (tr Π blocks^s)² for tensors (·, left bond, right bond). The closing bond counts twice."""
+    closing = blocks[0].shape[1]
+    unit = identity(closing, blocks[0])
+    environment, log_scale = torch.einsum("ka,lb->klab", unit, unit).flatten(0, 1), 0.0
+    for block in blocks:
+        halves = (environment @ tall(block).reshape(block.shape[1], -1)).view(len(environment), -1, block.shape[2])
+        environment = tall(block).T @ halves
+        largest = float(environment.abs().max())
+        environment, log_scale = environment / largest, log_scale + math.log(largest)
+    return math.log(float(environment.flatten(1).trace())) + log_scale
+
+
 def _open_chain(tensors: Tensor) -> float:
     _, size, bond, _ = tensors.shape
     environment, log_scale = identity(bond, tensors), 0.0

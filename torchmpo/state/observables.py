@@ -1,26 +1,24 @@
 """Expectation values, by exact contraction of the state. Nothing here samples, and nothing costs N² on a ring."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchmpo.errors import InputError, integer
+from torchmpo.errors import InputError, flag
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.lindbladian import Lindbladian, current_model
-from torchmpo.model.operators import hermitian_basis, operator
+from torchmpo.model.operators import operator
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
-from torchmpo.state.importing import ket_chain, whole_components
-from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.base import State
+from torchmpo.state.importing import whole_components
 from torchmpo.state.products import Operator, checked_wave_vector
-from torchmpo.state.traced import traced
-from torchmpo.state.transfer import identity
 
 
-def expectation(state: PeriodicMPO, operators: Any) -> float | complex:
+def expectation(state: State, operators: Any) -> float | complex:
     """Return the mean of a product {site: op}, a sum [(weight, {site: op}), …], or a matrix on all sites.
 
     It is complex only if the operator is not Hermitian.
@@ -30,38 +28,58 @@ def expectation(state: PeriodicMPO, operators: Any) -> float | complex:
     >>> round(expectation(neel, {0: "z", 3: "z"}), 12)
     -1.0
     """
-    given = Operator.of(operators, state.lattice.sites, state.local_dim)
-    value = given.mean(traced(state))
+    given = Operator.on(state, operators)
+    value = given.mean(state.traced())
     return value.real if given.is_hermitian() else value
 
 
-def profile(state: PeriodicMPO, op: Any) -> np.ndarray:
-    """Return ⟨op_i⟩ for every site: shape (N,)."""
-    return np.tile(traced(state).profile(op).cpu().numpy(), state.lattice.sites // state.unit_cell)
+def profile(state: State, op: Any) -> np.ndarray:
+    """Return ⟨op_i⟩ for every site: shape (N,). An infinite lattice gives the sites of its unit cell.
+
+    >>> import torchmpo as tm
+    >>> profile(tm.PeriodicMPO.product_state(tm.Ring(4), ["+z", "-z"], bond_dim=1), "z").round(9)
+    array([ 1., -1.,  1., -1.])
+    """
+    repeats = state.lattice.sites // state.unit_cell if state.lattice.is_finite else 1
+    return np.tile(state.traced().profile(op).cpu().numpy(), repeats)
 
 
-def magnetization(state: PeriodicMPO, op: Any) -> float | complex:
+def magnetization(state: State, op: Any) -> float | complex:
     """Return the site average of ⟨op_i⟩."""
-    return traced(state).profile(op).mean().item()
+    return state.traced().profile(op).mean().item()
 
 
 def correlator(
-    state: PeriodicMPO, first: Any, second: Any, displacement: int | Sequence[int] = 1, *, connected: bool = True
+    state: State, first: Any, second: Any, displacement: int | Sequence[int] = 1, *, connected: bool = True
 ) -> float | complex:
     """Return ⟨a_i b_j⟩ − ⟨a_i⟩⟨b_j⟩, averaged over the pairs with j lying `displacement` = dx or (dx, dy) from i."""
-    chain = traced(state)
+    chain = state.traced()
     weights = torch.outer(chain.vector(first), chain.vector(second))
     return (weights * chain.pair_moments(displacement, connected)).sum().item()
 
 
-def structure_factor(state: PeriodicMPO, op: Any, wave_vector: float | Sequence[float]) -> float:
-    """Return (1/N²) Σ_ij e^{iq(r_i − r_j)} ⟨op_i† op_j⟩ at q or (qx, qy)."""
-    return float(traced(state).structure_factors(op, checked_wave_vector(state.lattice, wave_vector)[None])[0])
+def structure_factor(
+    state: State, op: Any, wave_vector: float | Sequence[float], *, connected: bool | None = None
+) -> float:
+    """Return (1/N²) Σ_ij e^{iq(r_i − r_j)} ⟨op_i† op_j⟩ at q or (qx, qy).
+
+    With `connected` it is (1/N) Σ_ij e^{iq(r_i − r_j)} (⟨op_i† op_j⟩ − ⟨op_i†⟩⟨op_j⟩). That is the default on an
+    infinite lattice, where the first form has Bragg peaks and is 0 elsewhere.
+
+    >>> import torchmpo as tm
+    >>> neel = tm.PeriodicMPO.product_state(tm.Ring(4), ["+z", "-z"], bond_dim=1)
+    >>> round(structure_factor(neel, "z", math.pi), 9)
+    1.0
+    """
+    vector = checked_wave_vector(state.lattice, wave_vector)
+    if not state.lattice.is_finite if connected is None else flag("connected", connected):
+        return state.traced().connected_structure_factor(op, vector)
+    return float(state.traced().structure_factors(op, vector[None])[0])
 
 
-def correlation_matrix(state: PeriodicMPO, first: Any, second: Any, *, connected: bool = False) -> np.ndarray:
+def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool = False) -> np.ndarray:
     """Return ⟨a_i b_j⟩ for all sites, less ⟨a_i⟩⟨b_j⟩ if `connected`: (N, N). On the diagonal it is ⟨(a b)_i⟩."""
-    chain, sites, cell = traced(state), state.lattice.sites, state.unit_cell
+    chain, sites, cell = state.traced(), state.lattice.sites, state.unit_cell
     require_memory(16.0 * sites * (sites + cell * state.local_dim**4), "The correlation matrix", "Use correlator.")
     matrices = [operator(each, state.local_dim) for each in (first, second)]
     a, b, both = (chain.vector(each).cpu().numpy() for each in (*matrices, matrices[0] @ matrices[1]))
@@ -74,10 +92,10 @@ def correlation_matrix(state: PeriodicMPO, first: Any, second: Any, *, connected
     return result - connected * np.outer(*(np.tile(marginals @ each, sites // cell) for each in (a, b)))
 
 
-def energy(state: PeriodicMPO, model: Lindbladian, time: float = 0.0) -> float:
+def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
     """Return ⟨H⟩, with the strengths of `time`."""
     require_same_system(state, current_model(model))
-    chain, total, sites = traced(state), 0j, state.lattice.sites
+    chain, total, sites = state.traced(), 0j, state.lattice.sites
     for term in (term for term in model.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
         rows = math.lcm(term.period, state.unit_cell)
         places, weights = term.placements(rows, sites)
@@ -92,25 +110,17 @@ def energy(state: PeriodicMPO, model: Lindbladian, time: float = 0.0) -> float:
     return float(total.real)
 
 
-def fidelity(state: PeriodicMPO, ket: Any) -> float:
-    """Return ⟨ψ|ρ|ψ⟩ for a product state such as ["+z", "-z"], a dense ket, or an MPS. The ket is normalised."""
-    tensors = traced(state).tensors
-    basis = torch.as_tensor(hermitian_basis(state.local_dim), device=tensors.device)
-    edge = identity(tensors.shape[-1], basis)[: 1 if state.unit_cell == state.lattice.sites else None]
-    environment, log_scale = edge[:, :, None, None], 0.0
-    for place, tensor in enumerate(ket_chain(ket, state.lattice.sites, state.local_dim, state.path)):
-        tensor, matrices = (
-            tensor.to(basis),
-            torch.einsum("suv,sab->uvab", basis, tensors[place % len(tensors)].to(basis)),
-        )
-        with_bra = torch.einsum("kace,ucf->kaeuf", environment, tensor.conj())
-        environment = torch.einsum("kevbf,veh->kbfh", torch.einsum("kaeuf,uvab->kevbf", with_bra, matrices), tensor)
-        largest = float(environment.abs().max()) or 1.0
-        environment, log_scale = environment / largest, log_scale + math.log(largest)
-    return float((environment[:, :, 0, 0] * edge).sum().real) * math.exp(log_scale)
+def fidelity(state: State, ket: Any) -> float:
+    """Return ⟨ψ|ρ|ψ⟩ for a product state such as ["+z", "-z"], a dense ket, or an MPS. The ket is normalised.
+
+    >>> import torchmpo as tm
+    >>> round(fidelity(tm.PeriodicMPO.product_state(tm.Chain(2), "+x", bond_dim=1), "+z"), 9)
+    0.25
+    """
+    return state.fidelity(ket)
 
 
-def require_same_system(state: PeriodicMPO, model: Lindbladian) -> None:
+def require_same_system(state: State, model: Lindbladian) -> None:
     """Refuse a state on another lattice, or with other levels, than the model's."""
     if state.lattice.description() != model.lattice.description() or state.local_dim != model.local_dim:
         raise InputError(
@@ -119,15 +129,19 @@ def require_same_system(state: PeriodicMPO, model: Lindbladian) -> None:
         )
 
 
-def reduced_density_matrix(state: PeriodicMPO, sites: Sequence[int]) -> np.ndarray:
+def reduced_density_matrix(state: State, sites: Sequence[int]) -> np.ndarray:
     """Return the density matrix of `sites`, in the order given: shape (d^n, d^n)."""
-    chosen = _checked_sites(state, sites)
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"sites must be distinct, and at least one, got {chosen}.")
+    chosen = checked_region(state, sites)
     entries = float(state.local_dim) ** min(2 * len(chosen), 200)
     require_memory(64 * entries, f"The density matrix of {len(chosen)} sites", "Ask for fewer sites.")
-    return traced(state).reduced(chosen).cpu().numpy()
+    return state.traced().reduced(chosen).cpu().numpy()
 
 
-def _checked_sites(state: PeriodicMPO, sites: Sequence[int]) -> list[int]:
-    return [integer("A site", site, 0, state.lattice.sites - 1) for site in sites]
+def checked_region(state: State, sites: Any) -> list[int]:
+    """Return the numbers of some distinct sites."""
+    if not isinstance(sites, Iterable) or isinstance(sites, str):
+        raise InputError(f"sites must be a list of sites, got {sites!r}.")
+    chosen = [state.lattice.site_number(site) for site in sites]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"sites must be distinct, and at least one, got {chosen}.")
+    return chosen

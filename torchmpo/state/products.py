@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,10 +12,10 @@ import torch
 from torchmpo.errors import InputError, array, integer
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import components, operator
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.state import trains
 from torchmpo.state.importing import whole_components
 from torchmpo.state.traced import Traced
+from torchmpo.state.trains import Train
 
 Product = dict[int, np.ndarray]
 
@@ -29,7 +29,7 @@ def fourier_mode(
     >>> fourier_mode(Ring(2), "z", 0)
     [((1+0j), {0: 'z'}), ((1+0j), {1: 'z'})]
     """
-    phases = np.exp(1j * lattice.positions @ checked_wave_vector(lattice, wave_vector))
+    phases = np.exp(1j * lattice.positions[: lattice.sites] @ checked_wave_vector(lattice, wave_vector))
     return [(phase, {site: op}) for site, phase in enumerate(phases.tolist())]
 
 
@@ -62,8 +62,15 @@ class Operator:
     matrix: np.ndarray | None = None
 
     @classmethod
-    def of(cls, value: Any, sites: int, local_dim: int) -> Self:
+    def on(cls, system: Any, value: Any) -> Self:
+        """Read an operator for the lattice of a model or a state. An infinite one counts as having no `sites`."""
+        lattice = system.lattice
+        return cls.of(value, lattice.sites if lattice.is_finite else 0, system.local_dim, lattice.site_number)
+
+    @classmethod
+    def of(cls, value: Any, sites: int, local_dim: int, number: Callable[[Any], int] | None = None) -> Self:
         """Read {site: op}, a list of (weight, {site: op}), or a matrix or `Qobj` on all sites."""
+        number = number or (lambda site: integer("A site", site, 0, sites - 1))
         if isinstance(value, cls):
             return value
         listed = [(1, value)] if isinstance(value, Mapping) else [value] if _is_weighted(value) else value
@@ -71,7 +78,7 @@ class Operator:
             terms = [
                 (
                     array("A weight", weight, complex).item(),
-                    {integer("A site", site, 0, sites - 1): operator(op, local_dim) for site, op in product.items()},
+                    {number(site): operator(op, local_dim) for site, op in product.items()},
                 )
                 for weight, product in listed
             ]
@@ -90,6 +97,18 @@ class Operator:
         terms = tuple((np.conj(w), {site: op.conj().T for site, op in product.items()}) for w, product in self.terms)
         return type(self)(self.sites, self.local_dim, terms, None if self.matrix is None else self.matrix.conj().T)
 
+    def norm_bound(self) -> float:
+        """Return a bound on the largest value that the operator can have."""
+        if self.matrix is not None:
+            return float(np.abs(self.matrix).sum(1).max())
+        return float(sum(abs(w) * math.prod(np.linalg.norm(op, 2) for op in each.values()) for w, each in self.terms))
+
+    def shifted(self, constant: complex) -> Self:
+        """Return the operator plus a multiple of 1."""
+        if self.matrix is not None:
+            return type(self)(self.sites, self.local_dim, matrix=self.matrix + constant * np.eye(len(self.matrix)))
+        return type(self)(self.sites, self.local_dim, (*self.terms, (constant, {})))
+
     def times(self, other: Self) -> Self:
         """Return the product with an operator of the same form."""
         if self.matrix is not None and other.matrix is not None:
@@ -106,8 +125,10 @@ class Operator:
         """Say whether the operator equals its adjoint, by their elements between two fixed random product states."""
         if self.matrix is not None:
             return bool(np.abs(self.matrix - self.matrix.conj().T).max() <= 1e-12 * np.abs(self.matrix).max())
-        probes = np.random.default_rng(0).normal(size=(self.sites, self.local_dim**2))
-        probes[:, 0] = self.local_dim**-0.5
+        used = sorted({site for _, product in self.terms for site in product})
+        vectors = np.random.default_rng(0).normal(size=(len(used), self.local_dim**2))
+        vectors[:, 0] = self.local_dim**-0.5
+        probes = dict(zip(used, vectors, strict=True))
         values = [
             w * math.prod(probes[site] @ components(op) for site, op in product.items()) for w, product in self.terms
         ]
@@ -122,7 +143,7 @@ class Operator:
         if singles:
             marginals = state.site_marginals().cpu().numpy()
             total += sum(
-                w * marginals[site % state.cell] @ components(op)
+                w * marginals[state.cell_index(site)] @ components(op)
                 for w, product in singles
                 for site, op in product.items()
             )
@@ -134,19 +155,19 @@ class Operator:
             total += weight * state.product({site: state.vector(op) for site, op in product.items()})
         return complex(total)
 
-    def chain(self, path: np.ndarray | None, device: torch.device) -> Chain:
+    def chain(self, path: np.ndarray | None, device: torch.device) -> Train:
         """Return the complex chain of tr(B_s1 ⊗ … O) along `path`."""
         if self.matrix is not None:
-            chain = chains.split_up(whole_components(self.matrix, self.local_dim, path), self.local_dim**2)
+            chain = trains.split_up(whole_components(self.matrix, self.local_dim, path), self.local_dim**2)
         else:
             chain = self._automaton(np.arange(self.sites) if path is None else np.argsort(path))
         return [tensor.to(device) for tensor in chain]
 
-    def compact_chain(self, path: np.ndarray | None, device: torch.device) -> Chain:
+    def compact_chain(self, path: np.ndarray | None, device: torch.device) -> Train:
         """Return `chain` on the smallest bonds that hold it."""
-        return chains.scaled(*chains.compressed(self.chain(path, device))[:2])
+        return trains.scaled(*trains.compressed(self.chain(path, device))[:2])
 
-    def _automaton(self, positions: np.ndarray) -> Chain:
+    def _automaton(self, positions: np.ndarray) -> Train:
         """Each bond has a state for every distinct beginning of an unfinished term, and one for the finished."""
         unit, finished = np.eye(self.local_dim, dtype=complex), ("finished",)
         moves: list[dict[tuple, np.ndarray]] = [{((), ()): unit, (finished, finished): unit} for _ in positions]

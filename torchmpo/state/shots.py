@@ -1,4 +1,4 @@
-"""Measurement records, drawn site by site from their exact conditional probabilities."""
+"""Measurement records of any state."""
 
 import secrets
 import warnings
@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchmpo import limits
-from torchmpo.errors import AccuracyWarning, InputError, integer
-from torchmpo.machine.devices import threads_for
+from torchmpo.errors import AccuracyWarning, InputError, choice, integer
 from torchmpo.machine.memory import require_memory
-from torchmpo.model.operators import components, is_single, operator
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.transfer import identity, rescaled, trimmed
+from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator
+from torchmpo.state.base import State
 
-BATCH_ENTRIES = 2**20
 ROUNDING = 1e-6  # a negative weight below this is the arithmetic's
 
 
-def sample(state: PeriodicMPO, shots: int, basis: Any = "z", seed: int | None = None) -> np.ndarray:
+def sample(
+    state: State, shots: int, basis: Any = "z", seed: int | None = None, *, basis_is: str | None = None
+) -> np.ndarray:
     """Return the level found on each site in independent measurements of ρ: (shots, N).
 
-    `basis` is one basis or a list that repeats along the sites: "x", "y", "z" or a Hermitian matrix, whose largest
-    eigenvalue is level 0; or a unitary matrix, whose columns are the levels. An `AccuracyWarning` reports the weight
-    of any negative probabilities, which are dropped.
+    `basis` is one basis or a list that repeats along the sites. A basis is "x", "y", "z" or a matrix.
+    With `basis_is="observable"` a matrix is Hermitian, and its largest eigenvalue is level 0. With
+    `basis_is="unitary"` its columns are the levels. A matrix that could be either gets a warning without the keyword.
+    An `AccuracyWarning` also reports the weight of any negative probabilities, which are dropped.
 
     >>> import torchmpo as tm
     >>> sample(tm.PeriodicMPO.product_state(tm.Chain(3), ["+z", "-x"], bond_dim=1), 2, ["z", "x"])
@@ -33,59 +32,56 @@ def sample(state: PeriodicMPO, shots: int, basis: Any = "z", seed: int | None = 
            [0, 1, 0]])
     """
     shots, sites = integer("shots", shots, 0, limits.SAMPLES), state.lattice.sites
+    integer("shots × sites", shots * sites, 0, limits.SHOT_ENTRIES)
     require_memory(16.0 * shots * sites, f"A record of {shots} shots", "Draw them in several calls.")
-    tensors, order = trimmed(state.tensors.detach().double()), np.arange(sites) if state.path is None else state.path
-    projectors = torch.as_tensor(projectors_of(basis, sites, state.local_dim)[order], device=tensors.device)
-    source = torch.Generator(tensors.device)
+    bases, source = bases_of(basis, sites, state.local_dim, basis_is), torch.Generator(state.device)
     source.manual_seed(secrets.randbits(63) if seed is None else integer("seed", seed, 0, 2**63 - 1))
-    edge = identity(tensors.shape[-1], tensors)[: 1 if state.unit_cell == sites else None]
-    batch, levels, dropped = max(1, BATCH_ENTRIES // (edge.numel() * state.local_dim)), [], 0.0
-    with threads_for(100.0 * min(shots, batch) * edge.numel() * tensors.shape[-1]):
-        rights = [edge.T]
-        for place in range(sites - 1, 0, -1):
-            rights.append(rescaled(tensors[place % len(tensors), 0] @ rights[-1])[0])
-        for count in [batch] * (shots // batch) + [shots % batch]:
-            drawn, negative = _draw(tensors, projectors, edge.expand(count, -1, -1), rights[::-1], source)
-            levels.append(drawn.cpu())
-            dropped += negative / max(shots, 1)
+    levels, dropped = state.draw(shots, bases, source)
     if dropped > ROUNDING:
         message = f"ρ is not quite positive: the shots leave out negative probabilities of {dropped:.1e} in all."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return torch.cat(levels).numpy()[:, np.argsort(order)]
+    return levels
 
 
-def projectors_of(basis: Any, sites: int, local_dim: int) -> np.ndarray:
-    """Return the components of each site's projectors: (N, d, d²)."""
+def bases_of(basis: Any, sites: int, local_dim: int, basis_is: str | None = None) -> np.ndarray:
+    """Return a unitary for each site, whose columns are the levels: (N, d, d)."""
+    reading = basis_is if basis_is is None else choice("basis_is", basis_is, ["observable", "unitary"])
     is_word = isinstance(basis, str) and len(basis) > 1 and set(basis.lower()) <= set("xyz")
     pattern = list(basis) if is_word or not is_single(basis) else [basis]
     if len(pattern) > sites:
         raise InputError(f"basis lists {len(pattern)} sites, but the lattice has {sites}.")
-    bases = []
-    for each in pattern:
-        matrix = operator(each, local_dim)
-        if np.allclose(matrix, matrix.conj().T, atol=1e-6):
-            diagonal = not np.triu(matrix, 1).any() and isinstance(each, str)  # "num" and "n" measure the levels too
-            matrix = np.eye(local_dim) if diagonal else np.linalg.eigh(matrix)[1][:, ::-1]
-        elif not np.allclose(matrix.conj().T @ matrix, np.eye(local_dim), atol=1e-5):
-            raise InputError(f"A basis is a Hermitian operator or a unitary matrix, got {each!r:.80}.")
-        bases.append(components(np.einsum("ux,vx->xuv", matrix, matrix.conj())).real)
-    return np.array(bases)[np.arange(sites) % len(bases)]
+    bases = np.array([_columns(each, local_dim, reading) for each in pattern], dtype=complex)
+    return bases[np.arange(sites) % len(bases)]
 
 
-def _draw(
-    tensors: Tensor, projectors: Tensor, rows: Tensor, rights: list[Tensor], source: torch.Generator
-) -> tuple[Tensor, float]:
-    """Return a batch of levels in the order of the tensors, and the negative weight summed over its shots."""
-    count, rank, bond = rows.shape
-    levels, negative, shots = [], rows.new_zeros(()), torch.arange(count, device=rows.device)
-    for place, (projector, right) in enumerate(zip(projectors, rights, strict=True)):
-        matrices = torch.tensordot(projector, tensors[place % len(tensors)], 1)
-        weights = rows.flatten(1) @ (matrices @ right).mT.flatten(1).T
-        weights = weights / weights.sum(1, keepdim=True)
-        negative -= weights.clamp_max(0).sum()
-        bounds = weights.clamp_min(0).cumsum(1)
-        uniforms = torch.rand(count, 1, generator=source, dtype=rows.dtype, device=rows.device)
-        levels.append((bounds[:, :-1] <= uniforms * bounds[:, -1:]).sum(1))
-        onward = (rows.flatten(0, 1) @ matrices.transpose(0, 1).flatten(1)).view(count, rank, len(matrices), bond)
-        rows = rescaled(onward[shots, :, levels[-1]])[0]
-    return torch.stack(levels, dim=1), float(negative)
+def _columns(given: Any, local_dim: int, reading: str | None) -> np.ndarray:
+    matrix, unit, is_name = operator(given, local_dim), np.eye(local_dim), isinstance(given, str)
+    is_hermitian = np.abs(matrix - matrix.conj().T).max() <= 2 * SINGLE_PRECISION * np.abs(matrix).max()
+    is_unitary = np.allclose(matrix.conj().T @ matrix, unit, atol=1e-5)
+    if not is_name and (reading == "unitary" or not is_hermitian):
+        if not is_unitary or reading == "observable":
+            expected = {"unitary": "a unitary matrix", "observable": "a Hermitian operator"}
+            raise InputError(
+                f"A basis is {expected.get(reading or '', ' or '.join(reversed(expected.values())))}, got {given!r:.80}."
+            )
+        return matrix
+    if not is_hermitian:
+        raise InputError(f"A basis is a Hermitian operator or a unitary matrix, got {given!r}.")
+    values, vectors = np.linalg.eigh(matrix)
+    if is_name and not np.triu(matrix, 1).any():  # "num" and "n" measure the levels too
+        return unit
+    if np.ptp(values) <= 2 * SINGLE_PRECISION * np.abs(values).max():  # as an observable it would tell nothing
+        return unit
+    vectors, is_pauli = (
+        vectors[:, ::-1],
+        any(np.allclose(matrix, named_operators(2)[a]) for a in "xyz" * (local_dim == 2)),
+    )
+    differs = not np.allclose(np.abs(vectors.conj().T @ matrix), unit, atol=1e-5)
+    if reading is None and is_unitary and differs and not is_pauli:
+        warnings.warn(
+            "The basis is both Hermitian and unitary, and the two readings differ. It is measured as an observable. "
+            'Say which is meant, by basis_is="unitary" or basis_is="observable".',
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return vectors

@@ -1,45 +1,76 @@
 """Quantities that are not linear in ρ: purity, entropy, eigenvalues and Schmidt values."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchmpo.errors import integer
-from torchmpo.state.chains import compressed
-from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.norms import log_norm
-from torchmpo.state.observables import reduced_density_matrix
-from torchmpo.state.transfer import unit_trace
+from torchmpo.errors import InputError, integer
+from torchmpo.state.base import State
+from torchmpo.state.observables import checked_region, reduced_density_matrix
+from torchmpo.state.trains import compressed
+from torchmpo.state.uniform import UniformMPO
 
 
-def renyi2_entropy(state: PeriodicMPO) -> float:
-    """Return −ln(tr ρ²)/N. Unlike the purity, it does not underflow."""
-    sites = state.lattice.sites
-    return -log_norm(unit_trace(state.tensors.detach().double(), sites)[0], sites)
+def renyi2_entropy(state: State, sites: Sequence[Any] | None = None) -> float:
+    """Return −ln(tr ρ²) per site, of the whole lattice or of any region. Unlike the purity, it does not underflow.
+
+    >>> import torchmpo as tm
+    >>> round(renyi2_entropy(tm.PeriodicMPO.product_state(tm.Ring(2000), "mixed", bond_dim=1)) / math.log(2), 9)
+    1.0
+    """
+    if sites is None:
+        return state.renyi2()
+    region = checked_region(state, sites)
+    return -state.traced().log_purity(region) / len(region)
 
 
-def purity(state: PeriodicMPO) -> float:
-    """Return tr ρ², or 0 where it underflows."""
-    return purity_from(renyi2_entropy(state), state.lattice.sites)
+def purity(state: State, sites: Sequence[Any] | None = None) -> float:
+    """Return tr ρ² of the whole lattice or of any region, or 0 where it underflows. No dense matrix is formed.
+
+    >>> import torchmpo as tm
+    >>> round(purity(tm.PeriodicMPO.product_state(tm.Ring(100), "mixed", bond_dim=1), [3, 50]), 9)
+    0.25
+    """
+    if sites is None:
+        return purity_from(state.lattice.sites, state.renyi2())
+    return purity_from(1, -state.traced().log_purity(checked_region(state, sites)))
 
 
-def purity_from(entropy: float, sites: int) -> float:
+def purity_from(sites: int, entropy: float) -> float:
     """Return tr ρ² from the Rényi-2 entropy per site."""
     return math.exp(min(-entropy * sites, 700))
 
 
-def density_matrix(state: PeriodicMPO) -> np.ndarray:
+def correlation_length(state: State) -> float:
+    """Return the length over which connected correlators fall by 1/e, on an infinite lattice.
+
+    It comes from the transfer matrix, along a chain or across the rows of a plane. It grows with the bond dimension
+    where the true decay is a power law.
+
+    >>> import torchmpo as tm
+    >>> free = tm.Lindbladian(tm.InfiniteChain()).add_jump("-")
+    >>> correlation_length(tm.evolve(free, "+x", [1], bond_dim=4, progress=False).state)
+    0.0
+    """
+    if not isinstance(state, UniformMPO):
+        raise InputError(f"correlation_length needs an infinite lattice, not {state.form}. Fit correlator instead.")
+    return state.correlation_length()
+
+
+def density_matrix(state: State) -> np.ndarray:
     """Return ρ as a d^N x d^N matrix, site 0 slowest. For small N."""
     return reduced_density_matrix(state, range(state.lattice.sites))
 
 
-def smallest_eigenvalue(state: PeriodicMPO) -> float:
+def smallest_eigenvalue(state: State) -> float:
     """Return the smallest eigenvalue of the dense ρ. The ansatz does not enforce positivity, and nothing clips it."""
     return float(np.linalg.eigvalsh(density_matrix(state))[0])
 
 
-def schmidt_values(state: PeriodicMPO, cut: int | None = None) -> np.ndarray:
+def schmidt_values(state: State, cut: int | None = None) -> np.ndarray:
     """Return the normalised operator Schmidt values between the first `cut` sites (half) and the rest. For small N."""
     sites = state.lattice.sites
     first = state.local_dim ** integer("cut", sites // 2 if cut is None else cut, 1, sites - 1)
@@ -49,10 +80,10 @@ def schmidt_values(state: PeriodicMPO, cut: int | None = None) -> np.ndarray:
     return values / np.linalg.norm(values)
 
 
-def operator_entanglement(state: PeriodicMPO) -> np.ndarray:
+def operator_entanglement(state: State) -> np.ndarray:
     """Return −Σ s² ln s² of the operator Schmidt values s of each bond, along the state's `path`: (N − 1,).
 
     A ring is cut twice: between its last site and its first, and at the bond.
     """
-    spectra = compressed(state.chain()).values
+    spectra = compressed(state.as_mpo().chain()).values
     return np.array([float(torch.special.entr(values**2).sum()) for values in spectra])

@@ -1,1 +1,1 @@
-"""Advancing the state in time."""
+"""Exponential steps of any kind of state: their size, their Krylov spaces and their errors."""

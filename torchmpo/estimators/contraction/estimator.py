@@ -13,7 +13,7 @@ from torchmpo.estimators.probe import Probe
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.machine.memory import free_memory, require_memory
 from torchmpo.model.generator import Generator
-from torchmpo.state.gauge import Canonical, canonical, forgets
+from torchmpo.state.gauge import Canonical, canonical, has_short_memory
 from torchmpo.state.norms import unit_norm
 
 SHORT_RING = 24  # fewer sites than this never have the gap, unless χ = 1
@@ -36,7 +36,7 @@ class Contraction(Estimator):
         self._last: tuple[Tensor, Canonical] | None = None
         self._probe, self._told = Probe(), False
 
-    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+    def default_stepping(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
         # In the canonical gauge the weak bond states turn fast, which takes the higher order to follow.
         return ("rk23", 3e-5) if _counts_on_ring(tensors, generator) else ("rk45", 1e-5)
 
@@ -109,7 +109,7 @@ class Contraction(Estimator):
         remaining = [1.0] * (generator.span + 1) + remaining[generator.span + 1 :]
         # A stricter test on the way back keeps the path from flipping at every step.
         tolerance = GAP_TOLERANCE / (100 if self._canonical is False else 1)
-        return forgets(self._point(tensors, generator), remaining, tolerance)
+        return has_short_memory(self._point(tensors, generator), remaining, tolerance)
 
 
 def _counts_on_ring(tensors: Tensor, generator: Generator) -> bool:

@@ -51,7 +51,7 @@ class MonteCarlo(Estimator):
         """Return the number of samples over all processes."""
         return self.options.samples or max(5000, 4 * free_parameters(tensors, sites), self.options.chains or 0)
 
-    def suits(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
+    def default_stepping(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
         if generator.cell == generator.sites and self.options.derivatives == "torch.func":
             raise InputError("An open chain (unit cell N) never forms Δ whole, so derivatives must be 'cached'.")
         return "rk23", 3e-5 if generator.cell == generator.sites else 1e-4

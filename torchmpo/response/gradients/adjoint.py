@@ -8,12 +8,12 @@ import torch
 
 from torchmpo.model.compiled import common_legs
 from torchmpo.model.schedules import values_at
-from torchmpo.response.carrier import Carrier
 from torchmpo.response.gradients.dependence import Dependence
 from torchmpo.response.gradients.quadrature import Quadrature
 from torchmpo.response.overlaps import Overlaps
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.response.propagator import Propagator
+from torchmpo.state import trains
+from torchmpo.state.trains import Train
 
 WIDE, NARROW = 6, 4  # nodes of the polynomials that integrate, and of those that check them
 MEANS_EVERY = 4  # nodes
@@ -49,7 +49,7 @@ class Responses:
             real, imaginary = (np.tensordot(part, legs, axes=([2, 3], [1, 2])) for part in terms[index][:2])
             self._blocks[index] = real[:, 0].T @ real[:, 1] + 1j * imaginary[:, 0].T @ imaginary[:, 1]
 
-    def __call__(self, observable: Chain, rho: Chain) -> Iterator[np.ndarray]:
+    def __call__(self, observable: Train, rho: Train) -> Iterator[np.ndarray]:
         overlaps = Overlaps(observable, rho)
         onsite = overlaps.onsite().cpu().numpy()
         pairs = overlaps.pairs(self._legs, self._reach).cpu().numpy() if len(self._legs) else None
@@ -75,10 +75,10 @@ class Responses:
 
 
 def backward_pass(
-    carrier: Carrier,
+    propagator: Propagator,
     quadrature: Quadrature,
-    states: Iterator[Chain],
-    sources: dict[float, Chain],
+    states: Iterator[Train],
+    sources: dict[float, Train],
     terms: list[Dependence],
     grids: list[Grid],
     responses: Responses,
@@ -101,16 +101,16 @@ def backward_pass(
         if is_new:
             rho = next(states)
             if node % MEANS_EVERY == 0 or not has_begun:
-                carrier.means = chains.one_site_means(chains.padded(rho, rho[0].device))
+                propagator.means = trains.one_site_means(trains.padded(rho, rho[0].device))
             if has_begun:
-                carrier.advance(times[index], times[-1] - times[0])
+                propagator.advance(times[index], times[-1] - times[0])
         # A source belongs to the time before its own, so to the second of a break's two nodes.
         if times[index] in sources and node > 0 and nodes[node - 1] != index:
-            parts = [sources[times[index]], *([carrier.chain()] if has_begun else [])]
-            carrier.begin(chains.summed(parts), times[index])
+            parts = [sources[times[index]], *([propagator.chain()] if has_begun else [])]
+            propagator.begin(trains.summed(parts), times[index])
             has_begun = True
         if has_begun:
-            for number, response in enumerate(responses(carrier.chain(), rho)):
+            for number, response in enumerate(responses(propagator.chain(), rho)):
                 totals[number] += factors[number][:, node, None] * response
                 series[number, node] = weights[number] @ response
     by_pulses = [

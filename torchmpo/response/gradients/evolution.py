@@ -15,25 +15,25 @@ from torchmpo import limits
 from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.machine.devices import threads_for
 from torchmpo.machine.processes import independent
+from torchmpo.methods.base import StepReport
+from torchmpo.methods.exponential import step_options
 from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.courses import Courses, even_end
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear, values_at
+from torchmpo.model.timeline import Timeline, even_end
 from torchmpo.model.tracking import is_trainable
-from torchmpo.response.carrier import Carrier
 from torchmpo.response.gradients.adjoint import Gradients, Grid, Responses, backward_pass
 from torchmpo.response.gradients.dependence import Dependence, dependences, pulse_values
 from torchmpo.response.gradients.quadrature import Quadrature
 from torchmpo.response.gradients.trajectory import Checkpoints, Replay
+from torchmpo.response.propagator import Propagator
 from torchmpo.response.refine import checked_options
 from torchmpo.runs.progress import run_to_end
 from torchmpo.runs.run import Run
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
-from torchmpo.state import chains
+from torchmpo.state import trains
 from torchmpo.state.products import Operator
-from torchmpo.stepping.base import StepReport
-from torchmpo.stepping.splitting import flow_options
 
 # Times the fastest frequency. A piece between two breaks gets two steps from the first length on, and four from the
 # second, which are as many as the quadrature needs to check itself.
@@ -99,15 +99,15 @@ class RecordedRun(Run):
             self._recorded, self.checkpoints, self.grid = self.simulation, Checkpoints(), [self.simulation.t_start]
             self.checkpoints.add(self.simulation.state)
             terms = CompiledTerms(self.model, self.model.lattice.sites)
-            self._courses, self._frequencies = Courses(self.model, terms.courses), terms.frequencies()
+            self._timeline, self._frequencies = Timeline(self.model, terms.coefficients), terms.frequencies()
             self._stop = math.nan
         return super().advance(self._step)
 
     def _step(self, until: float) -> StepReport:
         optimizer = self.simulation.optimizer
-        time, stop = optimizer.time, self._courses.stop_before(optimizer.time, until)
+        time, stop = optimizer.time, self._timeline.stop_before(optimizer.time, until)
         ahead = 2 * (time - self.grid[-2]) if len(self.grid) > 1 else math.inf
-        peak = self._courses.scan(time, min(stop, time + ahead), math.inf).peak
+        peak = self._timeline.fit(time, min(stop, time + ahead), math.inf).peak
         frequency = float((peak @ self._frequencies).max())
         size = LONGEST_STEP / frequency if frequency else math.inf
         if stop != self._stop:
@@ -167,17 +167,17 @@ class Backward:
         pairs = zip(self._terms, found.by_weights, found.by_pulses, strict=True)
         return [each for term, a, b in pairs for each in (torch.from_numpy(a), term.pulse and torch.from_numpy(b))]
 
-    def _sources(self, cotangents: tuple[Tensor, ...]) -> dict[float, chains.Chain]:
+    def _sources(self, cotangents: tuple[Tensor, ...]) -> dict[float, trains.Train]:
         """Return, for each save time, the observable whose mean changes as the loss does."""
         simulation, sources = self._run.simulation, {}
         parts = [each.chain(simulation.state.path, simulation.state.tensors.device) for each in self._operators]
         for row, time in enumerate(simulation.times):
             weights = [complex(each[row]).conjugate() for each in cotangents]
             if any(weights) and time > simulation.t_start:
-                sources[time] = chains.real_parts(chains.weighted_sum(weights, parts))[0]
+                sources[time] = trains.real_parts(trains.weighted_sum(weights, parts))[0]
         return sources
 
-    def _converged(self, sources: dict[float, chains.Chain]) -> Gradients:
+    def _converged(self, sources: dict[float, trains.Train]) -> Gradients:
         """Go back, and again with shorter steps or larger bonds if the pass itself asks for them."""
         run, state = self._run, self._run.simulation.state
         numerics, times, kept, bond_dim, halvings = (
@@ -191,11 +191,13 @@ class Backward:
         responses = Responses(self._terms, state.path, state.local_dim**2, state.tensors.device)
         most = bond_dim if run.ladder is None else min(run.ladder.cap or limits.BOND_DIM, 4 * bond_dim)
         while True:
-            settings = flow_options(numerics, bond_dim, state.local_dim)
+            settings = step_options(numerics, bond_dim, state.local_dim)
             settings = replace(settings, tolerance=max(settings.tolerance, BACKWARD_TOLERANCE))
-            carrier = Carrier(run.model, state.path, settings, True, chains.one_site_means(state.tensors.detach()))
+            propagator = Propagator(
+                run.model, state.path, settings, True, trains.one_site_means(state.tensors.detach())
+            )
             found = backward_pass(
-                carrier,
+                propagator,
                 Quadrature(times, self._breaks),
                 replay.backwards(times, kept),
                 sources,
@@ -206,15 +208,15 @@ class Backward:
             if found.error > QUADRATURE_ERROR and halvings < HALVINGS:
                 times = np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), times).tolist()
                 kept, halvings = {2 * index: chain for index, chain in kept.items() if index % 8 == 0}, halvings + 1
-            elif carrier.projection > GRADIENT_ERROR and bond_dim < most:
+            elif propagator.projection > GRADIENT_ERROR and bond_dim < most:
                 bond_dim = min(most, math.ceil(1.6 * bond_dim))
             else:
                 break
-        if max(carrier.projection, found.error) > GRADIENT_ERROR:
+        if max(propagator.projection, found.error) > GRADIENT_ERROR:
             advice = (
-                f"Raise bond_dim (now {bond_dim})" if carrier.projection > found.error else "Give a smaller max_step"
+                f"Raise bond_dim (now {bond_dim})" if propagator.projection > found.error else "Give a smaller max_step"
             )
-            error = max(carrier.projection, found.error)
+            error = max(propagator.projection, found.error)
             warnings.warn(
                 f"Do not trust the gradient: its relative error may be about {error:.1g}. {advice}.",
                 AccuracyWarning,

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import Numerics
-from torchmpo.state import chains
-from torchmpo.state.chains import Chain
+from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.stepping.tdvp import TDVP
+from torchmpo.state.trains import Train
 
 BUDGET = 2**26  # bytes of states, at each level of checkpointing
 FEWEST_KEPT = 16
@@ -20,7 +20,7 @@ class Checkpoints:
     """Keeps every `stride`-th of the states that it is given, and doubles the stride when they outgrow the budget."""
 
     def __init__(self) -> None:
-        self.kept: dict[int, Chain] = {}
+        self.kept: dict[int, Train] = {}
         self._stride, self._count, self._bytes = 1, 0, 0
 
     def add(self, state: PeriodicMPO) -> None:
@@ -40,7 +40,7 @@ class Replay:
     def __init__(self, model: Lindbladian, path: np.ndarray | None, bond_dim: int, numerics: Numerics) -> None:
         self._model, self._path, self._bond_dim, self._numerics = model, path, bond_dim, numerics
 
-    def backwards(self, times: list[float], kept: dict[int, Chain]) -> Iterator[Chain]:
+    def backwards(self, times: list[float], kept: dict[int, Train]) -> Iterator[Train]:
         """Yield ρ at each of the `times`, from the last. `kept` has some of them by their index, the first included."""
         end = len(times)
         for index in sorted(kept, reverse=True):
@@ -50,8 +50,8 @@ class Replay:
                 yield from self.backwards(times[index:end], self._forwards(kept[index], times[index:end]))
             end = index
 
-    def _forwards(self, chain: Chain, times: list[float]) -> dict[int, Chain]:
-        state = PeriodicMPO(self._model.lattice, chains.padded(chain, chain[0].device), self._path)
+    def _forwards(self, chain: Train, times: list[float]) -> dict[int, Train]:
+        state = PeriodicMPO(self._model.lattice, trains.padded(chain, chain[0].device), self._path)
         state = state.enlarged(bond_dim=self._bond_dim)
         optimizer = TDVP(state, self._model, self._numerics, time=times[0], t_end=math.inf)
         checkpoints = Checkpoints()
@@ -62,5 +62,5 @@ class Replay:
         return checkpoints.kept
 
 
-def _size(chain: Chain) -> int:
+def _size(chain: Train) -> int:
     return sum(each.numel() * each.element_size() + 500 for each in chain)  # a tensor's own weight counts at small χ

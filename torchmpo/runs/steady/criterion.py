@@ -5,11 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import value_at
-from torchmpo.model.terms import JumpTerm
-from torchmpo.runs.timing import regular_times
+from torchmpo.model.settling import decay_time, settling_time
+from torchmpo.runs.findings import Finding
 
 PATIENCE = 20  # decay times
 WANDERING, MOST_WANDERING = 0.25, 1e-2  # as a share of the error estimate, and at most
@@ -48,56 +46,23 @@ class Criterion:
             self.tolerance, (patient and self._lenient) * min(WANDERING * error, MOST_WANDERING)
         )
 
-    def warning(self, time: float, error: float, sampled: bool) -> str:
+    def finding(self, time: float, error: float, sampled: bool) -> Finding:
         """Say that the search has failed, and what to try."""
         if self.change <= self.tolerance < self.remaining:
-            return (
-                f"No steady state by t = {time:g}: the observables change by {self.change:.1g} only, but a mode is "
-                f"as slow as {self.rate:.1g}, or is conserved. Raise t_end, or compare several starts."
+            cause = (
+                f"the observables change by {self.change:.1g} only, but a mode is as slow as {self.rate:.1g}, or is "
+                "conserved. Raise t_end, or compare several starts."
             )
-        changed = f"still change by {self.change:.1g}" if math.isfinite(self.change) else "have had no time to settle"
-        remedy = (
-            "t_end" if not self.change < error else "t_end, bond_dim or samples" if sampled else "t_end or bond_dim"
-        )
-        return (
-            f"No steady state by t = {time:g}: the observables {changed}, "
-            f"against a tolerance of {self.tolerance:g}. Raise {remedy}."
-        )
+        else:
+            changed = (
+                f"still change by {self.change:.1g}" if math.isfinite(self.change) else "have had no time to settle"
+            )
+            others = "t_end, bond_dim or samples" if sampled else "t_end or bond_dim"
+            remedy = others if self.change < error else "t_end"
+            cause = f"the observables {changed}, against a tolerance of {self.tolerance:g}. Raise {remedy}."
+        return Finding("unsteady", float(self.change), {"time": time, "cause": cause})
 
 
 def in_relative_terms(populations: np.ndarray) -> np.ndarray:
     """Return numbers whose absolute changes, held to the tolerance, hold a small population relative to itself."""
     return np.log(np.abs(populations) + SMALLEST_POPULATION) / RELATIVE
-
-
-def decay_time(model: Lindbladian) -> float:
-    """Return the inverse of the weakest jump's rate, once the model has stopped changing."""
-    for term in model.terms:
-        function = getattr(term.schedule, "function", term.schedule)
-        if function is not None and not hasattr(function, "corners"):
-            raise InputError(f"{term.label} may change for ever. A steady state needs numbers or tables.")
-    end = settling_time(model)
-    rates = [
-        term.weights.max(initial=0)
-        * np.linalg.norm(term.matrix, 2) ** 2
-        * value_at(term.schedule, end, term.label).real
-        for term in model.terms
-        if isinstance(term, JumpTerm)
-    ]
-    if not any(rates):
-        raise InputError("Without a jump nothing relaxes, so there is no steady state to find. Use evolve.")
-    return float(1 / min(rate for rate in rates if rate))
-
-
-def settling_time(model: Lindbladian, start: float = 0.0) -> float:
-    """Return the time from which the model stays as it is: its last corner, or else the start."""
-    return max([start, *model.corners])
-
-
-def search_times(
-    model: Lindbladian, t_start: float, t_end: float | None = None, save_every: float | None = None
-) -> list[float]:
-    """Return the save times of a search: by default twice in a decay time, for 200 of them."""
-    decay = decay_time(model)
-    t_end = settling_time(model, t_start) + 200 * decay if t_end is None else t_end
-    return regular_times(t_end, decay / 2 if save_every is None else save_every, t_start)

@@ -6,52 +6,73 @@ from typing import Any
 
 import numpy as np
 
-from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.courses import Courses
+from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.dense import conserves_a_sum
 from torchmpo.options import RunOptions
+from torchmpo.runs.findings import Finding
 from torchmpo.runs.measurements import is_local_observable
 from torchmpo.runs.steady import direct, kick, shortcuts
 from torchmpo.runs.steady.criterion import Criterion
 from torchmpo.runs.steady.shortcuts import Limit
 from torchmpo.runs.table import Table
-from torchmpo.stepping.tdvp import TDVP
 
 TOLERANCE, SAMPLED_TOLERANCE = 1e-4, 3e-3
 SLOW = 1 / 15  # a rate below this, per decay time, is out of reach for evolution
 STATIONARY = 1e-12  # a state that changes by less is steady whatever the slowest rate
 SHORTEST_WATCH = 12  # decay times, for the return from a kick
+STIFF = 3e3  # so is a decay that takes so many periods of the fastest frequency, over 2π
 Task = Generator[None, None, Limit | None]
 
 
 class SteadySearch:
-    """After each row, `review` returns work that goes on in pieces, and that may end with the limit itself.
+    """After each row, `assess` returns work that goes on in pieces, and that may end with the limit itself.
 
-    `needs_open_chain` asks for a new search on the open MPO, where the short cuts are.
+    `is_slow` asks for a new search on the finite MPO, where the short cuts are.
     """
 
+    cycle = None
+
     def __init__(self, optimizer: TDVP, options: RunOptions, may_open: bool) -> None:
-        self._optimizer, self._numerics, model, state = optimizer, options.numerics, optimizer.model, optimizer.mpo
-        default = SAMPLED_TOLERANCE if optimizer.stepper.samples else TOLERANCE
-        default = min(default, (options.accuracy or math.inf) / 5)
+        self._optimizer, self._numerics, method = optimizer, options.numerics, optimizer.method
         lenient = options.steady_tolerance is None
-        self.criterion = Criterion(model, options.steady_tolerance or default, lenient, optimizer.time)
-        terms = CompiledTerms(model, state.unit_cell, state.path)
-        values = Courses(model, terms.courses).at(self.criterion.settled)
+        self.criterion = Criterion(
+            optimizer.model, tolerance_of(options, bool(method.samples)), lenient, optimizer.time
+        )
+        terms, values = method.terms, method.timeline.at(self.criterion.settled)
         self._site_rate, self._conserves = terms.relaxation_rate(values), conserves_a_sum(terms, values)
         self._is_small = terms.size ** min(terms.sites, 20) <= direct.LARGEST
-        helps = options.numerics.allows_splitting and (self._is_small or self._site_rate > 0)
-        self._has_shortcut = helps and state.unit_cell == terms.sites
-        self._may_open = helps and may_open and not self._has_shortcut
-        self.method, self.converged, self._measured = "evolution", False, False
+        helps = self._is_small or self._site_rate > 0
+        self._has_shortcut, self._may_open = (
+            helps and method.has_shortcuts,
+            helps and may_open and not method.has_shortcuts,
+        )
+        self.method, self.converged, self._measured, self._unstable = "evolution", False, False, None
         if 0 < self._site_rate * self.criterion.decay < SLOW:
             self.criterion.rate = self._site_rate
+        frequency = float((np.abs(values) @ terms.frequencies()).max())
+        self._is_stiff = frequency * self.criterion.decay > STIFF
 
     @property
-    def needs_open_chain(self) -> bool:
-        return self._may_open and not self.converged and self.criterion.rate * self.criterion.decay < SLOW
+    def has_ended(self) -> bool:
+        return self.converged
 
-    def review(self, table: Table, error: float) -> Task:
+    @property
+    def patience(self) -> float:
+        """The time that the search is likely to need."""
+        return 10 * self.criterion.decay
+
+    @property
+    def is_slow(self) -> bool:
+        is_slow = self._is_stiff or self.criterion.rate * self.criterion.decay < SLOW
+        return self._may_open and not self.converged and is_slow
+
+    def findings(self, error: float) -> list[Finding]:
+        """Say what is wrong with the limit, if anything."""
+        if not self.converged:
+            return [self.criterion.finding(self._optimizer.time, error, bool(self._optimizer.method.samples))]
+        return [Finding("unstable", self._unstable)] if self._unstable else []
+
+    def assess(self, table: Table, error: float) -> Task:
         """Judge the rows so far."""
         optimizer, criterion, share = self._optimizer, self.criterion, self._optimizer.group.share
         if self._has_shortcut and criterion.settled <= optimizer.time < optimizer.t_end:
@@ -74,11 +95,11 @@ class SteadySearch:
         elif not self._measured and (met or share(crawls and self._may_open)):
             longest = max(SHORTEST_WATCH * criterion.decay, 4 * criterion.window)
             noise = min(criterion.change, criterion.tolerance) if not met else criterion.change
-            rate = yield from kick.slowest_rate(
-                optimizer.model, optimizer.mpo, self._numerics, optimizer.time, longest, noise
-            )
+            rate = yield from kick.slowest_rate(optimizer, longest, noise)
             criterion.rate, self._measured = share(min(rate, criterion.rate)), True
             met = share(criterion.is_met(*rows, error))
+        if met:
+            self._unstable = yield from kick.unstable_period(optimizer, SHORTEST_WATCH * criterion.decay)
         self.converged = met
         return None
 
@@ -111,6 +132,11 @@ class SteadySearch:
         if limit is not None:
             self.method = "direct solve" if self._is_small else "implicit sweeps"
         return limit
+
+
+def tolerance_of(options: RunOptions, sampled: bool) -> float:
+    """Return the change that may still be to come when a search ends."""
+    return options.steady_tolerance or min(SAMPLED_TOLERANCE if sampled else TOLERANCE, (options.accuracy or 1) / 5)
 
 
 def _rows(table: Table) -> tuple[list[float], np.ndarray, np.ndarray]:

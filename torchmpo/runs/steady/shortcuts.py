@@ -9,22 +9,22 @@ import numpy as np
 import torch
 
 from torchmpo.errors import EvolutionError, InputError
+from torchmpo.methods.exponential import step_options
+from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.courses import Courses
 from torchmpo.model.dense import liouvillian
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import Timeline
 from torchmpo.options import Numerics
 from torchmpo.runs.measurements import local_values, populations
 from torchmpo.runs.steady import direct
 from torchmpo.runs.steady.criterion import MOST_WANDERING, in_relative_terms
 from torchmpo.runs.verdict import Monitor
-from torchmpo.splitting.chain import Unstable
-from torchmpo.splitting.flow import Flow
+from torchmpo.splitting.engine import SweepEngine
 from torchmpo.splitting.implicit import relax
-from torchmpo.state import chains
+from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO, from_chain
-from torchmpo.stepping.splitting import flow_options
-from torchmpo.stepping.tdvp import TDVP
+from torchmpo.stepping.integrator import Unstable
 
 SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
 PATIENCE = 5  # if so many sweeps all move about as far, the state only wanders
@@ -43,11 +43,11 @@ class Limit(NamedTuple):
 def solved_directly(model: Lindbladian, state: PeriodicMPO, time: float) -> Limit | None:
     """Solve for all of ρ, and measure what cutting it to the state's bond dimension does."""
     terms = CompiledTerms(model, model.lattice.sites, state.path)
-    generator = liouvillian(terms, Courses(model, terms.courses).at(time))
-    vector = direct.limit(generator, chains.merged(state.chain()).cpu().numpy())
+    generator = liouvillian(terms, Timeline(model, terms.coefficients).at(time))
+    vector = direct.limit(generator, trains.merged(state.chain()).cpu().numpy())
     if vector is None:
         return None
-    chain = chains.split_up(torch.from_numpy(vector), terms.size)
+    chain = trains.split_up(torch.from_numpy(vector), terms.size)
     exact, cut = (from_chain(model.lattice, chain, state.path, bond, 1e-15)[0] for bond in (None, state.bond_dim))
     error = float(np.abs(local_values(exact) - local_values(cut)).max())
     return Limit(
@@ -62,23 +62,25 @@ def swept(
 
     The projected L can have spurious growing modes. So the result counts only if real evolution leaves it in place.
     """
-    options = replace(flow_options(numerics, state.bond_dim, model.local_dim), tolerance=COARSEST)
-    flow = Flow.of(model, state.path, state.chain(), chains.one_site_means(state.tensors.detach()), options, True)
-    scan = flow.courses.scan(time, time + 1 / rate, 1 / rate)
-    frequency = flow.operator.frequency(scan.mean)
+    options = replace(step_options(numerics, state.bond_dim, model.local_dim), tolerance=COARSEST)
+    engine = SweepEngine.of(
+        model, state.path, state.chain(), trains.one_site_means(state.tensors.detach()), options, True
+    )
+    fit = engine.timeline.fit(time, time + 1 / rate, 1 / rate)
+    frequency = engine.frequency(fit.mean)
     size, moved, quiet = 1 / frequency, math.inf, 0
     values: np.ndarray = np.zeros(1)
     movements: list[float] = []
     try:
         for _ in range(SWEEPS):
-            bond, speed = flow.chain.largest_bond, relax(flow, scan, size, 1 / rate)
-            tensors = flow.tensors()
-            tensors[0] *= torch.sign(chains.trace_sign(tensors))
+            bond, speed = engine.state.largest_bond, relax(engine, fit, size, 1 / rate)
+            tensors = engine.tensors()
+            tensors[0] *= torch.sign(trains.trace_sign(tensors))
             found = PeriodicMPO(model.lattice, tensors, state.path)
             levels = populations(found)
             values, before = np.append(local_values(found), in_relative_terms(levels)), values
             moved = float(np.abs(values - before).max())
-            is_final = size * rate >= FINAL_STEP and flow.chain.largest_bond <= bond
+            is_final = size * rate >= FINAL_STEP and engine.state.largest_bond <= bond
             quiet = quiet + 1 if is_final and moved <= tolerance / 3 else 0
             movements = [*movements[1 - PATIENCE :], moved] if is_final else []
             wanders = len(movements) == PATIENCE and max(movements) < 2 * min(movements)
@@ -86,15 +88,15 @@ def swept(
                 break
             size = min(size * (3 if moved > 1e-2 else 10), 1e4 * FINAL_STEP / rate)
             smallest = 10.0 ** math.floor(math.log10(max(FINEST, 1e-3 * np.abs(levels).min())))
-            flow.options = replace(flow.options, tolerance=min(flow.options.tolerance, smallest))
-            flow.recentre(chains.one_site_means(tensors))
+            engine.options = replace(engine.options, tolerance=min(engine.options.tolerance, smallest))
+            engine.recentre(trains.one_site_means(tensors))
             yield
         found, duration = found.enlarged(bond_dim=state.bond_dim), min(2 / rate, CHECK_PERIODS / frequency)
         twin, monitor = found.enlarged(), Monitor()
-        optimizer = TDVP(twin, model, numerics, time=time, t_end=time + duration)
+        optimizer = TDVP(twin, model.frozen_at(time), numerics, time=time, t_end=time + duration)
         while optimizer.time < optimizer.t_end:
             report = optimizer.step()
-            monitor.add(report, optimizer.stepper.errors(report))
+            monitor.add(report, optimizer.errors)
             yield
     except (Unstable, EvolutionError, InputError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
         return None

@@ -1,6 +1,7 @@
 """Loops over flat arrays that the other compiled functions share. Nothing here checks a bound."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,16 @@ Array = np.ndarray
 
 
 @inner
-def add(target: Array, factor: float, source: Array, count: int) -> None:
+def add(target: Array, factor: complex, source: Array, count: int) -> None:
     for index in range(count):
         target[index] += factor * source[index]
 
 
 @inner
-def dot(first: Array, second: Array, count: int) -> float:
+def dot(first: Array, second: Array, count: int) -> Any:
     total = first[0] - first[0]
     for index in range(count):
-        total += first[index] * second[index]
+        total += first[index].conjugate() * second[index]
     return total
 
 
@@ -60,9 +61,9 @@ def householder(matrix: Array, with_basis: bool) -> tuple[Array, Array]:
     triangle, factors = np.zeros((rank, columns), matrix.dtype), np.zeros(rank, matrix.dtype)
     for pivot in range(rank):
         mirror, length = work[pivot * rows + pivot :], rows - pivot
-        norm = math.sqrt(dot(mirror, mirror, length))
+        norm = math.sqrt(dot(mirror, mirror, length).real)
         if norm > 1e-15:  # the matrix has norm 1, or at least no smaller column matters
-            triangle[pivot, pivot] = -math.copysign(norm, mirror[0])
+            triangle[pivot, pivot] = -norm * (mirror[0] / abs(mirror[0]) if abs(mirror[0]) > 1e-30 else 1)
             mirror[0] -= triangle[pivot, pivot]
             factors[pivot] = -1 / (norm * abs(mirror[0]))
         for column in range(pivot + 1, columns):

@@ -6,14 +6,24 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy.linalg import cython_blas
 
-for _name in ("sgemm", "dgemm"):  # by name and not by address, so that compiled code can be kept on disk
+NAMES = {types.float32: "sgemm", types.float64: "dgemm", types.complex64: "cgemm", types.complex128: "zgemm"}
+for _name in NAMES.values():  # by name and not by address, so that compiled code can be kept on disk
     binding.add_symbol(f"torchmpo_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
 
 
+def integer_type(signature: str) -> Any:
+    """Return the type of the sizes, from the C signature of a `gemm`. SciPy may be built on a 64-bit BLAS."""
+    return types.int32 if signature.split(",")[2].split()[0] == "int" else types.int64
+
+
+INTEGER = integer_type(repr(cython_blas.__pyx_capi__["dgemm"]))
+
+
 def _gemm(_: Any, flip: Any, rows: Any, columns: Any, inner: Any, a: Any, b: Any, keep: Any, c: Any) -> Any:
-    """Set c = a b + keep c, or aᵀ b + keep c if `flip`. The arrays are read as contiguous matrices of these sizes."""
-    name = "torchmpo_sgemm" if c.dtype == types.float32 else "torchmpo_dgemm"
+    """Set c = a b + keep c, or a† b + keep c if `flip`. The arrays are read as contiguous matrices of these sizes."""
+    name = f"torchmpo_{NAMES[c.dtype]}"
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         byte = ir.IntType(8)
@@ -29,10 +39,10 @@ def _gemm(_: Any, flip: Any, rows: Any, columns: Any, inner: Any, a: Any, b: Any
             return builder.bitcast(array.data, byte.as_pointer())
 
         flipped = cast(0, types.boolean)
-        m, n, k = (cast(index, types.int32) for index in (1, 2, 3))
+        m, n, k = (cast(index, INTEGER) for index in (1, 2, 3))
         # Fortran sees every matrix transposed, so it is given cᵀ = bᵀ aᵀ.
-        letters = [byte(ord("N")), builder.select(flipped, byte(ord("T")), byte(ord("N")))]
-        one, stride = context.get_constant(c.dtype, 1), builder.select(flipped, m, k)
+        letters = [byte(ord("N")), builder.select(flipped, byte(ord("C")), byte(ord("N")))]
+        one, stride = context.get_constant_generic(builder, c.dtype, c.dtype(1)), builder.select(flipped, m, k)
         has_work = builder.and_(*(builder.icmp_signed(">", each, each.type(0)) for each in (m, k)))
         arguments = [*map(by_reference, [*letters, n, m, k, one]), data(5), by_reference(n), data(4)]
         arguments += [by_reference(stride), by_reference(cast(6, c.dtype)), data(7), by_reference(n)]

@@ -9,9 +9,9 @@ from torchmpo.splitting.compiled.blas import gemm
 
 
 @inner
-def _small_exponential(hessenberg: Array, size: int, time: float) -> Array:
+def _small_exponential(hessenberg: Array, size: int, time: complex) -> Array:
     """Return the first column of exp(time (H − H₀₀)), with H's last column empty, by scaling and squaring."""
-    work = np.zeros((3, size * size))
+    work = np.zeros((3, size * size), hessenberg.dtype)
     matrix, power, spare = work[0], work[1], work[2]
     norm = 0.0
     for column in range(size - 1):
@@ -102,17 +102,20 @@ def exponential(
     closing: Array,
     opening: Array,
     middle: Array,
-    time: float,
+    time: complex,
     frequency: float,
     tolerance: float,
     most: int,
 ) -> tuple[Array, float, float, int]:
-    """Return the new tensor with norm 1, the logarithm of its norm, the speed, and the products; 0 if it failed."""
+    """Return the new tensor with norm 1, the logarithm of its norm, the speed, and the products; 0 if it failed.
+
+    `time` is a complex number exactly if the arrays are complex.
+    """
     length = start.size
     entering, rights, work = laid_out(start, right_done, left, right, closing)
-    basis, hessenberg = np.empty((most + 1, length), start.dtype), np.zeros((most + 1, most))
+    basis, hessenberg = np.empty((most + 1, length), start.dtype), np.full((most + 1, most), 0 * time)
     result, flat, factor = np.zeros(start.shape, start.dtype), start.ravel(), np.empty(1, start.dtype)
-    norm = math.sqrt(dot(flat, flat, length))
+    norm = math.sqrt(dot(flat, flat, length).real)
     for index in range(length):
         basis[0, index] = flat[index] / norm
     size_of_term, largest = 1.0, frequency
@@ -124,7 +127,7 @@ def exponential(
             overlap = dot(basis[earlier], y, length)
             hessenberg[earlier, step] = overlap
             add(y, -overlap, basis[earlier], length)
-        remainder = math.sqrt(dot(y, y, length))
+        remainder = math.sqrt(dot(y, y, length).real)
         hessenberg[step + 1, step] = remainder
         factor[0] = 1 / remainder if remainder > 0 else 0.0
         scale = factor[0]
@@ -134,11 +137,13 @@ def exponential(
         beyond = min(1.0, abs(time) * largest / (step + 2))
         if size_of_term * beyond < 10 * tolerance or step >= 7 or step + 1 == length:
             weights = _small_exponential(hessenberg, step + 2, time)
-            size = math.sqrt(dot(weights, weights, step + 2))
+            size = math.sqrt(dot(weights, weights, step + 2).real)
             if (abs(weights[-1]) * beyond <= tolerance * size or step + 1 == length) and 0 < size < math.inf:
+                exponent = time * hessenberg[0, 0]
+                phase = np.exp(exponent - exponent.real)
                 for index in range(step + 2):
-                    factor[0] = weights[index] / size
+                    factor[0] = phase * weights[index] / size
                     add(result.ravel(), factor[0], basis[index], length)
-                growth = math.log(norm * size) + time * hessenberg[0, 0]
-                return result, growth, hessenberg[1, 0], step + 1
+                growth = math.log(norm * size) + exponent.real
+                return result, growth, hessenberg[1, 0].real, step + 1
     return start, 0.0, 0.0, 0

@@ -27,7 +27,7 @@ def absorbed(rest: Array, following: Array) -> Array:
 
 
 @compiled
-def outside(basis: Array, matrix: Array) -> tuple[Array, float]:
+def outside(basis: Array, matrix: Array) -> Array:
     (rows, rank), columns = basis.shape, matrix.shape[1]
     overlaps, result = np.empty(rank * columns, basis.dtype), np.empty((rows, columns), basis.dtype)
     gemm(True, rank, columns, rows, basis, matrix, 0.0, overlaps)
@@ -35,19 +35,19 @@ def outside(basis: Array, matrix: Array) -> tuple[Array, float]:
     flat, given = result.ravel(), matrix.ravel()
     for index in range(len(flat)):
         flat[index] = given[index] - flat[index]
-    return result, math.sqrt(dot(flat, flat, len(flat)))
+    return result
 
 
 @compiled
-def likeliest(tensor: Array) -> Array:
+def dominant_state(tensor: Array) -> Array:
     size, flat = len(tensor), tensor.ravel()
     block, best, result = len(flat) // size, 0, np.empty(size, tensor.dtype)
     for s in range(size):
         result[s] = dot(flat[s * block :], flat[s * block :], block)
-        best = s if result[s] > result[best] else best
+        best = s if result[s].real > result[best].real else best
     for s in range(size):
-        result[s] = dot(flat[s * block :], flat[best * block :], block)
-    norm = math.sqrt(dot(result, result, size))
+        result[s] = dot(flat[best * block :], flat[s * block :], block)
+    norm = math.sqrt(dot(result, result, size).real)
     for s in range(size):
         result[s] /= norm
     return result
@@ -74,10 +74,10 @@ def completed(basis: Array, onsite: Array, left_done: Array, closers: Array, clo
 def with_sketch(basis: Array, passing: Array, noise: Array) -> Array:
     (size, rows, columns), probes = basis.shape, noise.shape[1]
     bra = np.zeros((size, rows + probes, columns + probes), basis.dtype)
-    fresh = outside(basis.reshape(size * rows, columns), noise[: size * rows])[0]
+    fresh = outside(basis.reshape(size * rows, columns), noise[: size * rows])
     onward, along = noise[size * rows :].ravel(), np.zeros(probes * probes, basis.dtype)
     for s in range(size):
-        add(along, -passing[s], onward[s * probes * probes :], probes * probes)
+        add(along, -passing[s].conjugate(), onward[s * probes * probes :], probes * probes)
     for probe in range(probes):
         along[probe * probes + probe] += 1
     for s in range(size):

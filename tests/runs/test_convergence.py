@@ -1,0 +1,30 @@
+"""The error that a convergence study reports, on made-up runs whose errors are known."""
+
+import numpy as np
+import pytest
+
+from torchmpo.methods.base import Bounds, Resolution
+from torchmpo.runs.convergence import ConvergenceStudy, Estimate
+
+BOUNDS = Bounds(16, 1, 4**10)
+
+
+@pytest.mark.parametrize(("power", "overstated"), [(1.3, 1.1), (1.8, 1.5), (2.2, 1.8)])
+def test_three_runs_show_how_the_error_follows_its_estimate(power, overstated):
+    study = ConvergenceStudy(1e-9, None, BOUNDS)
+    for bond_dim in (16, 40, 100):
+        resumed = ConvergenceStudy(1e-9, None, BOUNDS).resumed(study.state_dict())
+        for each in (study, resumed):
+            each.add(Resolution(bond_dim, 1e-6), np.array([bond_dim**-power]), Estimate(1 / bond_dim, 0.0))
+    assert resumed.error == study.error and 0.99 < study.error / 100**-power < overstated
+
+
+def test_a_helix_is_widened_until_the_width_no_longer_limits():
+    study = ConvergenceStudy(1e-3, None, BOUNDS._replace(width=5, width_step=2))
+    resolution, limits = study.first(), []
+    while resolution:
+        errors = 100 * resolution.bond_dim**-3.0, 0.03 / 3 ** ((resolution.width - 5) / 2)
+        study.add(resolution, np.array([sum(errors)]), Estimate(errors[0], 0.0))
+        resolution = study.following()
+        limits.append(study.limiting)
+    assert study.is_met and sum(errors) < 2e-3 and {"bond_dim", "width"} <= set(limits)

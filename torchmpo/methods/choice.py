@@ -1,0 +1,215 @@
+"""Which method a run takes, and why."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from torchmpo import limits
+from torchmpo.errors import InputError, TooLarge
+from torchmpo.estimators.base import Estimator
+from torchmpo.estimators.contraction.estimator import Contraction
+from torchmpo.estimators.selection import select
+from torchmpo.machine.devices import choose_device
+from torchmpo.methods.base import Method, Problem
+from torchmpo.methods.dense import WholeMatrix
+from torchmpo.methods.infinite.method import Infinite, is_long_ring
+from torchmpo.methods.kets.mps import KetSplitting
+from torchmpo.methods.kets.vector import WholeVector, entries_per_amplitude
+from torchmpo.methods.runge_kutta.stepper import RungeKutta
+from torchmpo.methods.splitting import Splitting
+from torchmpo.methods.starts import is_own_mpo, is_pure, start_period
+from torchmpo.model.generators import Generators
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.options import ESTIMATORS, Numerics
+from torchmpo.state.base import State
+from torchmpo.state.dense import DenseMatrix
+from torchmpo.state.lazy import LazyMPO, compact_form
+from torchmpo.state.mpo import PeriodicMPO
+
+BY_NAME: dict[str, type[Method]] = {
+    "monte-carlo": RungeKutta,
+    "contraction": RungeKutta,
+    **{each.name: each for each in (Splitting, Infinite, KetSplitting, WholeVector, WholeMatrix)},
+}
+FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finite MPO or a ket
+DEAREST_STAGE, DEAREST_GIVEN_STAGE = 1e9, 1e11  # operations of Runge-Kutta on a ring: for an accuracy, and at a given χ
+OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond dimension, up to this
+USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
+VECTOR_BREAK_EVEN, MATRIX_BREAK_EVEN = 32, 8  # entries of the whole state that cost as much as one χ³ of a sweep
+
+
+class Plan(NamedTuple):
+    """A method by name, the reason for it, and the unit cell of its state if that is not the smallest."""
+
+    method: str
+    reason: str
+    unit_cell: int | None = None
+
+
+def choose(problem: Problem) -> Plan:
+    """Return the method that the options name, or else the one that should reach the answer first."""
+    model, options = problem.model, problem.options
+    numerics, cell = options.numerics, options.unit_cell
+    if options.accuracy is not None and numerics.estimator == "monte-carlo":
+        raise InputError("Monte Carlo needs bond_dim: an accuracy is reached by contraction only.")
+    if not model.lattice.is_finite:
+        if numerics.method not in ("auto", "infinite") or not numerics.allows_splitting or numerics.stepping.integrator:
+            raise InputError(f"{model.lattice} takes method = 'infinite' only. Drop method, estimator and integrator.")
+        return Plan("infinite", "since the lattice is infinite", cell)
+    if options.width is not None:
+        raise InputError("width belongs to an infinite lattice, and would be ignored here.")
+    if numerics.method != "auto":
+        return _named(problem)
+    sites, period = model.lattice.sites, cell or start_period(model, problem.start)
+    is_short, is_free = sites < FEWEST_CELLS * period**2, cell is None and not numerics.names_an_mpo
+    if is_free and not options.steady:
+        if model.is_closed and is_short and is_pure(model, problem.start):
+            return ket_plan(model, options.bond_dim, options.accuracy is not None)
+        if _is_dense(problem.start) and options.bond_dim is None:
+            return Plan("dense", "as the start is")
+    if period == sites and numerics.allows_splitting:
+        return Plan("splitting", "since no two sites are alike", sites)
+    if can_open(problem) and (numerics.stepping.integrator or (is_short and options.accuracy is not None)):
+        return Plan("splitting", "since a short ring is cheaper as a finite MPO", sites)
+    if options.accuracy is None:
+        return _ring_plan(problem, period)
+    if is_free and is_long_ring(problem):
+        return Plan("infinite", "since the ring is too long for its size to show")
+    return Plan("contraction", "since an accuracy needs contraction", cell)
+
+
+def keeps_bond_dim(model: Lindbladian, start: Any) -> bool:
+    """Say whether a run goes on at the start's own bond dimension, if it is given neither one nor an accuracy."""
+    is_compact = isinstance(start, LazyMPO) and start.compact is not None
+    return isinstance(start, State) and (
+        not is_compact or _is_dense(start) or (model.is_closed and is_pure(model, start))
+    )
+
+
+def resumed(problem: Problem, state: State, settings: dict[str, Any], bond_dim: int) -> Plan:
+    """Return the plan of a saved run. The method stays, on any machine, unless the options now ask for another."""
+    options, name = problem.options, settings["method"]
+    numerics, cell = options.numerics, state.unit_cell
+    if numerics.method != "auto":
+        name = numerics.method
+    elif isinstance(state, PeriodicMPO) and (numerics.names_an_mpo or bond_dim != state.bond_dim):
+        is_kept = name in ESTIMATORS and cell == state.lattice.sites and not numerics.names_an_mpo
+        changed = replace(options, unit_cell=cell, bond_dim=bond_dim)
+        name = name if is_kept or name == "infinite" else choose(problem._replace(start=state, options=changed)).method
+    if not isinstance(state, BY_NAME[name].forms):
+        raise InputError(f"Cannot resume {state.form} by method = {name!r}. Start a new run from this one's state.")
+    return Plan(name, settings.get("reason", "as in the saved run") if name == settings["method"] else "as asked", cell)
+
+
+def ket_plan(
+    model: Lindbladian, bond_dim: int | None, is_cap: bool, reason: str = "since the state stays pure"
+) -> Plan:
+    """Return the cheaper form of a pure state."""
+    points = model.lattice.positions
+    usual = USUAL_KET_BONDS[int(((points.max(0) - points.min(0)) > model.lattice.spacing / 2).sum() > 1)]
+    bond = usual if bond_dim is None else min(bond_dim, usual) if is_cap else bond_dim
+    return Plan("vector" if _vector_is_cheaper(model, bond) else "ket", reason)
+
+
+def can_open(problem: Problem) -> bool:
+    """Say whether a ring may begin again as a finite MPO."""
+    options = problem.options
+    is_allowed = options.unit_cell is None and options.numerics.allows_splitting and options.numerics.method == "auto"
+    return is_allowed and problem.start is not None and problem.model.lattice.is_finite
+
+
+def opened(problem: Problem, plan: Plan, method: Method, bond_dim: int, is_slow: bool) -> tuple[Plan, int] | None:
+    """Return the plan and bond dimension of a finite MPO, if a ring under way should give up for one.
+
+    `is_slow` says that evolution would take too long to reach the steady state.
+    """
+    options = problem.options
+    is_dear = options.accuracy is not None and (method.is_outgrown or method.operations > DEAREST_STAGE)
+    if not (is_slow or is_dear) or plan.method not in (*ESTIMATORS, "infinite") or not can_open(problem):
+        return None
+    larger = min(bond_dim**2, OPENED_BOND) if options.accuracy is None else min(2 * bond_dim, options.bond_dim or 2**30)
+    reason = "which has short cuts to a steady state" if is_slow else "since correlations reach round the ring"
+    return Plan("splitting", reason, problem.model.lattice.sites), max(bond_dim, larger)
+
+
+def whole_state_plan(problem: Problem, plan: Plan, bond_dim: int) -> Plan | None:
+    """Return the plan that holds the whole state, if that is cheaper than the next run of a convergence study."""
+    model, options = problem.model, problem.options
+    if options.numerics.method != "auto" or options.numerics.names_an_mpo or options.unit_cell or options.steady:
+        return None
+    reason = f"since the whole state is cheaper than bond_dim = {bond_dim}"
+    if plan.method == "ket" and _vector_is_cheaper(model, bond_dim):
+        return Plan("vector", reason)
+    if plan.method == "splitting" and options.bond_dim is None and not is_own_mpo(problem.start):
+        entries = model.local_dim ** (2 * min(model.lattice.sites, 20))
+        if entries <= min(limits.WHOLE_MATRIX / 4, MATRIX_BREAK_EVEN * bond_dim**3) and bond_dim**2 < entries / 4:
+            return Plan("dense", reason)
+    return None
+
+
+def method_for(state: State, numerics: Numerics, given: Estimator | None) -> type[Method]:
+    """Return the method that advances a state which exists already."""
+    if numerics.method != "auto":
+        method = BY_NAME[numerics.method]
+        if not isinstance(state, method.forms):
+            raise InputError(f"method = {numerics.method!r} does not advance {state.form}. Use evolve, or drop method.")
+        return method
+    if not isinstance(state, PeriodicMPO):
+        for method in (each for each in BY_NAME.values() if isinstance(state, each.forms)):
+            return method
+        raise InputError(f"No method advances {state.form}.")
+    splits = numerics.allows_splitting and (given is None or type(given) is Contraction)
+    is_finite = state.unit_cell == state.lattice.sites
+    return Splitting if numerics.stepping.integrator == "splitting" or (splits and is_finite) else RungeKutta
+
+
+def _named(problem: Problem) -> Plan:
+    model, options = problem.model, problem.options
+    name, sites = options.numerics.method, model.lattice.sites
+    if name in (*ESTIMATORS, "infinite"):
+        return Plan(name, "as asked", options.unit_cell)
+    if options.unit_cell not in (None, sites):
+        raise InputError(f"method = {name!r} holds every site by itself: drop unit_cell.")
+    if name != "splitting" and options.steady:
+        raise InputError(
+            f"method = {name!r} does not look for steady states. Drop it: small systems are solved directly."
+        )
+    if name in ("ket", "vector") and not (model.is_closed and is_pure(model, problem.start)):
+        raise InputError(
+            f"method = {name!r} needs a model without jumps or Kraus gates, and a start that is given as a ket. "
+            "For kets under noise, use trajectories."
+        )
+    return Plan(name, "as asked", sites)
+
+
+def _ring_plan(problem: Problem, cell: int) -> Plan:
+    """Weigh Monte Carlo, contraction and the finite MPO, at a given bond dimension."""
+    model, options = problem.model, problem.options
+    if options.numerics.estimator != "auto" and not can_open(problem):
+        return Plan(options.numerics.estimator, "as asked", options.unit_cell)
+    bond, size = options.bond_dim or problem.start.bond_dim, model.local_dim**2
+    shape: Any = torch.zeros((), device=choose_device(options.device, bond)).double().expand(cell, size, bond, bond)
+    generator = Generators(model, cell, torch.ones(size, dtype=torch.float64, device="cpu")).at(options.t_start or 0.0)
+    try:
+        estimator, reason = select(options.numerics.estimator, options.numerics.sampling, shape, generator)
+        cost = estimator.cost(shape, generator)
+    except TooLarge:
+        if not can_open(problem):
+            raise
+        cost = math.inf
+    if cost > DEAREST_GIVEN_STAGE and can_open(problem) and cell > 1 or math.isinf(cost):
+        why = "would not fit the memory" if math.isinf(cost) else f"would take {cost:.0e} operations for each stage"
+        return Plan("splitting", f"since Runge-Kutta on the ring {why}", model.lattice.sites)
+    return Plan(estimator.name, reason, options.unit_cell)
+
+
+def _vector_is_cheaper(model: Lindbladian, bond_dim: int) -> bool:
+    entries = model.local_dim ** min(model.lattice.sites, 64)
+    affordable = min(limits.DENSE_KET, VECTOR_BREAK_EVEN * (bond_dim**3 + 8**3))  # small bonds are all overhead
+    return entries <= affordable and entries * entries_per_amplitude(model) <= affordable
+
+
+def _is_dense(start: Any) -> bool:
+    return isinstance(start, State) and isinstance(compact_form(start), DenseMatrix)

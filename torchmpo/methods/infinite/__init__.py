@@ -1,0 +1,1 @@
+"""The thermodynamic limit: the variational principle on an MPO that repeats for ever."""

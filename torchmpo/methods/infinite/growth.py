@@ -1,0 +1,111 @@
+"""New bond states for an infinite MPO: those that the open couplings lead to, on each side by itself."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmpo.machine.devices import svd
+from torchmpo.methods.infinite.environments import open_terms
+from torchmpo.methods.infinite.operator import Side
+from torchmpo.splitting.local import mixed, with_sketch
+from torchmpo.state.trains import Train
+from torchmpo.state.transfer import identity
+from torchmpo.state.uniform_gauge import MixedGauge, rolled
+
+SHARE = 0.4  # in one round, the states that promise this share of the best one's rate join together
+
+
+def probed(gauge: MixedGauge, side: Side, probes: int, seed: int) -> list[Tensor]:
+    """Return the open terms of each bond between random states outside the left basis and that basis.
+
+    Shapes: (channels, probes, χ).
+    """
+    bras = []
+    for site, tensor in enumerate(gauge.left):
+        size, rows, _ = tensor.shape
+        random = np.random.default_rng([seed, site])
+        # The same tensor serves every cell, so the probes are turned as they pass, or their parts would add up alike.
+        turns = np.linalg.qr(random.normal(size=(size, probes, probes)))[0]
+        fresh = random.normal(size=(size * rows, probes)) / probes**0.5
+        noise = torch.as_tensor(np.concatenate([fresh, turns.reshape(-1, probes)])).to(tensor)
+        bras.append(with_sketch(tensor, tensor.new_zeros(size), noise))
+    return [each[:, -probes:] for each in open_terms(gauge.left, bras, side)]
+
+
+class Growth:
+    """Finds where L leads out of the left basis, as seen by `partners`: states outside the right basis.
+
+    A new state is built on those that are there already, old or new. So rounds of growth reach ever further back.
+    `partners[i]` (channels, count, χ) are the right side's open terms on the bond i, in the mirrored numbering.
+    """
+
+    def __init__(self, gauge: MixedGauge, sides: tuple[Side, Side], partners: list[Tensor]) -> None:
+        (own, other), self.cell = sides, list(gauge.left)
+        self._old = [tensor.shape[2] for tensor in self.cell]
+        self.open = open_terms(self.cell, self.cell, own)
+        starts = np.cumsum([0, *own.sizes])
+        self._parents = [
+            channel
+            for start, size in zip(starts, own.sizes[1:], strict=False)
+            for channel in range(start, start + size)
+        ]
+        self._fresh, self._acted, self._targets = own.sizes[0], [], []
+        for site, (tensor, bond) in enumerate(zip(self.cell, rolled(gauge.bonds), strict=True)):
+            acted, following = tensor.expand(starts[-1], -1, -1, -1).clone(), (site + 1) % len(self.cell)
+            for end, layer in zip(starts[1:], own.layers, strict=False):
+                acted[end - layer.shape[1] : end] = (layer[site] @ tensor.flatten(1)).unflatten(2, tensor.shape[1:])
+            coupled = mixed(own.across[following].T @ other.across[-following], partners[-following])
+            self._acted.append(acted)
+            self._targets.append(acted @ (bond @ coupled.mT)[:, None])
+
+    def residuals(self) -> np.ndarray:
+        """Return the norm of what L leads to outside both bases, on the bond after each site."""
+        return torch.stack([self._outside(site).norm() for site in range(len(self.cell))]).cpu().numpy()
+
+    def extend(self, worth: float, most: list[int]) -> None:
+        """Add the states whose rate exceeds `worth`, the best first, and no more than `most` after each site."""
+        while True:
+            found = [svd(self._outside(site))[:2] for site in range(len(self.cell))]
+            free = [
+                limit - tensor.shape[2] + old for limit, tensor, old in zip(most, self.cell, self._old, strict=True)
+            ]
+            best = max(
+                (float(rates[0]) for (_, rates), left in zip(found, free, strict=True) if left and len(rates)),
+                default=0.0,
+            )
+            if not best > worth:
+                return
+            columns = []
+            for (directions, rates), left, tensor in zip(found, free, self.cell, strict=True):
+                count = min(left, int((rates > max(worth, SHARE * best)).sum()), len(directions) - tensor.shape[2])
+                basis, new = tensor.flatten(0, 1), directions[:, :count]
+                columns.append(torch.linalg.qr(new - basis @ (basis.T @ new))[0].view(*tensor.shape[:2], count))
+            if not any(each.shape[2] for each in columns):
+                return
+            self._add(columns)
+
+    def new_terms(self) -> list[Tensor]:
+        """Return the open terms between the new states of each bond and the old ones."""
+        return [each[:, old:] for each, old in zip(self.open, rolled(self._old, -1), strict=True)]
+
+    def _earlier(self, site: int) -> Tensor:
+        """Return, for each channel after a site, the open term that it continues; 1 for those that begin here."""
+        channels = self.open[site]
+        unit = identity(channels.shape[1], channels)[:, : channels.shape[2]]
+        return torch.cat([unit.expand(self._fresh, -1, -1), channels[self._parents]])
+
+    def _outside(self, site: int) -> Tensor:
+        image = torch.einsum("kxa,ksap->sxp", self._earlier(site), self._targets[site]).flatten(0, 1)
+        basis = self.cell[site].flatten(0, 1)
+        return image - basis @ (basis.T @ image)
+
+    def _add(self, columns: Train) -> None:
+        rows = [
+            torch.einsum("ksna,ksab->knb", torch.einsum("sxn,kxa->ksna", new, self._earlier(site)), self._acted[site])
+            for site, new in enumerate(columns)
+        ]
+        self.open = [torch.cat(pair, dim=1) for pair in zip(self.open, rolled(rows, -1), strict=True)]
+        parts = zip(self.cell, columns, rolled(columns, -1), strict=True)
+        self.cell = [
+            nn.functional.pad(torch.cat([old, new], 2), (0, 0, 0, before.shape[2])) for old, new, before in parts
+        ]

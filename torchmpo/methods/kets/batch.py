@@ -1,0 +1,191 @@
+"""Steps of a batch of whole state vectors, as one set of tensors on one device."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchmpo.model.dense import liouvillian
+from torchmpo.model.ket_terms import KetTerms
+from torchmpo.model.timeline import StepFit, Timeline
+from torchmpo.state.vectors import digits, joined, rotated
+from torchmpo.stepping.integrator import Integrator, StepOptions, SweepStatistics, Unstable
+
+# The fourth-order splitting S6 of S. Blanes and P. C. Moan, J. Comput. Appl. Math. 142, 313 (2002).
+_OUTER, _INNER = [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [0.209515106613362, -0.143851773179818]
+DIAGONAL = np.array([*_OUTER, 1 - 2 * sum(_OUTER), *_OUTER[::-1]])
+ONSITE = np.array([*_INNER, 0.5 - sum(_INNER), 0.5 - sum(_INNER), *_INNER[::-1]])
+STAGES_PER_SWEEP = 3  # six stages resolve so many times the frequency that two sweeps do
+TAYLOR_REACH, MOST_TERMS = 6.0, 60  # a Taylor series covers a step of this norm
+SINGLE_SIZE, SINGLE_TOLERANCE = 2**10, 1e-6  # from these on, single precision is faster and accurate enough
+
+
+def is_diagonal(terms: KetTerms) -> bool:
+    """Say whether all terms on several sites are diagonal, as in Ising and Rydberg models."""
+    factors = [terms.channels, *(string.factors for string in terms.strings)]
+    return not any(np.abs(np.triu(each, 1)).max(initial=0) > 1e-13 * np.abs(each).max(initial=0) for each in factors)
+
+
+def can_share_batch(first: KetTerms, second: KetTerms) -> bool:
+    """Say whether two models differ only in their weights, and by no more than `VectorIntegrator` allows."""
+    schedules = [[each.schedule for each in terms.coefficients] for terms in (first, second)]
+    same_pulses = schedules[0] == schedules[1] and np.array_equal(first.phases, second.phases)
+    return first is second or (same_pulses and is_diagonal(first) and is_diagonal(second))
+
+
+def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
+    """Return a SciPy matrix as a complex one of PyTorch's."""
+    parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(complex))
+    with warnings.catch_warnings(action="ignore"):  # that sparse tensors are new
+        return torch.sparse_csr_tensor(*map(torch.from_numpy, parts), matrix.shape, check_invariants=False).to(device)
+
+
+class VectorIntegrator(Integrator):
+    """`state` is (B, d^N), each row of norm 1. `members` has the terms of each row, or one set for all.
+
+    Where the couplings are diagonal, they and the one-site terms take turns, each exponentiated exactly.
+    Otherwise a Taylor series of the sparse generator runs until the worst row has converged.
+    """
+
+    state: Tensor
+
+    def __init__(self, members: Sequence[KetTerms], timeline: Timeline, vectors: Tensor, options: StepOptions) -> None:
+        terms, device = members[0], vectors.device
+        self._splits, self._factors = is_diagonal(terms), terms.phases
+        frequencies = np.max([each.frequencies() for each in members], axis=0)
+        super().__init__(timeline, frequencies / STAGES_PER_SWEEP, options)
+        single = self._splits and vectors.shape[1] >= SINGLE_SIZE and options.tolerance >= SINGLE_TOLERANCE
+        self.state, self._phases_of = vectors.to(torch.complex64 if single else torch.complex128), (b"", [])
+        units = np.eye(len(self._factors))
+        if not self._splits:
+            parts = {k: part for k, unit in enumerate(units) if (part := liouvillian(terms, unit)).nnz}
+            self._norms = np.array([abs(parts[k]).sum(axis=1).max() if k in parts else 0 for k in range(len(units))])
+            self._sparse = {k: sparse_tensor(part, device) for k, part in parts.items()}
+            return
+        none = np.zeros((terms.sites, terms.size, terms.size))
+        onsite = [[each.onsite.get(k, none) for k in range(len(units))] for each in members]
+        self._onsite = torch.as_tensor(np.array(onsite, dtype=complex), device=device)
+        self._coupled = sorted(
+            {k for each in members for k in (*each.couplings, *(s.coefficient for s in each.strings))}
+        )
+        diagonals = np.array([[_diagonal(each, k) for k in self._coupled] for each in members])
+        self._diagonals = torch.as_tensor(diagonals, device=device)
+
+    def work(self) -> float:
+        return 50.0 * self.state.numel() * self._frequencies.shape[1] / 4
+
+    def moved(self, vectors: Tensor, rows: Any, means: np.ndarray, slopes: np.ndarray, sizes: np.ndarray) -> Tensor:
+        """Return the `vectors` of some rows after a step of each one's own size, over its own line of coefficients.
+
+        Shapes: means and slopes (rows or 1, coefficients); sizes (rows or 1,).
+        """
+        if self._splits:
+            vectors = self._split_step(vectors, rows, means * self._factors, slopes * self._factors, sizes)
+        else:  # Magnus's fourth order, as in the sweeps
+            for sign in (-1, 1):
+                vectors = self._taylor(vectors, (means + sign * 2 / 3 * slopes) * sizes[:, None] / 2)
+        return vectors / torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(1, 2))[:, None]
+
+    def _advanced(self, state: Tensor, fit: StepFit, size: float, truncate: bool) -> tuple[Tensor, SweepStatistics]:
+        vectors = self.moved(state, slice(None), fit.mean[None], fit.slope[None], np.array([size]))
+        overlap = float(torch.linalg.vecdot(state, vectors).abs().min())
+        if not math.isfinite(overlap):
+            raise Unstable
+        speed_squared = max(0.0, 1 - overlap**2) / size**2
+        return vectors, SweepStatistics(np.zeros(1), np.zeros(1), speed_squared, len(ONSITE), 1)
+
+    def _distance(self, first: Tensor, second: Tensor) -> float:
+        turn = torch.sgn(torch.linalg.vecdot(first, second))[:, None]  # a common phase is no error
+        return float(torch.linalg.vector_norm(first * turn - second, dim=1).max()) / self._frequencies.shape[1] ** 0.5
+
+    def _split_step(
+        self, vectors: Tensor, rows: Any, means: np.ndarray, slopes: np.ndarray, sizes: np.ndarray
+    ) -> Tensor:
+        """The time runs during the diagonal stages, and stands still during the others."""
+        ends = 2 * DIAGONAL.cumsum() - 1
+        rows = rows if len(self._onsite) > 1 else slice(None)
+
+        def exponents(shares: np.ndarray, places: np.ndarray) -> np.ndarray:
+            return shares[:, None, None] * sizes[:, None] * (means + places[:, None, None] * slopes)
+
+        amounts = torch.as_tensor(exponents(ONSITE, ends[:-1]), device=vectors.device)
+        generators = (amounts[:, :, None] @ self._onsite[rows].flatten(2)).unflatten(3, self._onsite.shape[2:])[:, :, 0]
+        blocks = joined(_small_exponentials(generators).to(vectors.dtype))
+        phases = self._diagonal_factors(exponents(DIAGONAL, ends - DIAGONAL)[..., self._coupled], rows, vectors.dtype)
+        for stage, phase in enumerate(phases):
+            vectors = vectors if phase is None else vectors * phase
+            if stage < len(ONSITE):
+                vectors = rotated(vectors, [block[stage] for block in blocks])
+        return vectors
+
+    def _diagonal_factors(self, amounts: np.ndarray, rows: Any, dtype: torch.dtype) -> list[Tensor | None]:
+        """Return exp(Σ_k amounts[stage, row, k] diagonal_k). Equal stages, and equal steps, share their work."""
+        if not self._coupled:
+            return [None] * len(amounts)
+        key = (
+            np.round(amounts / (np.abs(amounts).max() or 1), 12).tobytes()
+            + f"{np.abs(amounts).max():.11e} {rows}".encode()
+        )
+        if key != self._phases_of[0] or not isinstance(rows, slice):
+            real, known = dtype.to_real(), {}
+            for stage in amounts:
+                if stage.tobytes() not in known:
+                    both = torch.as_tensor(np.stack([stage.real, stage.imag], 1), device=self._diagonals.device)
+                    exponents = (both[:, int(not stage.real.any()) :] @ self._diagonals[rows]).to(real)
+                    factor = torch.complex(exponents[:, -1].cos(), exponents[:, -1].sin())
+                    known[stage.tobytes()] = factor * exponents[:, 0].exp() if stage.real.any() else factor
+            self._phases_of = key, [known[stage.tobytes()] for stage in amounts]
+        return self._phases_of[1]
+
+    def _taylor(self, vectors: Tensor, amounts: np.ndarray) -> Tensor:
+        pieces = max(1, math.ceil(float((np.abs(amounts) @ self._norms).max()) / TAYLOR_REACH))
+        shares, columns = torch.as_tensor(amounts.T / pieces).to(vectors), vectors.T.contiguous()
+        tolerance = self.precision(0.0).krylov / pieces
+        for _ in range(pieces):
+            term = columns
+            for order in itertools.count(1):
+                term = sum(shares[k] / order * (matrix @ term) for k, matrix in self._sparse.items())  # type: ignore[assignment]
+                columns = columns + term
+                if order % 2 == 0 and float(torch.linalg.vector_norm(term, dim=0).max()) <= tolerance:
+                    break
+                if order > MOST_TERMS:
+                    raise Unstable
+        return columns.T.contiguous()
+
+
+def _small_exponentials(generators: Tensor) -> Tensor:
+    """Return the exponentials of traceless matrices. Two levels have a closed form."""
+    if generators.shape[-1] > 2:
+        return torch.linalg.matrix_exp(generators)
+    root = (generators[..., :1, :1].square() + generators[..., :1, 1:] * generators[..., 1:, :1]).sqrt()
+    ratio = torch.where(root.abs() > 1e-8, root.sinh() / root, 1)
+    return ratio * generators + root.cosh() * torch.eye(2, dtype=root.dtype, device=root.device)
+
+
+def _diagonal(terms: KetTerms, coefficient: int) -> np.ndarray:
+    """Return the diagonal of one coefficient's terms on several sites: (d^N,)."""
+    sites, half = terms.sites, terms.sites // 2
+    levels = digits(half, terms.size), digits(sites - half, terms.size)
+    total = np.zeros((levels[0].shape[1], levels[1].shape[1]))
+    if coefficient in terms.couplings:
+        table, legs = terms.couplings[coefficient], terms.channels.diagonal(axis1=1, axis2=2).real
+        matrix, (first, gap) = np.zeros((sites, len(legs), 2 * sites, len(legs))), np.indices(table.shape[:2])
+        matrix[first, :, first + gap + 1] = table
+        matrix, cut = matrix[:, :, :sites].reshape(sites * len(legs), -1), half * len(legs)
+        upper, lower = (legs[:, each].swapaxes(0, 1).reshape(-1, each.shape[1]) for each in levels)
+        total += upper.T @ matrix[:cut, cut:] @ lower + (upper * (matrix[:cut, :cut] @ upper)).sum(0)[:, None]
+        total += (lower * (matrix[cut:, cut:] @ lower)).sum(0)
+    spread = [*levels[0][:, :, None], *levels[1][:, None]]
+    for string in (each for each in terms.strings if each.coefficient == coefficient):
+        for site, product in itertools.product(np.flatnonzero(string.weights), string.factors):
+            parts = (
+                leg.diagonal().real[spread[site + offset]] for offset, leg in zip(string.offsets, product, strict=True)
+            )
+            total += string.weights[site] * math.prod(parts)
+    return total.ravel()

@@ -1,0 +1,59 @@
+"""One attempt at a Runge-Kutta step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmpo.errors import InputError
+from torchmpo.estimators.systems import Motion, System
+from torchmpo.methods.runge_kutta.tableaus import Tableau
+from torchmpo.model.timeline import margin
+from torchmpo.state.transfer import unit_trace
+
+Evaluate = Callable[[Tensor, float], tuple[System, Motion]]
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The new tensors; the motion there, if the method has evaluated it; and two measures of the step's error.
+
+    `error` is the embedded estimate in the metric's norm, or None for Euler. `trace_drift` is the change of
+    log(tr ρ)/N, which the exact equation conserves.
+    """
+
+    tensors: Tensor
+    motion: Motion | None
+    error: float | None
+    trace_drift: float
+
+
+def attempt(
+    tableau: Tableau, evaluate: Evaluate, start: Tensor, first: Motion, time: float, end: float, sites: int
+) -> Attempt | None:
+    """Step from `start`, where the motion is `first`. Returns None if the numbers ran away."""
+    size, motions = end - time, [first]
+    last_moment = max(time, end - margin(time, end))
+
+    def change(weights: tuple[float, ...]) -> Tensor:
+        return torch.stack([m.velocity for m in motions], -1) @ start.new_tensor([size * each for each in weights])
+
+    try:
+        for row in tableau.stages:
+            system, motion = evaluate(start + change(row), min(last_moment, time + size * sum(row)))
+            motions.append(motion)
+        tensors, last = start + change(tableau.weights), None
+        growth = size * sum(weight * motion.growth for weight, motion in zip(tableau.weights, motions, strict=True))
+        if len(tableau.errors) > len(motions):
+            system, last = evaluate(tensors, last_moment)
+            motions.append(last)
+    except torch.linalg.LinAlgError:
+        return None
+    try:
+        drift = unit_trace(tensors, sites)[1] - unit_trace(start, sites)[1] + growth
+    except InputError:
+        return None
+    error = system.norm(change(tableau.errors)) if tableau.errors else None
+    return Attempt(tensors, last, error, drift) if math.isfinite(drift + (error or 0)) else None

@@ -1,0 +1,195 @@
+"""An infinite lattice as a chain: the plane is wound into a helix, and far couplings are summed to infinity."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import integrate, special
+
+from torchmpo.errors import InputError
+from torchmpo.model.couplings import PowerLaw
+from torchmpo.model.gates import Gate
+from torchmpo.model.infinite import InfiniteLattice, Spread, is_symmetry, on_common_cell
+from torchmpo.model.lattice import Ring, divisors
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.terms import Term
+
+ROWS = 3  # couplings over more rows than this act as a mean field
+USUAL_WIDTH = 7
+WINDOW, EDGE = 36, 4  # in cells: a lattice sum passes smoothly into its integral at this radius, over this length
+
+
+@dataclass(frozen=True, eq=False)
+class Helix:
+    """Sites in the order of a chain. After `width` cells along x it goes on `stack` rows higher.
+
+    The `stack` rows are visited column by column; one is enough unless the cell has no other way to fit.
+    The state repeats after `columns` cells along x. A chain has no second row, and no width.
+    """
+
+    lattice: InfiniteLattice
+    columns: int = 1
+    width: int = 0
+    stack: int = 1
+
+    @classmethod
+    def fitting(cls, lattice: InfiniteLattice, patterns: list[np.ndarray], width: int | None) -> Self:
+        """Return the narrowest helix of at least `width` on which the patterns repeat."""
+        rows, span = on_common_cell(patterns)[0].shape[:2]
+        columns = next(size for size in divisors(span) if is_symmetry(patterns, size, 0))
+        if len(lattice.shape) == 1:
+            return cls(lattice, columns)
+        least = width or default_width(lattice)[0]
+        sizes = ((size, stack) for stack in divisors(rows) for size in range(least, least + columns))
+        return cls(lattice, columns, *next(each for each in sizes if is_symmetry(patterns, each[0], -each[1])))
+
+    @property
+    def period(self) -> int:
+        """The number of sites along the helix after which the state repeats."""
+        return self.columns * self.stack * len(self.lattice.basis)
+
+    @property
+    def cell(self) -> np.ndarray:
+        """The (x, y, b) of each site of the unit cell, row by row: (sites, 3)."""
+        rows = self.stack * self.columns // math.gcd(self.width, self.columns)
+        y, x, site = np.unravel_index(
+            np.arange(rows * self.period // self.stack), (rows, self.columns, len(self.lattice.basis))
+        )
+        return np.column_stack([x, y, site])
+
+    def holding(self, patterns: list[np.ndarray]) -> Self:
+        """Return this helix with a period long enough for the patterns too."""
+        span = on_common_cell(patterns)[0].shape[1]
+        if self.width and not is_symmetry(patterns, self.width, -self.stack):
+            raise InputError(
+                f"The model's pattern does not fit the state's helix of width {self.width}. Let the state's own run "
+                "have a start or a profile with that pattern."
+            )
+        columns = next(size for size in divisors(span) if is_symmetry(patterns, size, 0))
+        return replace(self, columns=math.lcm(self.columns, columns))
+
+    def positions(self, addresses: np.ndarray) -> np.ndarray:
+        """Return the place along the helix of each (x, y, b)."""
+        turn, row = np.divmod(addresses[..., 1], self.stack)
+        return addresses[..., 2] + len(self.lattice.basis) * (
+            row + self.stack * (addresses[..., 0] + self.width * turn)
+        )
+
+    def addresses(self, positions: np.ndarray) -> np.ndarray:
+        """Return an (x, y, b) for each place along the helix."""
+        cells, site = np.divmod(positions, len(self.lattice.basis))
+        return np.stack([cells // self.stack, cells % self.stack, site], axis=-1)
+
+    def resolves(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Say for each pair of addresses whether it is the closest of all those that the helix cannot tell apart."""
+        apart = self.lattice.points(second) - self.lattice.points(first)
+        if not self.width:
+            return np.ones(apart.shape[:-1], dtype=bool)
+        turn = np.array([self.width, -self.stack]) @ self.lattice.vectors
+        return 2 * np.abs(apart @ turn) < (1 - 1e-9) * (turn @ turn)
+
+    def pattern_values(self, pattern: np.ndarray) -> np.ndarray:
+        """Return a pattern's entries on the sites of one period."""
+        x, y, site = self.addresses(np.arange(self.period)).T
+        return pattern[y % len(pattern), x % pattern.shape[1], site]
+
+    def placements(self, spread: Spread, label: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the places (P, n) and the weights of an operator at fixed offsets, from each site of one period."""
+        assert spread.offsets is not None
+        lattice, weights = self.lattice, self.pattern_values(spread.pattern)
+        origins = lattice.numbers(self.addresses(np.arange(self.period)))
+        addresses = lattice.addresses(origins[:, None] + lattice.numbers(spread.offsets - spread.offsets[0]))
+        if not self.resolves(addresses[:, :, None], addresses[:, None]).all():
+            raise InputError(f"{label} reaches half way round the helix of width {self.width}. Raise width.")
+        return self.positions(addresses)[weights != 0], weights[weights != 0]
+
+    def unrolled(self, model: Lindbladian, reach: int) -> tuple[Lindbladian, int]:
+        """Return the model on a ring, and the distance along it beyond which a coupling stands for a mean field.
+
+        On a chain `reach` is that distance, in cells. A plane keeps `ROWS` rows.
+        """
+        period, count = self.period, len(self.lattice.basis)
+        fixed = {id(t): self.placements(t.spread, t.label) for t in model.terms if t.spread and t.spread.law is None}
+        turn = count * self.stack * self.width
+        near = math.ceil(turn * (ROWS / self.stack + 0.5)) if self.width else count * reach
+        near = max([near, *(int(np.ptp(places, axis=1).max(initial=0)) for places, _ in fixed.values())])
+        sites = period * (2 * (near // period) + 8)
+        terms: list[Term] = []
+        for term in model.terms:
+            assert term.spread is not None
+            places, weights = self._pairs(term.spread.law, near) if term.spread.law else fixed[id(term)]
+            scaled = weights * term.weights[0]
+            terms.append(replace(term, sites=places % sites, weights=scaled, period=period, spread=None))
+        return model.with_terms(terms, Ring(sites)), near
+
+    def gate_places(self, gate: Gate) -> np.ndarray:
+        """Return where a gate acts, from the sites of one period. Placements must not share a site."""
+        assert gate.spread is not None
+        places = self.placements(gate.spread, gate.label)[0]
+        if len(np.unique(places % self.period)) < places.size:
+            raise InputError(
+                f"{gate.label} overlaps with its own copy on the next sites, so that their order would matter. "
+                "On an infinite lattice give it a profile, such as [1, 0], and add the rest as a second gate."
+            )
+        return places
+
+    def _pairs(self, law: PowerLaw, near: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the places and couplings of each pair once. The far ones are summed by their place in the period."""
+        lattice, period = self.lattice, self.period
+        length = float(np.linalg.norm(lattice.vectors, axis=1).max())
+        radius = length * (WINDOW + (0 if self.width else near / len(lattice.basis)))
+        beyond = period * (near // period + 2)  # a multiple of the period, and out of reach from all its sites
+        places, weights, total = [], [], 0.0
+        for first, origin in enumerate(self.addresses(np.arange(period))):
+            partners, couplings, rest, whole = _partners(lattice, int(origin[2]), law, radius, EDGE * length)
+            partners = partners + [origin[0], origin[1], 0]
+            is_ahead = lattice.numbers(partners) > lattice.numbers(origin)
+            seconds, couplings = self.positions(partners[is_ahead]), couplings[is_ahead]
+            is_near = self.resolves(origin, partners[is_ahead]) & (np.abs(seconds - first) <= near)
+            far = np.bincount(seconds[~is_near] % period, couplings[~is_near], period) + rest / (2 * period)
+            seconds = np.concatenate([seconds[is_near], beyond + np.arange(period)])
+            places.append(np.column_stack([np.full(len(seconds), first), seconds]))
+            weights.append(np.concatenate([couplings[is_near], far]))
+            total += whole / period
+        scaled = np.concatenate(weights) / (total if law.kac else 1)
+        return np.concatenate(places)[scaled != 0], scaled[scaled != 0]
+
+
+def default_width(lattice: InfiniteLattice) -> tuple[int, int]:
+    """Return the usual width, and the step from one width to the next.
+
+    They are chosen so that neighbours differ in their place modulo 2, or else 3. A longer period can then hold the
+    order that the lattice favours: a checkerboard, or three sublattices.
+    """
+    usual = max(4, round(USUAL_WIDTH / len(lattice.basis) ** 0.5))
+    neighbours = lattice.around(0, lattice.spacing * 1.01)[0]
+    for step in (2, 3) if len(lattice.basis) == 1 else ():
+        for width in range(usual, usual + step):
+            if ((neighbours[:, 0] + width * neighbours[:, 1]) % step).all():
+                return width, step
+    return usual, 1
+
+
+def _partners(
+    lattice: InfiniteLattice, site: int, law: PowerLaw, radius: float, edge: float
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Return a site's partners, its couplings to them, its coupling to all the rest, and the sum without a cutoff."""
+    axes, reach = len(lattice.shape), law.reach(lattice.spacing)
+    if law.alpha <= axes and law.kac:  # each pair's share of a divergent sum is 0
+        return np.zeros((0, 3), dtype=int), np.zeros(0), 1.0, 1.0
+    if math.isfinite(reach):
+        partners, distances = lattice.around(site, reach)
+        uncut = law.kac and math.isfinite(law.alpha)
+        whole = _partners(lattice, site, law._replace(cutoff=math.inf), radius, edge)[3] if uncut else len(partners)
+        return partners, law.at(distances), 0.0, whole
+    inner, outer = radius - 6 * edge, radius + 6 * edge
+    partners, distances = lattice.around(site, outer)
+    couplings = law.at(distances) * special.erfc((distances - radius) / edge) / 2
+    power = axes - 1 - law.alpha
+    faded = integrate.quad(
+        lambda r: r**power * special.erfc((radius - r * radius) / edge) / 2, inner / radius, outer / radius
+    )[0]
+    shell = (2 if axes == 1 else 2 * math.pi) * len(lattice.basis) / abs(np.linalg.det(lattice.vectors))
+    rest = shell * radius ** (power + 1) * (faded - (outer / radius) ** (power + 1) / (power + 1))
+    return partners, couplings, rest, couplings.sum() + rest

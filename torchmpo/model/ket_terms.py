@@ -1,0 +1,84 @@
+"""The generator of a ket, −iH − Σ a†a/2, in the form in which `CompiledTerms` holds that of ρ."""
+
+import numpy as np
+
+from torchmpo.model import superoperators
+from torchmpo.model.compiled import CompiledTerms, Piece
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
+from torchmpo.model.timeline import Coefficient
+
+
+class KetTerms(CompiledTerms):
+    """All the parts are Hermitian d x d matrices with real weights. `phases` has the −i or −1/2 of each coefficient.
+
+    While they are summed and sorted, the matrices stand as their d² real components.
+    """
+
+    def __init__(self, model: Lindbladian, path: np.ndarray | None = None) -> None:
+        self._kinds: list[tuple[object, complex] | None] = [(None, -1j)]
+        super().__init__(model, model.lattice.sites, path)
+        basis = hermitian_basis(model.local_dim).reshape(-1, self.size, self.size)
+
+        def matrices(components: np.ndarray) -> np.ndarray:
+            return np.tensordot(components.reshape(*components.shape[:-2], self.size**2), basis, 1)
+
+        unit = np.eye(self.size)
+        onsite = {index: matrices(each) for index, each in self.onsite.items()}
+        # A multiple of 1 changes the norm and the phase alone.
+        self.onsite = {
+            k: each - np.einsum("iss->i", each)[:, None, None] * unit / self.size for k, each in onsite.items()
+        }
+        self.channels = matrices(self.channels)
+        self.strings = [each._replace(factors=matrices(each.factors)) for each in self.strings]
+
+    @property
+    def phases(self) -> np.ndarray:
+        return np.array([-1j if kind is None else kind[1] for kind in self._kinds])
+
+    def frequencies(self) -> np.ndarray:
+        """A transition's frequency is the difference of two levels, and so up to twice the norm."""
+        return 2 * np.abs(self.phases)[:, None] * super().frequencies()
+
+    def relaxation_rate(self, values: np.ndarray) -> float:
+        return 0.0
+
+    @property
+    def _frequency_per_norm(self) -> float:
+        return 1 / self.size
+
+    @staticmethod
+    def _site_size(local_dim: int) -> int:
+        return local_dim
+
+    def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
+        is_hamiltonian = isinstance(term, HamiltonianTerm)
+        kind = term.schedule, -1j if is_hamiltonian else -0.5
+        if not len(term.weights):
+            return []
+        if kind not in self._kinds:
+            self.coefficients.append(Coefficient(term.schedule, term.label))
+            self._kinds.append(kind)
+            if is_hamiltonian:
+                self.coefficients.append(Coefficient(term.schedule, term.label, imaginary=True))
+                self._kinds.append(None)
+        index, (sites, weights), matrix = self._kinds.index(kind), term.placements(self.cell, self.sites), term.matrix
+        if not is_hamiltonian:
+            matrix = np.kron(matrix.conj().T, matrix) if isinstance(term, CrossJumpTerm) else matrix.conj().T @ matrix
+        parts = [(index, matrix, weights.real), (index, 1j * matrix, weights.imag)]
+        if is_hamiltonian and term.schedule is not None:
+            parts.append((index + 1, 1j * matrix, weights.real))
+        return [
+            Piece(coefficient, factors, self._positions[sites], shares)
+            for coefficient, part, shares in parts
+            if shares.any() and len(factors := _hermitian_products(part, local_dim))
+        ]
+
+
+def _hermitian_products(matrix: np.ndarray, local_dim: int) -> np.ndarray:
+    """Return the Hermitian part of a matrix as a sum of products, by their components: (products, n, d, d)."""
+    tensor = superoperators.site_components(matrix, local_dim).real
+    floor = superoperators.NEGLIGIBLE * float(np.linalg.norm(matrix))
+    products = superoperators.as_products(tensor, floor) if np.linalg.norm(tensor) > floor else []
+    return np.array(products).reshape(-1, tensor.ndim, local_dim, local_dim)

@@ -1,0 +1,97 @@
+"""What runs, observables, shots and files ask of a state, whatever form it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+
+from torchmpo.errors import InputError
+from torchmpo.model.gates import Gate
+from torchmpo.model.lattice import Lattice
+from torchmpo.state.traced import Traced
+
+
+class State(ABC):
+    """A density matrix on a lattice: an MPO, a ket, the whole matrix, or an ensemble of kets.
+
+    `kind` names the form in a saved `record`, and `form` in words.
+    """
+
+    kind: ClassVar[str]
+    lattice: Lattice
+
+    @property
+    @abstractmethod
+    def form(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def local_dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def bond_dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @property
+    def unit_cell(self) -> int:
+        """The number of sites after which the state repeats."""
+        return self.lattice.sites
+
+    @property
+    def typical_bond(self) -> float:
+        """The bond dimension that says how large the work on one site is, for the choice of a device."""
+        return self.bond_dim
+
+    @abstractmethod
+    def traced(self) -> Traced:
+        """Return what reduced states and expectation values are read from."""
+
+    @abstractmethod
+    def renyi2(self) -> float:
+        """Return −ln(tr ρ²)/N."""
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """Return a copy on the host, as tensors and plain values."""
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, lattice: Any, record: dict[str, Any], device: torch.device) -> Self:
+        """Undo `record`."""
+
+    def load(self, record: dict[str, Any]) -> None:
+        """Become the state of a `record`, in place."""
+        vars(self).update(vars(self.from_record(self.lattice, record, self.device)))
+
+    def copy(self, device: torch.device | None = None) -> Self:
+        """Return the same state, on its own device or on another."""
+        return self.from_record(self.lattice, self.record(), device or self.device)
+
+    def apply_gate(self, gate: Gate) -> float:
+        """Apply a gate in place, and return about the error that truncation has added."""
+        raise self._refusal("A gate")
+
+    def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
+        """Return levels (shots, N) in the bases (N, d, levels), and the weight of negative probabilities left out."""
+        raise self._refusal("A shot of every site")
+
+    def fidelity(self, ket: Any) -> float:
+        """Return ⟨ψ|ρ|ψ⟩."""
+        return self.as_mpo().fidelity(ket)
+
+    def as_mpo(self) -> Any:
+        """Return ρ as a `PeriodicMPO`."""
+        raise self._refusal("A finite MPO")
+
+    def larger_cells(self) -> Iterator[tuple[int, Self]]:
+        """Yield the state on cells in which an order could break its own, each with the multiple of its period."""
+        return iter(())
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(f"{what} is not available for {self.form}. Use expectation or reduced_density_matrix.")

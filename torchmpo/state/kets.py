@@ -1,0 +1,253 @@
+"""A pure state as a matrix product state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmpo.machine.devices import typical_bond
+from torchmpo.machine.memory import require_memory
+from torchmpo.model.gates import Gate
+from torchmpo.model.lattice import Lattice
+from torchmpo.model.operators import hermitian_basis, operator
+from torchmpo.state import trains
+from torchmpo.state.base import State
+from torchmpo.state.draws import batch_sizes, picked
+from torchmpo.state.importing import ket_chain, projector
+from torchmpo.state.mpo import PeriodicMPO, from_chain
+from torchmpo.state.traced import Traced
+from torchmpo.state.trains import Train
+from torchmpo.state.vectors import region_overlap
+
+DENSE = 2**18  # amplitudes, up to which the purity of a region is read from the whole vector
+
+
+class Ket(State):
+    """`tensors` (d, left bond, right bond) run along `path`, in any gauge and of any norm."""
+
+    kind = "ket"
+
+    def __init__(self, lattice: Lattice, tensors: Train, path: Any, bond_dim: int) -> None:
+        self.lattice, self.tensors, self._bond_dim = lattice, tensors, bond_dim
+        self.path = np.arange(lattice.sites) if path is None else np.asarray(path)
+
+    @property
+    def form(self) -> str:
+        return "a ket"
+
+    @property
+    def typical_bond(self) -> float:
+        return typical_bond(self._bond_dim, len(self.tensors), self.local_dim)
+
+    @property
+    def local_dim(self) -> int:
+        return len(self.tensors[0])
+
+    @property
+    def bond_dim(self) -> int:
+        return self._bond_dim
+
+    @property
+    def device(self) -> torch.device:
+        return self.tensors[0].device
+
+    def traced(self) -> Traced:
+        return TracedKet(self)
+
+    def renyi2(self) -> float:
+        return 0.0
+
+    def record(self) -> dict[str, Any]:
+        tensors = [each.cpu().clone() for each in self.tensors]
+        return {"kind": self.kind, "tensors": tensors, "path": self.path.tolist(), "bond_dim": self._bond_dim}
+
+    @classmethod
+    def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
+        return cls(lattice, [each.to(device) for each in record["tensors"]], record["path"], record["bond_dim"])
+
+    def apply_gate(self, gate: Gate) -> float:
+        return self.act(gate.kraus[0], gate.sites)
+
+    def act(self, matrix: np.ndarray, sites: np.ndarray) -> float:
+        """Apply a matrix on each row of `sites` in turn, and return the norm of what truncation has lost."""
+        frames = np.tile(np.eye(self.local_dim), (len(self.tensors), 1, 1))
+        places = np.argsort(self.path)[sites]
+        self.tensors, lost = trains.with_operator(self.tensors, matrix, places, frames, self._bond_dim)
+        return lost
+
+    def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
+        tensors = trains.acted_on(right_canonical(self.tensors), bases[self.path].conj().swapaxes(1, 2))
+        batches = []
+        for count in batch_sizes(shots, self.local_dim * max(each.shape[2] for each in tensors)):
+            rows, levels, members = tensors[0].new_ones(count, 1), [], torch.arange(count, device=self.device)
+            for tensor in tensors:
+                options = rows @ tensor
+                levels.append(picked(torch.view_as_real(options).square().sum(dim=(2, 3)).T, source))
+                rows = torch.nn.functional.normalize(options[levels[-1], members], dim=1)
+            batches.append(torch.stack(levels, dim=1).cpu())
+        return torch.cat(batches).numpy()[:, np.argsort(self.path)], 0.0
+
+    def fidelity(self, ket: Any) -> float:
+        path = None if (np.diff(self.path) > 0).all() else self.path
+        other = [each.to(self.device).conj() for each in ket_chain(ket, self.lattice.sites, self.local_dim, path)]
+        return abs(trains.overlap(other, right_canonical(self.tensors))) ** 2
+
+    def region_overlap(self, other: Self, sites: Sequence[int]) -> float:
+        """Return tr(ρ σ) of the two states' reduced states. They must share their path."""
+        first, second = right_canonical(self.tensors), right_canonical(other.tensors)
+        places = np.argsort(self.path)[list(sites)].tolist()
+        if self.local_dim ** len(first) <= DENSE:
+            return region_overlap(trains.merged(first), trains.merged(second), places, self.local_dim)
+        return _swapped_overlap(first, second, np.isin(np.arange(len(first)), places).tolist())
+
+    def train(self) -> Train:
+        """Return the ket as an MPS along `path`."""
+        return [each.cpu().to(torch.complex128) for each in self.tensors]
+
+    def as_mpo(self) -> PeriodicMPO:
+        return from_chain(self.lattice, projector(self.train()), self.path)[0].to(self.device)
+
+
+class TracedKet(Traced):
+    """The tensors are right-canonical, so only the environments from the left are kept: [bra, ket] on each bond."""
+
+    def __init__(self, state: Ket) -> None:
+        super().__init__(state)
+        self._state, self._places, self._tensors = state, np.argsort(state.path), right_canonical(state.tensors)
+        self._basis = torch.as_tensor(hermitian_basis(self.local_dim), device=self.device)
+        self._lefts = [self._tensors[0].new_ones(1, 1)]
+        for tensor in self._tensors[:-1]:
+            self._lefts.append(_passed(self._lefts[-1], tensor, tensor))
+
+    def marginal(self, sites: Sequence[int]) -> Tensor:
+        places = self._places[list(sites)]
+        rising, half = sorted(places.tolist()), len(sites) // 2
+        # Two halves meet in one product, so the bonds never multiply the size of the result.
+        rows = self._lefts[rising[0]][None]
+        columns = torch.eye(self._tensors[rising[-1]].shape[2], dtype=rows.dtype, device=self.device)[None]
+        for place in range(rising[0], rising[half]):
+            tensor = self._tensors[place]
+            rows = self._opened(rows, tensor).flatten(0, 1) if place in rising else _passed(rows, tensor, tensor)
+        for place in range(rising[-1], rising[half] - 1, -1):
+            tensor = self._tensors[place].mT
+            opened = place in rising
+            columns = (
+                self._opened(columns, tensor).transpose(0, 1).flatten(0, 1)
+                if opened
+                else _passed(columns, tensor, tensor)
+            )
+        values = (rows.flatten(1) @ columns.flatten(1).T).real
+        return values.reshape((self.local_dim**2,) * len(sites)).permute(places.argsort().argsort().tolist())
+
+    def product(self, factors: dict[int, Tensor]) -> complex:
+        vectors = {int(self._places[site]): vector.to(self._basis) for site, vector in factors.items()}
+        environment = self._lefts[min(vectors, default=0)]
+        for place in range(min(vectors, default=0), max(vectors, default=0) + 1):
+            bra = ket = self._tensors[place]
+            if place in vectors:
+                ket = torch.tensordot(torch.tensordot(vectors[place], self._basis, 1), ket, 1)
+            environment = _passed(environment, bra, ket)
+        return complex(environment.trace())
+
+    def log_purity(self, sites: Sequence[int]) -> float:
+        return math.log(self._state.region_overlap(self._state, sites))
+
+    def site_marginals(self) -> Tensor:
+        pairs = zip(self._lefts, self._tensors, strict=True)
+        overlaps = torch.stack([tensor.flatten(1).conj() @ (left @ tensor).flatten(1).T for left, tensor in pairs])
+        return (overlaps.flatten(1) @ self._basis.flatten(1).T).real[self._places.tolist()]
+
+    def pair_marginals(self, pairs: np.ndarray) -> Tensor:
+        size = self.local_dim**2
+        return self._pairs(self._basis, pairs).real.reshape(len(pairs), size, size)
+
+    def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
+        matrices = torch.as_tensor(np.array([operator(op, self.local_dim) for op in ops]), device=self.device)
+        return self._pairs(matrices, pairs).diagonal(dim1=1, dim2=2).real.T
+
+    def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
+        matrix = torch.as_tensor(operator(op, self.local_dim), device=self.device)
+        phases = np.exp(1j * self.lattice.positions[self._state.path] @ wave_vectors.T)
+        arrived, total = matrix.new_zeros(len(wave_vectors), 1, 1), matrix.new_zeros(len(wave_vectors))
+        for left, tensor, phase in zip(self._lefts, self._tensors, torch.as_tensor(phases).to(matrix), strict=True):
+            image = torch.tensordot(matrix, tensor, 1)
+            closer = (tensor.conj() @ image.mT).sum(0)
+            total += 2 * phase.conj() * (arrived * closer).sum(dim=(1, 2)) + _passed(left, image, image).trace()
+            arrived = _passed(arrived, tensor, tensor) + phase[:, None, None] * _passed(left, image, tensor)
+        return total.real / self.cell**2
+
+    def _opened(self, environments: Tensor, tensor: Tensor, matrices: Tensor | None = None) -> Tensor:
+        """Pass a site with each of some matrices on it, by default the Hermitian basis: (n, ·, ·) to (n, k, ·, ·)."""
+        blocks = tensor.mH[:, None] @ (environments[:, None] @ tensor)[:, None]
+        return torch.einsum("kuv,nuvab->nkab", self._basis if matrices is None else matrices, blocks)
+
+    def _pairs(self, matrices: Tensor, pairs: np.ndarray) -> Tensor:
+        """Return ⟨a_i b_j⟩ for all a and b among `matrices`. All first legs travel together, as far as is needed."""
+        places = self._places[pairs]
+        firsts, seconds, count = places.min(1), places.max(1), len(matrices)
+        ends = np.full(self.cell, -1)
+        np.maximum.at(ends, firsts, seconds)
+        result, origins = matrices.new_empty(len(pairs), count, count), np.zeros(0, dtype=int)
+        carried = matrices.new_zeros(0, count, 1, 1)
+        for place, tensor in enumerate(self._tensors):
+            if len(chosen := np.flatnonzero(seconds == place)):
+                closers = torch.einsum("kuv,uvab->kab", matrices, tensor.conj()[:, None] @ tensor.mT)
+                rows = np.searchsorted(origins, firsts[chosen]).tolist()
+                result[chosen.tolist()] = carried[rows].flatten(2) @ closers.flatten(1).T
+            onward = np.flatnonzero(ends[origins] > place)
+            carried, origins = _passed(carried[onward.tolist()], tensor, tensor), origins[onward]
+            if ends[place] >= 0:
+                carried = torch.cat([carried, self._opened(self._lefts[place][None], tensor, matrices)])
+                origins = np.append(origins, place)
+        flipped = torch.as_tensor(places[:, 0] > places[:, 1], device=self.device)
+        return torch.where(flipped[:, None, None], result.mT, result)
+
+
+def right_canonical(tensors: Train) -> Train:
+    """Return the ket with norm 1, in double precision, and with Σ_s A^s A^s† = 1 on every site."""
+    result, rest = [], tensors[0].new_ones(1, 1, dtype=torch.complex128)
+    for tensor in reversed(tensors):
+        turned = (tensor.to(rest) @ rest).mT
+        basis, triangle = torch.linalg.qr(turned.flatten(0, 1))
+        result.append(basis.unflatten(0, turned.shape[:2]).mT)
+        rest = triangle.T / triangle.norm()
+    return result[::-1]
+
+
+def _passed(environments: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
+    """Carry environments (…, bra bond, ket bond) past one site."""
+    wide = ket.transpose(0, 1).flatten(1)
+    halves = (environments @ wide).reshape(*environments.shape[:-2], bra.shape[1] * len(bra), ket.shape[2])
+    return bra.transpose(0, 1).flatten(0, 1).mH @ halves
+
+
+def _swapped_overlap(first: Train, second: Train, inside: list[bool]) -> float:
+    """Return ⟨ψφ| swap of the region |ψφ⟩. The four layers fall into two pairs up to the first edge of the region,
+    and from the last. Between those, each site costs χ⁵.
+    """
+
+    def pairs(one: Train, other: Train, swapped: bool) -> Tensor:
+        """Return the environment [bra ψ, bra φ, ket ψ, ket φ] of a stretch that is all inside or all outside."""
+        kets, parts = (other, one) if swapped else (one, other), []
+        for bras, partner in zip((one, other), kets, strict=True):
+            parts.append(first[0].new_ones(1, 1))
+            for bra, ket in zip(bras, partner, strict=True):
+                parts[-1] = _passed(parts[-1], bra, ket)
+        return torch.einsum("ae,bc->abce" if swapped else "ac,be->abce", *parts)
+
+    edges = [place for place in range(1, len(inside)) if inside[place] != inside[place - 1]] or [len(inside)]
+    bond = max(each.shape[2] for each in first[edges[0] - 1 : edges[-1]] + second[edges[0] - 1 : edges[-1]])
+    require_memory(80.0 * len(first[0]) ** 2 * bond**4, "The purity of this region", "Lower bond_dim.")
+    environment = pairs(first[: edges[0]], second[: edges[0]], inside[0])
+    for place in range(edges[0], edges[-1]):
+        one, other = first[place], second[place]
+        opened = torch.einsum("absfe,teh->abstfh", torch.einsum("abce,scf->absfe", environment, one), other)
+        opened = opened.transpose(2, 3) if inside[place] else opened
+        environment = torch.einsum(
+            "cbtfh,tbe->cefh", torch.einsum("abstfh,sac->cbtfh", opened, one.conj()), other.conj()
+        )
+    ends = ([each.mT for each in reversed(train[edges[-1] :])] for train in (first, second))
+    return float((environment * pairs(*ends, inside[-1])).sum().real)

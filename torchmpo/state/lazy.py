@@ -1,0 +1,86 @@
+"""A `PeriodicMPO` that is built only when its tensors are asked for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchmpo import limits
+from torchmpo.state.base import State
+from torchmpo.state.mpo import PeriodicMPO
+
+
+def _delegated(name: str) -> Any:
+    """Return the attribute of the compact state while there is one, and else that of the MPO."""
+    own = getattr(PeriodicMPO, name)
+
+    def read(self: "LazyMPO") -> Any:
+        return getattr(self.compact, name) if self.compact is not None else own.__get__(self)
+
+    return property(read)
+
+
+class LazyMPO(PeriodicMPO):
+    """Observables and shots read `compact`, a ket or a whole matrix. Once `tensors` are built, they are the state."""
+
+    compact: State | None
+
+    def __init__(self, compact: State) -> None:
+        nn.Module.__init__(self)
+        self.lattice, self.compact, self._path = compact.lattice, compact, None
+
+    form, local_dim, bond_dim, unit_cell = map(_delegated, ["form", "local_dim", "bond_dim", "unit_cell"])
+    device, traced, renyi2, record = map(_delegated, ["device", "traced", "renyi2", "record"])
+    draw, fidelity = map(_delegated, ["draw", "fidelity"])
+
+    @property
+    def path(self) -> np.ndarray | None:
+        self._build()
+        return self._path
+
+    @path.setter
+    def path(self, path: Any) -> None:
+        self._build()
+        PeriodicMPO.path.fset(self, path)  # type: ignore[attr-defined]
+
+    @property
+    def _parameters(self) -> dict[str, Any]:  # type: ignore[override]
+        """PyTorch reads this for `parameters()` and `state_dict()`, also from a module that holds this one."""
+        self._build()
+        return vars(self)["_parameters"]
+
+    @_parameters.setter
+    def _parameters(self, parameters: dict[str, Any]) -> None:
+        vars(self)["_parameters"] = parameters
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "tensors":
+            self._build()
+        return super().__getattr__(name)
+
+    def copy(self, device: torch.device | None = None) -> Any:
+        if self.compact is not None:
+            return LazyMPO(self.compact.copy(device))
+        return PeriodicMPO.from_record(self.lattice, self.record(), device or self.device)
+
+    def _apply(self, fn: Callable, recurse: bool = True) -> Any:
+        """A move to another device needs no MPO."""
+        probe = fn(torch.zeros(0, dtype=torch.float64, device=self.device))
+        if self.compact is None or probe.dtype != torch.float64:
+            return super()._apply(fn, recurse)
+        self.compact = self.compact.copy(probe.device)
+        return self
+
+    def _build(self) -> None:
+        if (compact := vars(self).get("compact")) is not None:
+            with torch.inference_mode(False), torch.no_grad():
+                built = compact.as_mpo()
+                built = built.enlarged(bond_dim=max(built.bond_dim, min(compact.bond_dim, limits.BOND_DIM)))
+            vars(self)["_parameters"]["tensors"], self.compact, self._path = built.tensors, None, built.path
+
+
+def compact_form(state: State) -> State:
+    """Return the ket or matrix behind a state whose MPO has not been built, and else the state itself."""
+    return state.compact if isinstance(state, LazyMPO) and state.compact is not None else state

@@ -1,0 +1,28 @@
+"""From a saved record back to a state, and from a method's state to the one that the user sees."""
+
+from typing import Any
+
+import torch
+
+from torchmpo.model.lattice import Lattice
+from torchmpo.state.base import State
+from torchmpo.state.dense import DenseMatrix
+from torchmpo.state.ensemble import Ensemble
+from torchmpo.state.kets import Ket
+from torchmpo.state.lazy import LazyMPO
+from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.uniform import UniformMPO
+from torchmpo.state.vectors import Vector
+
+FORMS: tuple[type[State], ...] = (PeriodicMPO, UniformMPO, Ket, Vector, DenseMatrix, Ensemble)
+
+
+def state_from(lattice: Lattice, record: dict[str, Any], device: torch.device | None = None) -> State:
+    """Return the state of a record, by default on the host."""
+    form = next(each for each in FORMS if each.kind == record["kind"])
+    return form.from_record(lattice, record, device or torch.device("cpu"))
+
+
+def public(state: State) -> State:
+    """Return a state as users get it. On a finite lattice that is a `PeriodicMPO`, built when it is asked for."""
+    return LazyMPO(state.copy()) if isinstance(state, Ket | Vector | DenseMatrix) else state

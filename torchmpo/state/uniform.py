@@ -1,0 +1,288 @@
+"""The density matrix of an infinite lattice, as an MPO that repeats along a helix."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, eigs
+from torch import Tensor, nn
+
+from torchmpo.errors import AccuracyWarning, InputError
+from torchmpo.model.gates import Gate
+from torchmpo.model.helix import Helix, default_width
+from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.lattice import whole_steps
+from torchmpo.model.operators import components, operator
+from torchmpo.options import default_weight
+from torchmpo.state import trains, uniform_gauge
+from torchmpo.state.base import State
+from torchmpo.state.frames import weighted_frames
+from torchmpo.state.norms import region_log_norm
+from torchmpo.state.traced import Traced
+from torchmpo.state.transfer import apply_onsite
+from torchmpo.state.uniform_gauge import in_use, rolled
+
+WIDEST_GATE = 4096  # states on a bond, between a gate and the truncation after it
+FADED, LONGEST_SUM = 1e-10, 100_000  # a sum over distances ends where the correlation has faded, or after so many sites
+
+
+class UniformMPO(nn.Module, State):
+    """`tensors` (period, d², χ, χ) repeat for ever along `helix`, in the basis of `PeriodicMPO`."""
+
+    kind = "uniform"
+    lattice: InfiniteLattice
+
+    def __init__(self, helix: Helix, tensors: Tensor) -> None:
+        super().__init__()
+        self.lattice, self.helix, self.tensors = helix.lattice, helix, nn.Parameter(tensors.detach().double())
+
+    @property
+    def form(self) -> str:
+        return f"a helix of width {self.helix.width}" if self.helix.width else "an infinite MPO"
+
+    @property
+    def local_dim(self) -> int:
+        return math.isqrt(self.tensors.shape[1])
+
+    @property
+    def bond_dim(self) -> int:
+        return self.tensors.shape[2]
+
+    @property
+    def unit_cell(self) -> int:
+        return len(self.helix.cell)
+
+    @property
+    def device(self) -> torch.device:
+        return self.tensors.device
+
+    @property
+    def is_product(self) -> bool:
+        return not self.tensors.flatten(2)[..., 1:].any()
+
+    def enlarged(self, *, bond_dim: int | None = None, columns: int | None = None) -> Self:
+        """Return the same ρ with more room in its bonds, or with a period of more cells along x."""
+        if bond_dim is not None and bond_dim < self.bond_dim:
+            raise InputError(f"bond_dim can only grow, from the state's {self.bond_dim}, got {bond_dim}.")
+        helix = replace(self.helix, columns=columns or self.helix.columns)
+        padded = nn.functional.pad(self.tensors.detach(), (0, (bond_dim or self.bond_dim) - self.bond_dim) * 2)
+        return type(self)(helix, padded.repeat(helix.period // len(padded), 1, 1, 1))
+
+    def larger_cells(self) -> Iterator[tuple[int, Self]]:
+        """A chain may order with the period 2 or 3, and a plane on the sublattices that its neighbours favour."""
+        for multiple in (max(2, default_width(self.lattice)[1]),) if self.helix.width else (2, 3):
+            yield multiple, self.enlarged(columns=multiple * self.helix.columns)
+
+    def traced(self) -> "TracedUniform":
+        return TracedUniform(self)
+
+    def renyi2(self) -> float:
+        cell = [each.cpu().numpy() for each in self.traced().tensors]
+        bond = cell[0].shape[1]
+
+        def passed(vector: np.ndarray) -> np.ndarray:
+            environment = vector.reshape(bond, bond)
+            for tensor in cell:
+                environment = tensor.reshape(-1, tensor.shape[2]).T @ (environment @ tensor).reshape(
+                    -1, tensor.shape[2]
+                )
+            return environment.ravel()
+
+        if bond <= 2:
+            values = np.linalg.eigvals([passed(each) for each in np.eye(bond**2)])
+        else:
+            transfer = LinearOperator((bond**2, bond**2), passed, dtype=float)
+            values = eigs(transfer, 1, v0=np.eye(bond).ravel(), tol=1e-8, return_eigenvectors=False)
+        return -math.log(np.abs(values).max()) / len(cell)
+
+    def correlation_length(self) -> float:
+        """Return the decay length of the slowest correlation, in the lattice's unit of length."""
+        sizes = np.sort(np.abs(np.linalg.eigvals(self.traced().stretch(0, self.helix.period).cpu().numpy())))
+        if len(sizes) < 2 or sizes[-2] < 1e-12:
+            return 0.0
+        cells, vectors = self.helix.columns / max(1e-300, math.log(sizes[-1] / sizes[-2])), self.lattice.vectors
+        if not self.helix.width:
+            return cells * abs(float(vectors[0, 0]))
+        return (
+            cells
+            / self.helix.width
+            * self.helix.stack
+            * float(abs(np.linalg.det(vectors)) / np.linalg.norm(vectors[0]))
+        )
+
+    def record(self) -> dict[str, Any]:
+        helix = [self.helix.columns, self.helix.width, self.helix.stack]
+        return {"kind": self.kind, "tensors": self.tensors.detach().cpu().clone(), "helix": helix}
+
+    @classmethod
+    def from_record(cls, lattice: InfiniteLattice, record: dict[str, Any], device: torch.device) -> Self:
+        return cls(Helix(lattice, *record["helix"]), record["tensors"].to(device, copy=True))
+
+    def load(self, record: dict[str, Any]) -> None:
+        self.tensors.data.copy_(record["tensors"])
+
+    def one_site_states(self) -> np.ndarray:
+        """Return the state of each tensor's site, with a first entry of 1: (period, q)."""
+        return uniform_gauge.one_site_states(in_use(self.tensors.detach())).cpu().numpy()
+
+    def map_sites(self, channels: np.ndarray) -> None:
+        """Apply a superoperator to each tensor's site, in place: (period, q, q)."""
+        self.tensors.data.copy_(apply_onsite(torch.from_numpy(channels).to(self.tensors), self.tensors.data))
+
+    def apply_gate(self, gate: Gate) -> float:
+        cell, placements = in_use(self.tensors.detach()), self.helix.gate_places(gate)
+        for places in placements.tolist():
+            for place, factor in trains.operator_train(gate.superoperator, places).items():
+                if max(np.multiply(cell[place % len(cell)].shape[1:], factor.shape[2:])) > WIDEST_GATE:
+                    raise InputError(
+                        f"{gate.label} crosses too many bonds of the helix at once. Lower bond_dim or width."
+                    )
+                cell[place % len(cell)] = trains.times_operator(cell[place % len(cell)], factor)
+        weight, lost = default_weight(self.local_dim), [0.0]
+        if placements.shape[1] > 1:
+            frames = weighted_frames(len(cell), self.local_dim**2, weight)
+            gauge = uniform_gauge.canonical(trains.acted_on(cell, frames), FADED)
+            gauge, lost = uniform_gauge.truncated(gauge, self.bond_dim, 100 * FADED, FADED)
+            cell = trains.acted_on(gauge.left, np.linalg.inv(frames))
+        write_cell(self.tensors.data, cell)
+        return max(lost) / weight**2
+
+    def extra_repr(self) -> str:
+        return f"{self.lattice}, {self.form}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}"
+
+
+def write_cell(tensors: Tensor, cell: trains.Train) -> None:
+    """Fill padded tensors with a cell, scaled so that the trace is 1 at any length."""
+    scales = uniform_gauge.fixed_points([tensor[0] for tensor in cell])[2]
+    tensors.zero_()
+    for target, tensor, scale in zip(tensors, cell, scales, strict=True):
+        target[:, : tensor.shape[1], : tensor.shape[2]] = tensor / (scale * len(tensor) ** 0.25)
+
+
+class TracedUniform(Traced):
+    """Sites that lie half way round the helix from one another, or further, count as uncorrelated."""
+
+    def __init__(self, state: UniformMPO) -> None:
+        super().__init__(state)
+        self.helix, cell = state.helix, in_use(state.tensors.detach())
+        self._lefts, self._rights, scales = uniform_gauge.fixed_points([each[0] * self.local_dim**0.5 for each in cell])
+        self.tensors = [tensor / scale for tensor, scale in zip(cell, scales, strict=True)]
+        self._traced = [tensor[0] * self.local_dim**0.5 for tensor in self.tensors]
+        self._addresses = self.helix.cell
+
+    def stretch(self, start: int, length: int) -> Tensor:
+        """Return the product of `length` traced sites from the place `start`."""
+        matrices, period = rolled(self._traced, start), len(self._traced)
+        result = torch.eye(len(matrices[0]), dtype=torch.float64, device=self.device)
+        if length >= period:
+            whole = matrices[0] if period == 1 else torch.linalg.multi_dot(matrices)
+            result = torch.linalg.matrix_power(whole, length // period)
+        for matrix in matrices[: length % period]:
+            result = result @ matrix
+        return result
+
+    def marginal(self, sites: Sequence[int]) -> Tensor:
+        blocks, order = self._blocks(sites)
+        return trains.merged(blocks).view((self.local_dim**2,) * len(sites)).permute(np.argsort(order).tolist())
+
+    def product(self, factors: dict[int, Tensor]) -> complex:
+        if not factors:
+            return 1.0
+        (blocks, order), vectors = self._blocks(list(factors)), list(factors.values())
+        rows = [vectors[index].to(torch.complex128)[None] for index in order]
+        return complex(
+            trains.merged([torch.tensordot(row, block.to(row), 1) for row, block in zip(rows, blocks, strict=True)])
+        )
+
+    def log_purity(self, sites: Sequence[int]) -> float:
+        return region_log_norm(self._blocks(sites)[0])
+
+    def site_marginals(self) -> Tensor:
+        parts = zip(self._lefts, self.tensors, rolled(self._rights), strict=True)
+        marginals = torch.stack([left @ tensor @ right for left, tensor, right in parts])
+        return marginals[(self.helix.positions(self._addresses) % len(marginals)).tolist()]
+
+    def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # a study of the width sees this error
+            return super().pair_means(ops, pairs)
+
+    def cell_index(self, sites: Any) -> Any:
+        x, y, site = np.moveaxis(self.lattice.addresses(sites), -1, 0)
+        columns, rows, count = self._addresses.max(axis=0) + 1
+        return site + count * (x % columns + columns * (y % rows))
+
+    def displaced_pairs(self, displacement: int | Sequence[int]) -> np.ndarray:
+        """One number counts sites along x, and so through the basis. Two count cells."""
+        lattice, firsts = self.lattice, self.lattice.numbers(self._addresses)
+        steps = whole_steps("displacement", displacement, len(lattice.shape))
+        if not steps.any():
+            raise InputError(f"No two distinct sites lie {displacement} apart on {lattice}.")
+        shift = steps[0] if np.size(displacement) == 1 else lattice.numbers(np.append(steps, 0))
+        return np.column_stack([firsts, firsts + shift])
+
+    def windows(self, width: int) -> list[list[int]]:
+        runs = self.lattice.numbers(self._addresses)[:, None] + np.arange(width)
+        addresses = self.lattice.addresses(runs)
+        return runs[:, : None if self.helix.resolves(addresses[:, 0], addresses[:, -1]).all() else 1].tolist()
+
+    def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
+        """In the limit only the Bragg peaks of the unit cell are left."""
+        supercell = self.lattice.vectors * (self._addresses.max(axis=0) + 1)[: len(self.lattice.shape), None]
+        is_peak = (np.abs(np.sin(wave_vectors @ supercell.T / 2)) < 1e-6).all(axis=1)
+        phases = np.exp(-1j * wave_vectors @ self.lattice.points(self._addresses).T)
+        return torch.as_tensor(is_peak * np.abs(phases @ self.profile(op).cpu().numpy() / self.cell) ** 2)
+
+    def connected_structure_factor(self, op: Any, wave_vector: np.ndarray) -> float:
+        matrix, period, helix = operator(op, self.local_dim), len(self.tensors), self.helix
+        plain, adjoint, square = components(np.stack([matrix, matrix.conj().T, matrix.conj().T @ matrix]))
+        tensors, lefts, rights, traced = (
+            [each.cpu().numpy() for each in part]
+            for part in (self.tensors, self._lefts, rolled(self._rights), self._traced)
+        )
+        closers = [plain @ (tensor @ right) for tensor, right in zip(tensors, rights, strict=True)]
+        total = 0.0
+        for first in range(period):
+            opened = lefts[first] @ tensors[first]
+            mean = adjoint @ opened @ rights[first]
+            row, values = adjoint @ opened - mean * lefts[(first + 1) % period], []
+            while np.abs(row).max() > FADED * np.abs(opened).max() and len(values) < LONGEST_SUM:
+                place = (first + 1 + len(values)) % period
+                values.append(row @ closers[place])
+                row = row @ traced[place]
+            points = self.lattice.points(helix.addresses(first + np.arange(len(values) + 1)))
+            apart = points[1:] - points[0]
+            if helix.width:  # of all the displacements that a distance along the helix stands for, the shortest
+                turn = np.array([helix.width, -helix.stack]) @ self.lattice.vectors
+                apart -= np.outer(np.round(apart @ turn / (turn @ turn)), turn)
+            total += (square @ opened @ rights[first]).real - abs(mean) ** 2
+            total += 2 * (np.exp(-1j * apart @ wave_vector) @ np.array(values, dtype=complex)).real
+        return float(total / period)
+
+    def _blocks(self, sites: Sequence[int]) -> tuple[trains.Train, list[int]]:
+        """Return the sites' tensors as a finite train, with all between them traced out, and their order in it."""
+        addresses = self.lattice.addresses(np.array(sites))
+        places, period = self.helix.positions(addresses), len(self.tensors)
+        resolved = self.helix.resolves(addresses[:, None], addresses)
+        groups = connected_components(resolved)[1] if not resolved.all() else np.zeros(len(sites), dtype=int)
+        if (resolved != (groups[:, None] == groups)).any():
+            raise InputError(f"These sites reach half way round the helix of width {self.helix.width}. Raise width.")
+        if groups.any():
+            message = f"A helix of width {self.helix.width} cannot hold sites so far apart: they count as uncorrelated."
+            warnings.warn(message + " Raise width.", AccuracyWarning, stacklevel=2)
+        order, blocks = np.lexsort([places, groups]).tolist(), []
+        for position, index in enumerate(order):
+            place, block = int(places[index]), self.tensors[places[index] % period]
+            if position and groups[order[position - 1]] == groups[index]:
+                start = int(places[order[position - 1]]) + 1
+                block = self.stretch(start, place - start) @ block
+            else:
+                block = self._lefts[place % period][None] @ block
+            if position + 1 == len(order) or groups[order[position + 1]] != groups[index]:
+                block = block @ self._rights[(place + 1) % period][:, None]
+            blocks.append(block)
+        return blocks, order
