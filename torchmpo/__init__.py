@@ -34,7 +34,8 @@ _HOMES = {
     "methods.tdvp": "TDVP",
     "runs.result": "Result",
     "runs.verdict": "Verdict",
-    "response.correlations": "g2 spectrum two_time",
+    "response.correlations": "g2 two_time",
+    "response.spectra": "spectrum",
     "response.gap": "liouvillian_gap",
     "response.gradients.evolution": "differentiable_evolve",
     "api": "evolve load mean_field steady_state",
@@ -60,9 +61,10 @@ if TYPE_CHECKING:
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
-    from torchmpo.response.correlations import g2, spectrum, two_time
+    from torchmpo.response.correlations import g2, two_time
     from torchmpo.response.gap import liouvillian_gap
     from torchmpo.response.gradients.evolution import differentiable_evolve
+    from torchmpo.response.spectra import spectrum
     from torchmpo.runs.result import Result
     from torchmpo.runs.verdict import Verdict
     from torchmpo.state.mpo import PeriodicMPO

@@ -51,7 +51,7 @@ def to_qutip(source: Lindbladian | State, *, guide: bool = True) -> Any:
         if schedule is None:
             return operator
         size = float(abs(matrix).max()) ** (1 / power)
-        return qutip.QobjEvo([operator, Power(schedule, power, RIPPLE / size if guide and size else 0.0)])
+        return qutip.QobjEvo([operator, Power(schedule, power, RIPPLE / size if guide and size else 0.0).at])
 
     hamiltonian = qutip.qzero(dims)
     for term in (term for term in source.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
@@ -78,7 +78,7 @@ class Power:
         self._pauses = [(a, b, (c - b) / 20) for a, b, c in stretches if b - a > NARROW * (c - b)]
         self._ripple = ripple
 
-    def __call__(self, t: float) -> complex:
+    def at(self, t: float) -> complex:
         value = value_at(self.schedule, t, "")
         for begin, pulse, closest in self._pauses:
             if begin < t < pulse - closest:

@@ -14,7 +14,7 @@ from torchmpo.errors import InputError, integer
 from torchmpo.files import runfile, storage
 from torchmpo.machine.processes import current_group
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.response.correlations import spectrum
+from torchmpo.response.spectra import spectrum
 from torchmpo.state.products import Operator, fourier_mode
 
 
@@ -38,10 +38,10 @@ def write(path: Path, source: Source, span: Sequence[float], points: int, **opti
     if config is None:
         raise InputError(f"A Python script made {path}, so its model is not there. Use torchmpo.spectrum.")
     model, result = runfile.build_model(config), load(path)
-    omegas, b = np.linspace(span[0], span[1], integer("points", points, 2, limits.ROWS)), source.on(model)
+    omegas, b = np.linspace(span[0], span[1], integer("points", points, 2, limits.POINTS)), source.on(model)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        values = spectrum(model, result, omegas, b.adjoint(), b, **options)
+        values = spectrum(model, result, omegas, b.adjoint(), b, period=result.settings.get("period"), **options)
     if current_group().rank == 0:
         rows = np.column_stack([omegas, values]).tolist()
         storage.write_whole(path / "spectrum.csv", storage.csv_lines([["omega", "spectrum"], *rows]))

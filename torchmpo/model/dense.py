@@ -1,12 +1,14 @@
 """L of a small system as one sparse matrix, and the conservation laws that can be read off its terms."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.superoperators import as_matrix, commutator
 
 
 def liouvillian(terms: CompiledTerms, values: np.ndarray) -> sparse.csr_array:
@@ -55,3 +57,24 @@ def conserves_a_sum(terms: CompiledTerms, values: np.ndarray) -> bool:
             images.append((on_first + on_second).reshape(-1, terms.size))
     strengths = np.linalg.svd(np.concatenate(images)[:, 1:], compute_uv=False)
     return bool(strengths[-1] <= 1e-12 * strengths[0])
+
+
+def common_rotation(terms: CompiledTerms) -> np.ndarray:
+    """Return the mean diagonal field of a constant model, if all of L commutes with it on every site. Otherwise 0."""
+    levels = math.isqrt(terms.size)
+    none, unit = np.zeros((levels, levels)), np.eye(terms.size)
+    if terms.strings or 0 not in terms.onsite:
+        return none
+    turns = np.array([as_matrix(commutator(np.diag(level)), levels).real for level in np.eye(levels)])
+    energies = np.linalg.lstsq(turns.reshape(levels, -1).T, terms.onsite[0].mean(0).ravel(), rcond=1e-10)[0]
+    turn = np.tensordot(energies, turns, 1)
+    parts = [(terms.onsite[0], turn)]
+    if terms.couplings:
+        count = len(terms.channels)
+        blocks = np.linalg.qr(terms.couplings[0].reshape(-1, count**2), mode="r").reshape(-1, count, count)
+        if terms.size > 16:
+            return none
+        pairs = np.einsum("klm,lst,muv->ksutv", blocks, terms.channels, terms.channels, optimize=True)
+        parts.append((pairs.reshape(len(blocks), terms.size**2, -1), np.kron(turn, unit) + np.kron(unit, turn)))
+    commutes = all(np.abs(a @ b - b @ a).max() <= 1e-11 * np.abs(a).max() * np.abs(b).max() for a, b in parts)
+    return np.diag(energies) if commutes else none

@@ -26,8 +26,8 @@ from torchmpo.model.tracking import (
     frozen,
     is_tracked,
     kept,
-    require_current,
     snapshot,
+    warn_if_stale,
 )
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -222,7 +222,7 @@ class Lindbladian:
     def refresh(self) -> Self:
         """Build the terms anew if a trainable tensor has changed. Every function that takes a model calls this."""
         for call in (call for call in self.calls if call.derived and call.arguments):
-            require_current(call.terms[0].label, call.derived, [*call.arguments.values(), self.lattice.source])  # type: ignore[union-attr]
+            warn_if_stale(call.terms[0].label, call.derived, [*call.arguments.values(), self.lattice.source])  # type: ignore[union-attr]
         if self._snapshot() == self._seen:
             return self
         lattice = self.lattice if self.lattice.source is None else Lattice(positions=self.lattice.source)

@@ -4,12 +4,13 @@ import contextlib
 import copy
 import inspect
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmpo.errors import InputError
+from torchmpo.errors import AccuracyWarning, InputError
 
 
 class Derived(NamedTuple):
@@ -99,24 +100,27 @@ def snapshot(value: Any) -> list[bytes]:
 def derived_tensors(arguments: list[Any]) -> list[Derived]:
     """Return the tensors, in some arguments or in what their functions close over, that are computed from others."""
     found = []
-    for tensor in trainable([arguments, [_enclosed(each) for each in arguments]]):
+    for tensor in trainable([arguments, [enclosed(each) for each in arguments]]):
         owner = tensor._base if tensor._is_view() else tensor  # a view follows its base by itself
-        if leaves := _leaves(owner.grad_fn):
+        if owner.grad_fn is not None and (leaves := leaves_of(owner)):
             found.append(Derived(tensor, leaves, list(map(_content, [tensor, *leaves]))))
     return found
 
 
-def require_current(label: str, derived: list[Derived], arguments: list[Any]) -> None:
-    """Refuse a tensor that is still in use, and was computed from a parameter that has changed since."""
+def warn_if_stale(label: str, derived: list[Derived], arguments: list[Any]) -> None:
+    """Warn of a tensor that is still in use, and was computed from a parameter that has changed since."""
     for each in (each for each in derived if each.is_stale()):
-        if any(each.tensor is used for used in trainable([arguments, [_enclosed(each) for each in arguments]])):
-            raise InputError(
+        if any(each.tensor is used for used in trainable([arguments, [enclosed(each) for each in arguments]])):
+            warnings.warn(
                 f"{label} holds a stale tensor: it was computed from a parameter, as -h is from h, and that parameter "
-                "has changed since. Build the model anew after each update, or pass the parameter itself."
+                "has changed since. Its old value is used. Build the model anew after each update, or pass the parameter itself.",
+                AccuracyWarning,
+                stacklevel=5,
             )
 
 
-def _enclosed(function: Any) -> list[Any]:
+def enclosed(function: Any) -> list[Any]:
+    """Return the tensors that a plain function closes over."""
     if inspect.isfunction(function):
         with contextlib.suppress(ValueError):  # a name that is not bound yet
             names = inspect.getclosurevars(function)
@@ -125,8 +129,9 @@ def _enclosed(function: Any) -> list[Any]:
     return []
 
 
-def _leaves(node: Any) -> list[Any]:
-    leaves, waiting, seen = [], [node], set()
+def leaves_of(tensor: Any) -> list[Any]:
+    """Return the parameters that a tensor's gradient would reach."""
+    leaves, waiting, seen = [tensor] * (tensor.is_leaf and tensor.requires_grad), [tensor.grad_fn], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

@@ -1,29 +1,27 @@
-"""Two-time correlations and spectra, by the quantum regression theorem. The conventions are QuTiP's."""
+"""Two-time correlations and g², by the quantum regression theorem. The conventions are QuTiP's."""
 
-import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
-from torchmpo.errors import InputError, array, flag
+from torchmpo import limits
+from torchmpo.errors import InputError, array, flag, require_few
 from torchmpo.machine.processes import independent
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.options import RunOptions
-from torchmpo.response.correlator import Correlator, Origin, Source
-from torchmpo.response.refine import Outcome, checked_options, refined
-from torchmpo.runs.progress import progress_bar, run_to_end
+from torchmpo.response import exact
+from torchmpo.response.correlator import Source, correlations, is_constant
+from torchmpo.response.origins import Origin, distinct, given_origin, is_limit_of, origins_at, steady_origin
+from torchmpo.response.refine import Outcome, Request
+from torchmpo.runs.findings import warn
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import DEFAULT_ACCURACY, Run
-from torchmpo.runs.steady.criterion import decay_time, search_times
-from torchmpo.runs.timing import checked_times
+from torchmpo.runs.timing import checked_times, start_time
 from torchmpo.state.products import Operator, is_one_operator
+from torchmpo.state.spectra import density_matrix
 from torchmpo.stepping.integrator import StepOptions
 
-SAMPLING = 0.7  # the spacing of τ for a spectrum, times the fastest frequency
-REFINEMENT = 16  # points of the spline between two samples
-LONGEST, MOST_SAMPLES = 200, 50_000  # of τ, in decay times and in samples
+BRIGHT = 0.05  # of an operator's natural size; a smaller answer needs finer steps and states
+Operators = tuple[list[Operator], list[Source]]
 
 
 @independent()
@@ -35,151 +33,183 @@ def two_time(
     b: Any,
     c: Any = None,
     *,
+    times: Any = None,
     reverse: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> np.ndarray:
-    """Return ⟨A(τ) B(0)⟩; with `reverse`, ⟨A(0) B(τ)⟩; and with `c`, ⟨A(0) B(τ) C(0)⟩.
+    """Return ⟨A(t + τ) B(t)⟩; with `reverse`, ⟨A(t) B(t + τ)⟩; and with `c`, ⟨A(t) B(t + τ) C(t)⟩.
 
-    Time 0 is that of `start`, which is as in `evolve`, or None for the steady state. `a` or `b` may be a list of
-    operators, which adds a leading axis. Give `accuracy` or `bond_dim`, and any options of splitting.
+    `start` is as in `evolve`, or None for the steady state, and t is its time. With `times` the result has an axis
+    for these t, before that of τ. A delay may be negative if t + τ does not lie before the start. `a` or `b` may be
+    a list of operators, which adds a leading axis. Give `accuracy` or `bond_dim`, and any options of splitting.
 
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Chain(1)).add_jump("-", 2.0)
     >>> two_time(model, "+z", [0, 1], {0: "+"}, {0: "-"}, progress=False).round(3)  # e^−τ
     array([1.   +0.j, 0.368+0.j])
     """
-    checked, delays = checked_options("two_time", model, options), _delays(taus)
-    firsts, seconds = _operators(model, a), _operators(model, b)
+    grid = Grid(Request.of("two_time", model, progress, options), start, times, taus)
+    firsts, seconds = operators_of(model, a), operators_of(model, b)
     if c is not None and (flag("reverse", reverse) or not is_one_operator(a) or not is_one_operator(c)):
         raise InputError("⟨A(0) B(τ) C(0)⟩ takes one operator each for a and c, and has no reverse.")
+    if c is not None and (grid.taus < 0).any():
+        raise InputError("⟨A(0) B(τ) C(0)⟩ at a negative delay is out of time order, and no master equation gives it.")
+    a_is_late = np.broadcast_to((grid.taus >= 0) != flag("reverse", reverse), grid.shape)
+    orders: list[tuple[np.ndarray, Operators]] = [
+        (a_is_late, (firsts, [Source(each) for each in seconds])),
+        (~a_is_late, (seconds, [Source(right=each) for each in firsts])),
+    ]
     if c is not None:
-        late, sources = seconds, [Source(_operators(model, c)[0], firsts[0])]
-    elif flag("reverse", reverse):
-        late, sources = seconds, [Source(right=each) for each in firsts]
-    else:
-        late, sources = firsts, [Source(each) for each in seconds]
-    origin = Origin.of(model, _steady(model, "mixed", checked, progress) if start is None else start, checked)
+        orders = [(~a_is_late, ([], [])), (a_is_late, (seconds, [Source(operators_of(model, c)[0], firsts[0])]))]
+    grid.prepare()
 
-    def calculate(settings: StepOptions) -> Outcome:
-        correlator = Correlator(model, origin, late, sources, settings)
-        values = _sampled(correlator, delays, progress)
-        return Outcome(values, max(1.0, np.abs(values).max()), *correlator.errors)
+    def calculate(settings: StepOptions | None) -> Outcome:
+        values, errors = np.zeros((*grid.shape, len(firsts), len(seconds)), dtype=complex), [(0.0, 0.0)]
+        for swapped, (chosen, operators) in enumerate(orders):
+            if chosen.any():
+                found, own = grid.values(chosen, operators, settings)
+                values[chosen], errors = found.swapaxes(1, 2) if swapped else found, [*errors, own]
+        values = shaped(np.moveaxis(values[0] if times is None else values, (-2, -1), (0, 1)), a, b)
+        return Outcome(values, max(1.0, np.abs(values).max()), *np.max(errors, axis=0))
 
-    values = refined(calculate, model, checked, progress, origin.warnings)
-    return _shaped(values if late is firsts else values.swapaxes(0, 1), a, b)
-
-
-@independent()
-def g2(model: Lindbladian, start: Any, taus: Any, a: Any, *, progress: bool = True, **options: Any) -> np.ndarray:
-    """Return ⟨A†(0) A†(τ) A(τ) A(0)⟩ / ⟨A†A⟩(0) ⟨A†A⟩(τ), for the field `a`. The other arguments are `two_time`'s."""
-    checked, delays = checked_options("g2", model, options), _delays(taus)
-    field = Operator.of(a, model.lattice.sites, model.local_dim)
-    origin = Origin.of(model, _steady(model, "mixed", checked, progress) if start is None else start, checked)
-
-    def calculate(settings: StepOptions) -> Outcome:
-        sources = [Source(field, field.adjoint()), Source()]
-        correlator = Correlator(model, origin, [field.adjoint().times(field)], sources, settings)
-        joint, intensity = _sampled(correlator, [0.0, *delays], progress)[0].real
-        if not (intensity > 0).all():
-            raise InputError("g2 is not defined: the intensity ⟨A†A⟩ vanishes. Start from a state that emits.")
-        values = joint[1:] / (intensity[0] * intensity[1:])
-        return Outcome(values, max(1.0, np.abs(values).max()), *correlator.errors)
-
-    return refined(calculate, model, checked, progress, origin.warnings)
+    if grid.liouvillian is None:
+        return grid.request.refined(calculate, grid.origins[-1].findings)
+    warn(grid.origins[-1].findings, stacklevel=3)
+    return calculate(None).values
 
 
 @independent()
-def spectrum(
-    model: Lindbladian, start: Any, omegas: Any, a: Any, b: Any, *, progress: bool = True, **options: Any
+def g2(
+    model: Lindbladian, start: Any, taus: Any, a: Any, *, times: Any = None, progress: bool = True, **options: Any
 ) -> np.ndarray:
-    """Return S(ω) = 2 Re ∫₀^∞ (⟨A(τ) B(0)⟩ − ⟨A⟩⟨B⟩) e^{−iωτ} dτ, which for B = A† is the integral over all τ.
+    """Return ⟨A†(t) A†(t + τ) A(t + τ) A(t)⟩ / ⟨A†A⟩(t) ⟨A†A⟩(t + τ), for the field `a`.
 
-    `start` is the result of `steady_state`. From any other start, or None, the steady state is found first.
-    `accuracy` is relative to the peak. The other arguments are those of `two_time`.
+    The other arguments are those of `two_time`. At a negative delay the earlier photon is that at t + τ.
+
+    >>> import torchmpo as tm
+    >>> atom = tm.Lindbladian(tm.Chain(1)).add_field("x", 0.5).add_jump("-")
+    >>> g2(atom, None, [0, 20], {0: "-"}, progress=False).round(3) + 0
+    array([0., 1.])
     """
-    checked, frequencies = checked_options("spectrum", model, options), np.atleast_1d(array("omegas", omegas))
-    if frequencies.ndim != 1:
-        raise InputError(f"omegas must be a list of frequencies, got the shape {frequencies.shape}.")
-    late, sources = _operators(model, a), [*map(Source, _operators(model, b)), Source()]
-    decay, accuracy = decay_time(model), checked.accuracy or DEFAULT_ACCURACY
-    if not (isinstance(start, Result) and start.converged):
-        start = _steady(model, "mixed" if start is None else getattr(start, "state", start), checked, progress)
-    origin = Origin.of(model, start, checked)
-    if origin.time < max(model.corners, default=-math.inf):
-        raise InputError(f"The model changes until t = {max(model.corners):g}. Give a start from after that.")
-    model = model.frozen_at(origin.time)  # so that the observables can go backwards
-    means = np.array([each.left.mean(origin.state.traced()) for each in sources if each.left])
+    grid, field = Grid(Request.of("g2", model, progress, options), start, times, taus), Operator.on(model, a)
+    intensity, everywhere = field.adjoint().times(field), np.ones(grid.shape, dtype=bool)
+    if not is_one_operator(a):
+        raise InputError("g2 takes one operator for the field.")
 
-    def calculate(settings: StepOptions) -> Outcome:
-        correlator, has_ended = Correlator(model, origin, late, sources, settings), False
-        samples: list[np.ndarray] = []
-        spacing = SAMPLING / correlator.frequency
-        count = min(MOST_SAMPLES, math.ceil(LONGEST * decay / spacing))
-        with progress_bar(0, count * spacing, progress) as show:
-            while not has_ended and len(samples) <= max(count, 16):
-                values = correlator.at(len(samples) * spacing, decay)
-                samples.append(values[:, :-1] - values[:, -1:] * means)
-                show(len(samples) * spacing)
-                has_ended = len(samples) % 16 == 0 and _has_decayed(np.abs(samples), accuracy)
-        values, peak = _transformed(np.array(samples), spacing, frequencies)
-        unfinished = (
-            f"The correlation has not decayed by τ = {len(samples) * spacing:.3g}: lines narrower than 1/τ are wrong."
-        )
-        return Outcome(values, peak or 1.0, *correlator.errors, warnings=() if has_ended else (unfinished,))
+    def faintness(light: float) -> float:
+        return float(np.clip(light / (BRIGHT * natural_size(field) ** 2), 1e-15, 1))
 
-    return _shaped(refined(calculate, model, checked, progress, origin.warnings), a, b)
+    grid.prepare(lambda state: faintness(intensity.mean(state.traced()).real) ** 2)
+
+    def calculate(settings: StepOptions | None) -> Outcome:
+        found, errors = grid.values(everywhere, ([intensity], [Source(field, field.adjoint()), Source()]), settings)
+        joint, late = found[:, 0].real.T.reshape(2, *grid.shape)
+        early = grid.means(intensity).real
+        if not (min(early.min(), late.min()) > (1e-15 if settings else 1e-30) * natural_size(field) ** 2):
+            raise InputError("g2 is not defined: the intensity ⟨A†A⟩ vanishes. Start from a state that emits.")
+        values = (joint / (early * late))[0 if times is None else slice(None)]
+        return Outcome(values, max(1.0, np.abs(values).max()), *errors, faintness=faintness(late.min()))
+
+    share = faintness(grid.means(intensity).real.min())
+    is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
+    doubts = list(grid.origins[-1].findings) if is_exact else grid.origins[-1].doubts(grid.request, share**2)
+    if grid.liouvillian is None:
+        return grid.request.refined(calculate, doubts, share)
+    warn(doubts, stacklevel=3)
+    return calculate(None).values
 
 
-def _has_decayed(sizes: np.ndarray, accuracy: float) -> bool:
-    """Say whether the last quarter, were it to last as long again as the whole, would add little to the integral."""
-    envelope = sizes.max(axis=(1, 2))
-    return bool(envelope[3 * len(envelope) // 4 :].max() <= accuracy * envelope.mean() + 1e-13)
+class Grid:
+    """Pairs of times (t, t + τ), each as the state at the earlier one and a delay that is not negative."""
+
+    def __init__(self, request: Request, start: Any, times: Any, taus: Any) -> None:
+        self.request, self._start, self._model = request, start, request.model
+        require_few("taus", taus, limits.POINTS)
+        self.taus = np.atleast_1d(array("taus", taus))
+        if self.taus.ndim != 1 or not len(self.taus) or (np.diff(self.taus) <= 0).any():
+            raise InputError(f"taus must be delays that rise, got {taus!r:.80}.")
+        self._is_steady = start is None or is_limit_of(request, start)
+        self._first = start_time(request.options.t_start, start if isinstance(start, Result) else None)
+        bound = -np.inf if self._is_steady else self._first
+        starts = np.array([self._first] if times is None else checked_times(times, bound))
+        self.shape = (len(starts), len(self.taus))
+        require_few("The grid of times and taus", np.broadcast_to(0, self.shape), limits.POINTS)
+        earlier = (starts[:, None] + self.taus.clip(max=0)) * (not self._is_steady)
+        if not self._is_steady and earlier.min() < self._first - 1e-12 * np.abs([*starts, *self.taus]).max():
+            raise InputError(
+                f"taus reach back to t = {earlier.min():g}, before the start at t = {self._first:g}. "
+                "Give later times, or None as the start for the steady state."
+            )
+        self._times, self._which = distinct(earlier if self._is_steady else earlier.clip(self._first))
+        self.origins: list[Origin] = []
+        self.liouvillian: exact.Liouvillian | None = None
+
+    def prepare(self, faintness: Callable[[Any], float] | None = None) -> None:
+        """Find the states. A small and constant model gets the matrix of L."""
+        request = self.request
+        is_dense = request.is_dense(exact.LARGEST, self._is_steady or is_constant(self._model))
+        if self._is_steady:
+            self.origins = [steady_origin(request, self._start, None if is_dense else faintness)]
+            self._model = self._model.frozen_at(self.origins[0].time)
+        elif is_dense or self._times[-1] == self._first:
+            self.origins = [given_origin(request, self._start)]
+        else:
+            self.origins = origins_at(request, self._start, self._times.tolist())
+            if faintness and (share := min(faintness(each.state) for each in self.origins)) < 1:
+                self.origins = origins_at(request, self._start, self._times.tolist(), share)
+        if is_dense:
+            self.liouvillian, rho = exact.Liouvillian(self._model), density_matrix(self.origins[0].state)
+            delays = (self._times - self._first).tolist()
+            found = (
+                [self.liouvillian.limit(rho)]
+                if self._is_steady
+                else self.liouvillian.evolved(rho.reshape(-1, 1), delays)
+            )
+            self._matrices = np.reshape(found, (-1, *rho.shape))
+
+    def means(self, operator: Operator) -> np.ndarray:
+        """Return an operator's mean at the earlier time of each pair."""
+        if self.liouvillian is None:
+            return np.array([operator.mean(each.state.traced()) for each in self.origins])[self._which]
+        return np.einsum("ab,nba->n", exact.matrix_of(operator), self._matrices)[self._which]
+
+    def values(
+        self, chosen: np.ndarray, operators: Operators, settings: StepOptions | None
+    ) -> tuple[np.ndarray, tuple[float, float]]:
+        """Return (pairs, observables, sources) for the chosen pairs, and the estimates of their errors."""
+        owners, delays = self._which[chosen], np.broadcast_to(np.abs(self.taus), self.shape)[chosen]
+        used, result = np.unique(owners).tolist(), np.empty((len(owners), *map(len, operators)), dtype=complex)
+        if settings is None:
+            assert self.liouvillian is not None
+            rows = np.array([exact.matrix_of(each).T.ravel() for each in operators[0]])
+            (times, which), states = distinct(delays), self._matrices
+            columns = np.stack([each.dense(states).reshape(len(states), -1) for each in operators[1]], axis=-1)
+            # The observables go backwards, and so serve every state and source at once.
+            moved = self.liouvillian.evolved(rows.T, times.tolist(), transposed=True)
+            for index in used:
+                result[owners == index] = moved[which[owners == index]].swapaxes(1, 2) @ columns[index]
+            return result, (0.0, 0.0)
+        parts = [self.origins[index] for index in used], [delays[owners == index] for index in used]
+        found, errors = correlations(self._model, *parts, operators, settings, self.request.progress)
+        for index, each in zip(used, found, strict=True):
+            result[owners == index] = each
+        return result, errors
 
 
-def _transformed(samples: np.ndarray, spacing: float, frequencies: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the spectrum (a, b, ω) of a spline through the samples, and its peak over all ω."""
-    step = spacing / REFINEMENT
-    delays = step * np.arange(REFINEMENT * (len(samples) - 1) + 1)
-    fine = make_interp_spline(delays[::REFINEMENT], samples, k=5)(delays)
-    # Straight pieces integrate exactly at any ω: an inner point has the weight sinc², and the first the half of a hat.
-    turns = frequencies * step
-    inner = np.sinc(turns / (2 * np.pi)) ** 2
-    safe = np.where(np.abs(turns) < 1e-3, 1.0, turns)
-    first = inner / 2 - 1j * np.where(np.abs(turns) < 1e-3, turns / 6, (safe - np.sin(safe)) / safe**2)
-    sums = np.stack([np.tensordot(np.exp(-1j * omega * delays[1:]), fine[1:], 1) for omega in frequencies], axis=-1)
-    peak = 2 * spacing * np.abs(np.fft.fft(samples, 2 * len(samples), axis=0) - samples[0] / 2).max()
-    return 2 * step * (inner * sums + first * fine[0][..., None]).real, float(peak)
+def natural_size(operator: Operator) -> float:
+    """Return about the size of an operator's fluctuations in a state without correlations."""
+    if operator.matrix is not None:
+        return float(np.linalg.norm(operator.matrix) * (2 / len(operator.matrix)) ** 0.5) or 1.0
+    sizes = [Operator(operator.sites, operator.local_dim, (term,)).norm_bound() for term in operator.terms]
+    return float(np.linalg.norm(sizes)) or 1.0
 
 
-def _steady(model: Lindbladian, start: Any, options: RunOptions, progress: bool) -> Result:
-    accuracy = options.accuracy or (None if options.bond_dim else DEFAULT_ACCURACY)
-    cell = model.lattice.sites if accuracy is None else None
-    steady = replace(options, steady=True, accuracy=accuracy, unit_cell=cell)
-    return run_to_end(Run(model, start, search_times(model, options.t_start or 0.0), steady), progress)
+def operators_of(model: Lindbladian, given: Any) -> list[Operator]:
+    """Read one operator, or a list of them."""
+    return [Operator.on(model, each) for each in ([given] if is_one_operator(given) else given)]
 
 
-def _delays(taus: Any) -> list[float]:
-    try:
-        return checked_times(taus, 0.0)
-    except InputError:
-        raise InputError(f"taus must be delays that rise from 0 or later, got {taus!r:.80}.") from None
-
-
-def _operators(model: Lindbladian, given: Any) -> list[Operator]:
-    listed = [given] if is_one_operator(given) else given
-    return [Operator.of(each, model.lattice.sites, model.local_dim) for each in listed]
-
-
-def _sampled(correlator: Correlator, delays: list[float], progress: bool) -> np.ndarray:
-    values = []
-    with progress_bar(0, delays[-1], progress) as show:
-        for delay in delays:
-            values.append(correlator.at(delay, delays[-1]))
-            show(delay)
-    return np.stack(values, axis=-1).astype(complex)
-
-
-def _shaped(values: np.ndarray, a: Any, b: Any) -> np.ndarray:
+def shaped(values: np.ndarray, a: Any, b: Any) -> np.ndarray:
     """Drop the axis of an argument that was one operator."""
     return values[0 if is_one_operator(a) else slice(None), 0 if is_one_operator(b) else slice(None)]

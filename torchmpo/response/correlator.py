@@ -1,46 +1,25 @@
 """tr[O e^{Lτ}(B ρ A)] for several O and several (B, A), from as few evolutions as will do."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from torchmpo.machine.devices import choose_device
-from torchmpo.methods.starts import starting_state
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.superoperators import as_matrix
-from torchmpo.options import RunOptions
+from torchmpo.response.exact import matrix_of
+from torchmpo.response.origins import Origin, distinct
 from torchmpo.response.overlaps import Overlaps
 from torchmpo.response.propagator import Propagator
-from torchmpo.runs.result import Result
-from torchmpo.runs.timing import start_time
-from torchmpo.splitting.path import best_path
+from torchmpo.runs.progress import progress_bar
 from torchmpo.state import trains
-from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator
 from torchmpo.state.traced_mpo import TracedChain
 from torchmpo.state.trains import Train
 from torchmpo.stepping.integrator import StepOptions
 
 NEGLIGIBLE = 1e-9  # of a chain's real part: an imaginary part below this is rounding
-
-
-class Origin(NamedTuple):
-    """The open state at τ = 0, its time, and the warnings of the run that it comes from."""
-
-    state: PeriodicMPO
-    time: float
-    warnings: tuple[str, ...]
-
-    @classmethod
-    def of(cls, model: Lindbladian, start: Any, options: RunOptions) -> "Origin":
-        state = starting_state(model, start, None, model.lattice.sites).state
-        if state.is_product:
-            state.reordered(best_path(model))
-        state.to(choose_device(options.device, options.bond_dim or 1))
-        after = start if isinstance(start, Result) else None
-        return cls(state, start_time(options.t_start, after), after.verdict.warnings if after else ())
 
 
 class Source(NamedTuple):
@@ -55,6 +34,11 @@ class Source(NamedTuple):
         if self.right is not None:
             chain = trains.product(chain, self.right.compact_chain(path, chain[0].device))
         return chain
+
+    def dense(self, rho: np.ndarray) -> np.ndarray:
+        """Apply the source to whole matrices."""
+        rho = rho if self.left is None else matrix_of(self.left) @ rho
+        return rho if self.right is None else rho @ matrix_of(self.right)
 
     def by_site(self, positions: np.ndarray, local_dim: int) -> np.ndarray | None:
         """Return the superoperator on each site (N, q, q), if the source is a sum of one-site terms."""
@@ -74,26 +58,31 @@ class Source(NamedTuple):
 
 
 class Correlator:
-    """Steps through τ. The observables go backwards if the model is constant and they are the fewer."""
+    """Steps through τ. The observables go backwards if the model is constant and they are the fewer.
+
+    Going backwards, one evolution serves several `origins`, which must share their path.
+    """
 
     def __init__(
         self,
         model: Lindbladian,
-        origin: Origin,
+        origins: Sequence[Origin],
         observables: list[Operator],
         sources: list[Source],
         options: StepOptions,
     ) -> None:
-        self._origin, path, device = origin, origin.state.path, origin.state.tensors.device
-        traced = TracedChain(origin.state)
-        self._rho = trains.unpadded(traced.tensors)
-        self._backwards = len(observables) <= len(sources) and all(term.schedule is None for term in model.terms)
+        self._origin = origin = origins[0]
+        path, device = origin.state.path, origin.state.device
+        states = [TracedChain(each.state).tensors for each in origins]
+        self._backwards = goes_backwards(model, len(observables), len(sources) * len(origins))
         if self._backwards:
-            moving, means = [each.chain(path, device) for each in observables], trains.one_site_means(traced.tensors)
-            self._read = self._reader(sources, self._rho, model.local_dim)
+            moving, means = [each.chain(path, device) for each in observables], trains.one_site_means(states[-1])
+            readers = [self._reader(sources, trains.unpadded(each), model.local_dim) for each in states]
+            self._read: Callable[[Train], np.ndarray] = lambda train: np.concatenate([each(train) for each in readers])
         else:
-            moving, means = [each.on(self._rho, path) for each in sources], None
-            identity = [each * model.local_dim**0.5 for each in trains.identity_like(self._rho)]
+            (rho,) = map(trains.unpadded, states)
+            moving, means = [each.on(rho, path) for each in sources], None
+            identity = [each * model.local_dim**0.5 for each in trains.identity_like(rho)]
             self._read = self._reader([Source(each) for each in observables], identity, model.local_dim)
         self._propagators: list[list[tuple[complex, Propagator]]] = []
         for chain in moving:
@@ -115,7 +104,7 @@ class Correlator:
         return max(each.projection for each in propagators), max(each.stepping for each in propagators)
 
     def at(self, delay: float, horizon: float) -> np.ndarray:
-        """Go on to `delay`, and return the values: (observables, sources)."""
+        """Go on to `delay`, and return the values: (observables, origins × sources)."""
         rows = []
         for parts in self._propagators:
             for _, propagator in parts:
@@ -141,3 +130,37 @@ class Correlator:
             )
 
         return read
+
+
+def goes_backwards(model: Lindbladian, observables: int, sources: int) -> bool:
+    """Say whether to evolve the observables, and not the disturbed states."""
+    return observables <= sources and is_constant(model)
+
+
+def is_constant(model: Lindbladian) -> bool:
+    return not model.gates and all(term.schedule is None for term in model.terms)
+
+
+def correlations(
+    model: Lindbladian,
+    origins: Sequence[Origin],
+    delays: Sequence[np.ndarray],
+    operators: tuple[list[Operator], list[Source]],
+    options: StepOptions,
+    progress: bool,
+) -> tuple[list[np.ndarray], tuple[float, float]]:
+    """Return each origin's values (delays, observables, sources) at its own delays, and the estimates of the errors."""
+    together = goes_backwards(model, len(operators[0]), len(operators[1]) * len(origins))
+    groups = [list(range(len(origins)))] if together else [[index] for index in range(len(origins))]
+    values, errors, done = [], [(0.0, 0.0)], 0.0
+    with progress_bar(0, sum(max(delays[index].max() for index in group) for group in groups), progress) as show:
+        for group in groups:
+            correlator = Correlator(model, [origins[index] for index in group], *operators, options)
+            (times, which), rows = distinct(np.concatenate([delays[index] for index in group])), []
+            for delay in times.tolist():
+                rows.append(correlator.at(delay, times[-1]).reshape(len(operators[0]), len(group), -1))
+                show(done + delay)
+            table, ends = np.array(rows, dtype=complex), np.cumsum([len(delays[index]) for index in group])
+            values += [table[own, :, place] for place, own in enumerate(np.split(which, ends[:-1]))]
+            errors, done = [*errors, correlator.errors], done + times[-1]
+    return values, tuple(np.max(errors, axis=0).tolist())  # type: ignore[return-value]

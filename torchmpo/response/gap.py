@@ -6,27 +6,23 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from torchmpo.errors import InputError
-from torchmpo.machine.devices import choose_device
+from torchmpo.machine.devices import choose_device, typical_bond
 from torchmpo.machine.processes import independent
-from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.dense import liouvillian
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import Timeline
+from torchmpo.model.settling import decay_time, settling_time
+from torchmpo.response.eigenvalues import matrix_gap
 from torchmpo.response.propagator import Propagator
-from torchmpo.response.refine import Outcome, checked_options, refined
+from torchmpo.response.refine import Outcome, Request
+from torchmpo.runs.findings import note
 from torchmpo.runs.progress import progress_bar
-from torchmpo.runs.steady.criterion import decay_time, settling_time
 from torchmpo.splitting.path import best_path
 from torchmpo.state import trains
 from torchmpo.state.trains import Train
 from torchmpo.stepping.integrator import StepOptions
 
-DENSE, SPARSE = 1024, 4**8  # entries of ρ
-ZERO = 1e-11  # of ‖L‖: an eigenvalue below this belongs to a steady state
+SPARSE = 4**8  # entries of ρ, up to which the matrix of L is built
 SNAPSHOTS, SPACING, CYCLES = 12, 0.35, 12  # in each cycle; their spacing times the rate
 CONSERVED = 1e-3  # a mode that changes by less between snapshots, which a faster one has set, is filtered out
 MOST_SLOWING = 8  # of the rate from one cycle to the next
@@ -37,7 +33,8 @@ DEFAULT_ACCURACY = 1e-2
 def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any) -> float:
     """Return the smallest −Re λ over the eigenvalues λ ≠ 0 of L, in any momentum and symmetry sector.
 
-    Up to eight spins it is exact. Beyond that, give a relative `accuracy` (by default 1e-2) or a `bond_dim`.
+    Up to six spins it is exact, and up to eight where that is quick. Beyond that, give a relative `accuracy` (by
+    default 1e-2) or a `bond_dim`.
 
     >>> import torchmpo as tm
     >>> round(liouvillian_gap(tm.Lindbladian(tm.Ring(3)).add_jump("-", 1.0)), 9)
@@ -45,43 +42,33 @@ def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any
     """
     if options.get("bond_dim") is None:
         options["accuracy"] = options.get("accuracy") or DEFAULT_ACCURACY
-    checked = checked_options("liouvillian_gap", model, options)
+    request = Request.of("liouvillian_gap", model, progress, options)
+    checked = request.options
     if not any(term.weights.any() for term in model.terms):
         raise InputError("The model has no terms, so L has no eigenvalue but 0.")
-    decay, sites, time = decay_time(model), model.lattice.sites, settling_time(model)
-    if model.local_dim ** (2 * min(sites, 20)) <= SPARSE:
-        terms = CompiledTerms(model, sites)
-        if (gap := _exact(liouvillian(terms, Timeline(model, terms.coefficients).at(time)))) is not None:
-            return gap
-    path, device = best_path(model), choose_device(checked.device, checked.bond_dim or 1)
+    decay, frozen = decay_time(model), model.frozen_at(settling_time(model))
+    if request.is_dense(SPARSE) and (gap := matrix_gap(frozen, decay, checked.numerics.method == "dense")) is not None:
+        return gap
+    sites, size = model.lattice.sites, model.local_dim**2
+    path, device = best_path(model), choose_device(checked.device, typical_bond(checked.bond_dim or 1, sites, size))
 
     def calculate(settings: StepOptions) -> Outcome:
         # The errors are relative to the identity's part, which stays while the modes fade.
         settings = replace(settings, tolerance=settings.tolerance / (100 if checked.accuracy else 1))
-        propagator = Propagator(model.frozen_at(time), path, settings, backwards=True)
-        rate, change, errors = _from_decay(
-            propagator, 1 / decay, checked.accuracy or DEFAULT_ACCURACY, device, progress
-        )
+        propagator = Propagator(frozen, path, settings, backwards=True)
+        rate, change, errors = _from_decay(propagator, 1 / decay, request.accuracy, device, progress)
         moving = f": it still changes by {change:.0%}" if math.isfinite(change) else ""
-        doubt = f"The gap has not settled{moving}. Many modes may be about as slow."
-        return Outcome(np.array([math.log(rate)]), 1.0, *errors, warnings=(doubt,) * (change > DEFAULT_ACCURACY))
+        doubt = note(f"The gap has not settled{moving}. Many modes may be about as slow.")
+        return Outcome(
+            np.array(math.log(rate)), 1.0, *errors, (doubt,) * bool(change > max(request.accuracy, DEFAULT_ACCURACY))
+        )
 
-    return math.exp(refined(calculate, model, checked, progress)[0])
-
-
-def _exact(generator: sparse.csr_array) -> float | None:
-    norm, size = float(abs(generator).sum(axis=0).max()), generator.shape[0]
-    traceless = generator[1:, 1:] / norm
-    if size <= DENSE:
-        values = np.linalg.eigvals(traceless.toarray())
-    else:
-        start = traceless @ np.random.default_rng(0).normal(size=size - 1)
-        try:
-            values = eigs(traceless, 10, which="LR", v0=start, ncv=60, tol=1e-9, maxiter=300, return_eigenvectors=False)
-        except ArpackNoConvergence:
-            return None
-    moving = values[np.abs(values) > (ZERO if size <= DENSE else 1e-8)]
-    return max(0.0, -norm * float(moving.real.max())) if len(moving) else None
+    try:
+        return math.exp(request.refined(calculate))
+    except KeyboardInterrupt as interrupt:
+        best = getattr(interrupt, "result", None)
+        interrupt.result = None if best is None else math.exp(best)  # type: ignore[attr-defined]
+        raise
 
 
 def _from_decay(

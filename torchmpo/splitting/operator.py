@@ -28,7 +28,6 @@ class ChainOperator:
         self.is_complex = np.iscomplexobj(terms.phases)
         self._onsite_coefficients = list(terms.onsite)
         self._onsite = self._oriented(np.reshape(list(terms.onsite.values()), (-1, self.sites, self.size, self.size)))
-        self.relaxation_rate = terms.relaxation_rate
         self.coefficient_sizes = self.frequencies.max(axis=1)
         self.coupled_coefficients = self._automaton.coefficients
         self.most_channels = self._automaton.most_channels(1e-5 * self.coefficient_sizes)

@@ -103,12 +103,6 @@ class Operator:
             return float(np.abs(self.matrix).sum(1).max())
         return float(sum(abs(w) * math.prod(np.linalg.norm(op, 2) for op in each.values()) for w, each in self.terms))
 
-    def shifted(self, constant: complex) -> Self:
-        """Return the operator plus a multiple of 1."""
-        if self.matrix is not None:
-            return type(self)(self.sites, self.local_dim, matrix=self.matrix + constant * np.eye(len(self.matrix)))
-        return type(self)(self.sites, self.local_dim, (*self.terms, (constant, {})))
-
     def times(self, other: Self) -> Self:
         """Return the product with an operator of the same form."""
         if self.matrix is not None and other.matrix is not None:

@@ -1,6 +1,6 @@
 """One pass back through a run, which gives the gradient by every weight and every pulse at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torchmpo.model.compiled import common_legs
 from torchmpo.model.schedules import values_at
 from torchmpo.response.gradients.dependence import Dependence
+from torchmpo.response.gradients.pulses import Grid
 from torchmpo.response.gradients.quadrature import Quadrature
 from torchmpo.response.overlaps import Overlaps
 from torchmpo.response.propagator import Propagator
@@ -17,13 +18,6 @@ from torchmpo.state.trains import Train
 
 WIDE, NARROW = 6, 4  # nodes of the polynomials that integrate, and of those that check them
 MEANS_EVERY = 4  # nodes
-
-
-class Grid(NamedTuple):
-    """The points at which a term's pulse is integrated, with their weights."""
-
-    points: np.ndarray
-    weights: np.ndarray
 
 
 class Gradients(NamedTuple):
@@ -82,10 +76,12 @@ def backward_pass(
     terms: list[Dependence],
     grids: list[Grid],
     responses: Responses,
+    through_gates: Callable[[int, Train | None], Train | None],
 ) -> Gradients:
     """Carry the loss's observable back, adding `sources` at their times, and integrate its responses.
 
-    `states` gives ρ at the quadrature's times, from the last.
+    `states` gives ρ at the quadrature's times, from the last. `through_gates` takes a time's index and the state at
+    the time before. If gates act then, it takes the observable back through them, and returns ρ before them.
     """
     times, nodes = quadrature.times.tolist(), quadrature.nodes
     maps = [[quadrature.interpolation(grid.points, width) for width in (WIDE, NARROW)] for grid in grids]
@@ -96,23 +92,25 @@ def backward_pass(
     weights = [term.weights.detach().numpy().conj() for term in terms]
     totals = [np.zeros((2, len(each)), dtype=complex) for each in weights]
     series, index, has_begun = np.zeros((len(terms), len(nodes)), dtype=complex), len(times), False
+    earlier = next(states)
     for node in reversed(range(len(nodes))):
         is_new, index = nodes[node] != index, nodes[node]
         if is_new:
-            rho = next(states)
+            rho, earlier = earlier, next(states, earlier)
             if node % MEANS_EVERY == 0 or not has_begun:
                 propagator.means = trains.one_site_means(trains.padded(rho, rho[0].device))
             if has_begun:
                 propagator.advance(times[index], times[-1] - times[0])
-        # A source belongs to the time before its own, so to the second of a break's two nodes.
-        if times[index] in sources and node > 0 and nodes[node - 1] != index:
-            parts = [sources[times[index]], *([propagator.chain()] if has_begun else [])]
-            propagator.begin(trains.summed(parts), times[index])
-            has_begun = True
+        # A source and a gate belong to the time before their own, so to the second of a break's two nodes.
+        if node > 0 and nodes[node - 1] != index:
+            has_begun = _with_source(propagator, sources, times[index], has_begun)
+            rho = (through_gates(index, earlier) if has_begun and times[index] > times[0] else None) or rho
         if has_begun:
             for number, response in enumerate(responses(propagator.chain(), rho)):
                 totals[number] += factors[number][:, node, None] * response
                 series[number, node] = weights[number] @ response
+    if _with_source(propagator, sources if times[-1] > times[0] else {}, times[0], has_begun):
+        through_gates(0, None)
     by_pulses = [
         [grid.weights * (each @ row) for each in both] for grid, both, row in zip(grids, maps, series, strict=True)
     ]
@@ -122,7 +120,13 @@ def backward_pass(
         for both, each, term in zip(by_pulses, weights, terms, strict=True)
         if term.pulse is not None
     ]
-    error = max(np.abs(wide - narrow).max() for wide, narrow in checked) / (
-        max(np.abs(each).max() for each in checked) or 1
-    )
+    largest = max((np.abs(each).max() for each in checked), default=0.0)
+    error = max((np.abs(wide - narrow).max() for wide, narrow in checked), default=0.0) / (largest or 1)
     return Gradients([each[0] for each in totals], [each[0] for each in by_pulses], float(error))
+
+
+def _with_source(propagator: Propagator, sources: dict[float, Train], time: float, has_begun: bool) -> bool:
+    """Add the source of this time to the observable, if there is one. Says whether there is an observable now."""
+    if time in sources:
+        propagator.begin(trains.summed([sources[time], *([propagator.chain()] if has_begun else [])]), time)
+    return has_begun or time in sources

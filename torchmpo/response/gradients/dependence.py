@@ -14,9 +14,9 @@ from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.operators import operator, product_operator
 from torchmpo.model.placements import placed
-from torchmpo.model.schedules import ModuleSchedule, PiecewiseLinear, Schedule, as_schedule
+from torchmpo.model.schedules import PiecewiseLinear, Schedule, as_schedule
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
-from torchmpo.model.tracking import frozen, is_trainable
+from torchmpo.model.tracking import frozen, is_trainable, leaves_of
 
 FIXED = ("op", "first", "second", "cutoff", "sites", "offsets")
 
@@ -39,8 +39,8 @@ class Dependence(NamedTuple):
 
 def dependences(model: Lindbladian) -> Iterator[Dependence]:
     """Yield the terms that a gradient may flow to. Placements of weight 0 count too: their gradient is not 0."""
-    for method, arguments, terms in model.calls:
-        if arguments is None:
+    for method, arguments, terms, _ in model.calls:
+        if arguments is None or method == "add_gate":
             continue
         label, levels, lattice = terms[0].label, model.local_dim, model.lattice
         for name in (name for name in FIXED if is_trainable(arguments.get(name))):
@@ -56,7 +56,7 @@ def dependences(model: Lindbladian) -> Iterator[Dependence]:
         if method == "add_coupling":
             matrix = np.kron(*(operator(frozen(arguments[name]), levels) for name in ("first", "second")))
             strengths, present = _pair_strengths(lattice, arguments)
-            ahead = lattice.ahead(lattice.sites) * present
+            ahead = lattice.ahead(np.argwhere(np.ones_like(present))).reshape(present.shape) * present
             places = np.argwhere(ahead)
             parts = [(HamiltonianTerm, matrix, places, factor * (strengths * torch.from_numpy(ahead))[*places.T])]
         elif arguments.get("matrix") is not None:
@@ -91,19 +91,6 @@ def dependences(model: Lindbladian) -> Iterator[Dependence]:
                 )
 
 
-def pulse_values(pulse: Any, times: np.ndarray) -> Tensor:
-    """Return a pulse at many times, as a complex tensor that remembers what it depends on."""
-    if isinstance(pulse, PiecewiseLinear):
-        values = as_tensor(pulse.source[1] if pulse.source else pulse.values)
-        before, after, share = pulse.neighbours(times)
-        values = values[before] + torch.from_numpy(share) * (values[after] - values[before])
-    elif isinstance(pulse, ModuleSchedule):
-        values = pulse.tensor(times).cpu()
-    else:
-        values = torch.stack([as_tensor(pulse(time)).reshape(()).to(torch.complex128) for time in times.tolist()])
-    return values.to(torch.complex128)
-
-
 def as_tensor(value: Any) -> Tensor:
     """Return a number, array, tensor or list of them in double precision on the host, keeping its graph."""
     if isinstance(value, list | tuple) and is_trainable(value):
@@ -122,12 +109,15 @@ def _pair_strengths(lattice: Lattice, arguments: dict[str, Any]) -> tuple[Tensor
     present = couplings.cut(1.0 - np.eye(sites), lattice, cutoff)[0]
     if arguments["matrix"] is not None:
         matrix = as_tensor(arguments["matrix"])
-        if bool(matrix.triu().any()) == bool(matrix.tril().any()):
+        upper, lower = _filled_triangles(matrix)
+        if upper == lower:
             return (matrix + matrix.T) / 2, present
-        triangle = matrix.triu() if matrix.triu().any() else matrix.tril()
+        triangle = matrix.triu() if upper else matrix.tril()
         return triangle + triangle.T, present
     if alpha is None or math.isinf(frozen(alpha)):
-        rows = couplings.power_law(lattice, None, cutoff, arguments["kac"], sites)[0]
+        pairs, weights, _ = couplings.power_law(lattice, couplings.PowerLaw.of(None, cutoff, arguments["kac"]), sites)
+        rows = np.zeros((sites, sites))
+        rows[*pairs.T] = weights
         return torch.from_numpy(rows), rows != 0
     apart = torch.from_numpy(1.0 - np.eye(sites))
     squares = torch.from_numpy(lattice.distances(sites) ** 2)
@@ -136,3 +126,19 @@ def _pair_strengths(lattice: Lattice, arguments: dict[str, Any]) -> tuple[Tensor
         squares = (points[:, None] - points).square().sum(2)
     strengths = apart * (squares + 1 - apart) ** (-as_tensor(alpha) / 2)
     return (strengths * sites / strengths.sum() if arguments["kac"] else strengths), present
+
+
+def _filled_triangles(matrix: Tensor) -> tuple[bool, bool]:
+    """Say whether the upper and the lower triangle hold couplings. A matrix of zeros is judged by what it could hold."""
+    leaves = leaves_of(matrix)
+    if matrix.any() or not leaves:
+        return bool(matrix.triu().any()), bool(matrix.tril().any())
+    weights = 1 + torch.rand(matrix.shape, generator=torch.Generator().manual_seed(0), dtype=matrix.dtype, device="cpu")
+    upper, lower = (
+        any(
+            each is not None and bool(each.any())
+            for each in torch.autograd.grad(matrix, leaves, part, True, allow_unused=True)
+        )
+        for part in (weights.triu(1), weights.tril(-1))
+    )
+    return upper, lower

@@ -1,9 +1,8 @@
 """`differentiable_evolve`: a run whose observables carry gradients."""
 
-import bisect
+import itertools
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,32 +11,30 @@ import torch
 from torch import Tensor
 
 from torchmpo import limits
-from torchmpo.errors import AccuracyWarning, InputError
-from torchmpo.machine.devices import threads_for
+from torchmpo.driver import drive
+from torchmpo.errors import InputError
+from torchmpo.machine.devices import plain_arithmetic, threads_for
 from torchmpo.machine.processes import independent
-from torchmpo.methods.base import StepReport
 from torchmpo.methods.exponential import step_options
-from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import PiecewiseLinear, values_at
-from torchmpo.model.timeline import Timeline, even_end
+from torchmpo.model.schedules import values_at
+from torchmpo.model.timeline import gates_at
 from torchmpo.model.tracking import is_trainable
-from torchmpo.response.gradients.adjoint import Gradients, Grid, Responses, backward_pass
-from torchmpo.response.gradients.dependence import Dependence, dependences, pulse_values
+from torchmpo.response.gradients.adjoint import Gradients, Responses, backward_pass
+from torchmpo.response.gradients.dependence import Dependence, dependences
+from torchmpo.response.gradients.gates import back_through, gate_matrices
+from torchmpo.response.gradients.pulses import sampled_pulse
 from torchmpo.response.gradients.quadrature import Quadrature
-from torchmpo.response.gradients.trajectory import Checkpoints, Replay
+from torchmpo.response.gradients.recording import RecordedRun
+from torchmpo.response.gradients.trajectory import Replay
 from torchmpo.response.propagator import Propagator
-from torchmpo.response.refine import checked_options
-from torchmpo.runs.progress import run_to_end
+from torchmpo.response.refine import Request
+from torchmpo.runs.findings import Finding, warn
 from torchmpo.runs.run import Run
-from torchmpo.runs.simulation import Simulation
-from torchmpo.runs.table import Row
 from torchmpo.state import trains
 from torchmpo.state.products import Operator
 
-# Times the fastest frequency. A piece between two breaks gets two steps from the first length on, and four from the
-# second, which are as many as the quadrature needs to check itself.
-LONGEST_STEP, PIECES = 2.0, (0.2, 1.5)
 QUADRATURE_ERROR, HALVINGS = 5e-3, 3
 BACKWARD_TOLERANCE = 3e-5  # a gradient is needed to about a percent
 GRADIENT_ERROR = 3e-2  # relative; beyond it the backward pass warns, or takes larger bonds if it may
@@ -65,7 +62,8 @@ def differentiable_evolve(
     >>> round(rate.grad.item(), 3)  # −t e^−γt
     -0.368
     """
-    checked = checked_options("differentiable_evolve", model, options)
+    request = Request.of("differentiable_evolve", model, progress, options)
+    request.is_dense(0)
     if not isinstance(observables, Mapping) or not observables or any(map(_is_function, observables.values())):
         raise InputError(
             "observables must map names to operators, such as {'z0': {0: 'z'}}: a function has no gradient."
@@ -74,73 +72,48 @@ def differentiable_evolve(
         if is_trainable(value):
             raise InputError(f"{name} cannot be differentiated: only the model's tensors can. Detach it.")
     operators = {name: Operator.of(each, model.lattice.sites, model.local_dim) for name, each in observables.items()}
-    terms = list(dependences(model)) if torch.is_grad_enabled() else []
-    named = {f"observable {name}": each for name, each in operators.items()}
-    checked = replace(checked, unit_cell=model.lattice.sites, observables=named)
-    run = (RecordedRun if terms else Run)(model.snapshot(), start, times, checked)
+    terms, gates = (list(dependences(model)), gate_matrices(model)) if torch.is_grad_enabled() else ([], {})
+    named, checked = {f"observable {name}": each for name, each in operators.items()}, request.options
+    checked = replace(checked, numerics=checked.numerics.by("splitting"), observables=named)
+    run = (RecordedRun if terms or gates or checked.time_limit else Run)(model.snapshot(), start, times, checked)
     with torch.no_grad():
-        result = run_to_end(run, progress)
-    for message in result.verdict.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        result = drive(run, progress=progress)
+    warn(result.verdict.warnings, stacklevel=3)
     values = [torch.tensor(result[name], device="cpu") for name in named]
     if isinstance(run, RecordedRun):
-        values = Backward(run, list(operators.values()), terms).attach(values)
+        values = Backward(run, list(operators.values()), terms, gates).attach(values)
     return {name: each.to(result.state.tensors.device) for name, each in zip(operators, values, strict=True)}
-
-
-class RecordedRun(Run):
-    """Keeps the times of its steps, and checkpoints. The steps are short enough to integrate over."""
-
-    _recorded: Simulation | None = None
-    _stop = _part = math.nan
-
-    def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
-        if self._recorded is not self.simulation:
-            self._recorded, self.checkpoints, self.grid = self.simulation, Checkpoints(), [self.simulation.t_start]
-            self.checkpoints.add(self.simulation.state)
-            terms = CompiledTerms(self.model, self.model.lattice.sites)
-            self._timeline, self._frequencies = Timeline(self.model, terms.coefficients), terms.frequencies()
-            self._stop = math.nan
-        return super().advance(self._step)
-
-    def _step(self, until: float) -> StepReport:
-        optimizer = self.simulation.optimizer
-        time, stop = optimizer.time, self._timeline.stop_before(optimizer.time, until)
-        ahead = 2 * (time - self.grid[-2]) if len(self.grid) > 1 else math.inf
-        peak = self._timeline.fit(time, min(stop, time + ahead), math.inf).peak
-        frequency = float((peak @ self._frequencies).max())
-        size = LONGEST_STEP / frequency if frequency else math.inf
-        if stop != self._stop:
-            self._stop, self._part = stop, (stop - time) / 2 ** bisect.bisect(PIECES, (stop - time) * frequency)
-        report = optimizer.step(until=even_end(time, stop, min(size, self._part)))
-        self.grid.append(report.time)
-        self.checkpoints.add(self.simulation.state)
-        return report
 
 
 class Backward:
     """Ties a run's values to the weights and pulses that they depend on."""
 
-    def __init__(self, run: RecordedRun, operators: list[Operator], terms: list[Dependence]) -> None:
-        self._run, self._operators, self._terms = run, operators, terms
-        self._breaks = [*run.simulation.times, *run.model.corners]
+    def __init__(
+        self, run: RecordedRun, operators: list[Operator], terms: list[Dependence], gates: dict[Gate, Tensor]
+    ) -> None:
+        assert run.recording is not None
+        self._recording, self._operators, self._terms, self._gates = run.recording, operators, terms, gates
+        self._model, self._simulation, grid = run.model, run.recording.simulation, run.recording.grid
+        self._cap = self._simulation.state.bond_dim if run.study is None else run.study.cap or limits.BOND_DIM
+        self._times = grid if len(grid) > 1 else grid * 2  # an empty integral is 0
+        self._instants = {time: gates_at(run.model, time, before) for before, time in itertools.pairwise(grid)}
+        self._breaks = [
+            *self._simulation.times,
+            *run.model.corners,
+            *(time for time, each in self._instants.items() if each),
+        ]
 
     def attach(self, values: list[Tensor]) -> list[Tensor]:
         """Return the values as nodes of the autograd graph."""
-        times = self._run.grid if len(self._run.grid) > 1 else [self._run.grid[0]] * 2  # an empty integral is 0
-        quadrature, kept, self._grids, inputs = Quadrature(times, self._breaks), [], [], []
+        kept, self._grids, inputs = [], [], []
         for term in self._terms:
-            grid = Grid(*quadrature.points(term.pulse.times if isinstance(term.pulse, PiecewiseLinear) else ()))
-            pulse = (
-                pulse_values(term.pulse, grid.points)
-                if term.pulse and len(grid.points)
-                else torch.zeros(0, device="cpu")
-            )
+            grid, pulse = sampled_pulse(term, np.array(self._times))
             if term.weights.requires_grad or pulse.requires_grad:
                 kept.append(term if pulse.requires_grad else term._replace(pulse=None))
                 self._grids.append(grid)
                 inputs += [term.weights, pulse]
         self._terms, self._pulses = kept, [each.detach().numpy() for each in inputs[1::2]]
+        inputs += self._gates.values()
         return list(_Function.apply(self, values, *inputs)) if inputs else values
 
     @independent()
@@ -161,68 +134,75 @@ class Backward:
                 )
         sources = self._sources(cotangents)
         if not sources:
-            return [each for term in self._terms for each in (torch.zeros_like(term.weights), None)]
-        with threads_for(1e2 * self._run.simulation.state.bond_dim**3):
-            found = self._converged(sources)
+            zeros = [each for term in self._terms for each in (torch.zeros_like(term.weights), None)]
+            return [*zeros, *map(torch.zeros_like, self._gates.values())]
+        with threads_for(1e2 * self._simulation.state.bond_dim**3), plain_arithmetic():
+            found, by_gates = self._converged(sources)
         pairs = zip(self._terms, found.by_weights, found.by_pulses, strict=True)
-        return [each for term, a, b in pairs for each in (torch.from_numpy(a), term.pulse and torch.from_numpy(b))]
+        by_terms = [each for term, a, b in pairs for each in (torch.from_numpy(a), term.pulse and torch.from_numpy(b))]
+        return [*by_terms, *by_gates]
 
     def _sources(self, cotangents: tuple[Tensor, ...]) -> dict[float, trains.Train]:
         """Return, for each save time, the observable whose mean changes as the loss does."""
-        simulation, sources = self._run.simulation, {}
+        simulation, sources = self._simulation, {}
         parts = [each.chain(simulation.state.path, simulation.state.tensors.device) for each in self._operators]
         for row, time in enumerate(simulation.times):
             weights = [complex(each[row]).conjugate() for each in cotangents]
-            if any(weights) and time > simulation.t_start:
+            if any(weights) and (time > simulation.t_start or self._recording.first_gates):
                 sources[time] = trains.real_parts(trains.weighted_sum(weights, parts))[0]
         return sources
 
-    def _converged(self, sources: dict[float, trains.Train]) -> Gradients:
+    def _converged(self, sources: dict[float, trains.Train]) -> tuple[Gradients, list[Tensor]]:
         """Go back, and again with shorter steps or larger bonds if the pass itself asks for them."""
-        run, state = self._run, self._run.simulation.state
-        numerics, times, kept, bond_dim, halvings = (
-            run.simulation.numerics,
-            run.grid,
-            run.checkpoints.kept,
-            state.bond_dim,
-            0,
-        )
-        replay = Replay(run.model, state.path, state.bond_dim, numerics)
-        responses = Responses(self._terms, state.path, state.local_dim**2, state.tensors.device)
-        most = bond_dim if run.ladder is None else min(run.ladder.cap or limits.BOND_DIM, 4 * bond_dim)
+        times, kept, bond_dim = self._times, self._recording.checkpoints.kept, self._simulation.state.bond_dim
+        most, halvings = min(self._cap, 4 * bond_dim), 0
         while True:
-            settings = step_options(numerics, bond_dim, state.local_dim)
-            settings = replace(settings, tolerance=max(settings.tolerance, BACKWARD_TOLERANCE))
-            propagator = Propagator(
-                run.model, state.path, settings, True, trains.one_site_means(state.tensors.detach())
-            )
-            found = backward_pass(
-                propagator,
-                Quadrature(times, self._breaks),
-                replay.backwards(times, kept),
-                sources,
-                self._terms,
-                self._grids,
-                responses,
-            )
+            found, by_gates, lost = self._back(sources, times, kept, bond_dim)
             if found.error > QUADRATURE_ERROR and halvings < HALVINGS:
                 times = np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), times).tolist()
                 kept, halvings = {2 * index: chain for index, chain in kept.items() if index % 8 == 0}, halvings + 1
-            elif propagator.projection > GRADIENT_ERROR and bond_dim < most:
+            elif lost > GRADIENT_ERROR and bond_dim < most:
                 bond_dim = min(most, math.ceil(1.6 * bond_dim))
             else:
                 break
-        if max(propagator.projection, found.error) > GRADIENT_ERROR:
-            advice = (
-                f"Raise bond_dim (now {bond_dim})" if propagator.projection > found.error else "Give a smaller max_step"
-            )
-            error = max(propagator.projection, found.error)
-            warnings.warn(
-                f"Do not trust the gradient: its relative error may be about {error:.1g}. {advice}.",
-                AccuracyWarning,
+        causes = [(lost, f"Raise bond_dim (now {bond_dim})."), (found.error, "Give a smaller max_step.")]
+        error, advice = max(
+            [*causes, *((3 * grid.error, "A pulse's derivative is too rough. Smooth it.") for grid in self._grids)]
+        )
+        if error > GRADIENT_ERROR:
+            warn(
+                [
+                    Finding(
+                        "error", error, {"subject": "the gradient", "advice": f"That is relative to its size. {advice}"}
+                    )
+                ],
                 stacklevel=2,
             )
-        return found
+        return found, by_gates
+
+    def _back(
+        self, sources: dict[float, trains.Train], times: list[float], kept: dict[int, trains.Train], bond_dim: int
+    ) -> tuple[Gradients, list[Tensor], float]:
+        """Return the gradients of one pass, and what its bonds have lost."""
+        state, numerics, recording = self._simulation.state, self._simulation.numerics, self._recording
+        replay = Replay(self._model, state.path, state.bond_dim, numerics)
+        settings = step_options(numerics, bond_dim, state.local_dim)
+        settings = replace(settings, tolerance=max(settings.tolerance, BACKWARD_TOLERANCE))
+        propagator = Propagator(self._model, state.path, settings, True, trains.one_site_means(state.tensors.detach()))
+        sums = {gate: torch.zeros_like(matrix) for gate, matrix in self._gates.items()}
+
+        def through_gates(index: int, earlier: trains.Train | None) -> trains.Train | None:
+            gates = recording.first_gates if earlier is None else self._instants.get(times[index])
+            if not gates:
+                return None
+            rho = recording.start if earlier is None else replay.before_gates(earlier, *times[index - 1 : index + 1])
+            back_through(gates, rho, propagator, state.path, sums)
+            return rho
+
+        responses = Responses(self._terms, state.path, state.local_dim**2, state.device)
+        passed = Quadrature(times, self._breaks), replay.backwards(times, kept), sources
+        found = backward_pass(propagator, *passed, self._terms, self._grids, responses, through_gates)
+        return found, list(sums.values()), propagator.projection
 
 
 class _Function(torch.autograd.Function):

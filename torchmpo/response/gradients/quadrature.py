@@ -17,12 +17,6 @@ class Quadrature:
         self._ends = list(zip([0, *inner.tolist()], [*inner.tolist(), len(times) - 1], strict=True))
         self.nodes = np.concatenate([np.arange(first, last + 1) for first, last in self._ends])
 
-    def points(self, more_edges: Sequence[float] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """Return Gauss points and weights on the steps, which are split further at `more_edges`."""
-        edges = np.union1d(self.times, np.clip(more_edges, self.times[0], self.times[-1]))
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (1 + NODES)).ravel(), (halves * WEIGHTS).ravel()
-
     def interpolation(self, points: np.ndarray, width: int) -> sparse.csr_array:
         """Return the matrix that takes values at the nodes to the `points`, by polynomials through `width` nodes."""
         rows, columns, values = zip(*self._stencils(points, width), strict=True)
@@ -38,3 +32,9 @@ class Quadrature:
             gaps = np.where(others, nodes[:, :, None] - nodes[:, None], 1)
             weights = np.where(others, (points[rows, None] - nodes)[:, None] / gaps, 1).prod(2)
             yield rows.repeat(count), (stencils + piece).ravel(), weights.ravel()
+
+
+def gauss_points(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss points and weights on the panels between the edges."""
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + NODES)).ravel(), (halves * WEIGHTS).ravel()

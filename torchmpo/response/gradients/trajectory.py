@@ -7,6 +7,7 @@ import numpy as np
 
 from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import Events
 from torchmpo.options import Numerics
 from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO
@@ -50,15 +51,25 @@ class Replay:
                 yield from self.backwards(times[index:end], self._forwards(kept[index], times[index:end]))
             end = index
 
+    def before_gates(self, chain: Train, begin: float, end: float) -> Train:
+        """Return ρ at `end` without the gates of that instant, from ρ one step earlier."""
+        optimizer = self._optimizer(chain, begin, self._model.with_terms(self._model.terms))
+        while optimizer.time < end:
+            optimizer.step(until=end)
+        return optimizer.mpo.chain()
+
+    def _optimizer(self, chain: Train, time: float, model: Lindbladian) -> TDVP:
+        state = PeriodicMPO(model.lattice, trains.padded(chain, chain[0].device), self._path)
+        optimizer = TDVP(state.enlarged(bond_dim=self._bond_dim), model, self._numerics, time=time, t_end=math.inf)
+        optimizer.events = Events(model, time, done=True)
+        return optimizer
+
     def _forwards(self, chain: Train, times: list[float]) -> dict[int, Train]:
-        state = PeriodicMPO(self._model.lattice, trains.padded(chain, chain[0].device), self._path)
-        state = state.enlarged(bond_dim=self._bond_dim)
-        optimizer = TDVP(state, self._model, self._numerics, time=times[0], t_end=math.inf)
-        checkpoints = Checkpoints()
+        optimizer, checkpoints = self._optimizer(chain, times[0], self._model), Checkpoints()
         for time in times:
             while optimizer.time < time:
                 optimizer.step(until=time)
-            checkpoints.add(state)
+            checkpoints.add(optimizer.mpo)
         return checkpoints.kept
 
 

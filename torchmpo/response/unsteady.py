@@ -1,0 +1,178 @@
+"""Spectra of states that change: the double integral of ⟨A(t′) B(t)⟩ e^{−iω(t′ − t)} over t ≤ t′.
+
+Time is cut into panels between the corners and gates. On each pair of panels the correlation is a polynomial through
+Gauss points, and that is integrated against the exponential. So the cost does not depend on ω.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import spherical_jn
+
+from torchmpo.errors import InputError
+from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.settling import decay_time
+from torchmpo.model.timeline import StepFit, Timeline, even_end
+from torchmpo.response.correlator import Correlator, Source, correlations
+from torchmpo.response.origins import Origin, origins_at, steady_origin
+from torchmpo.response.refine import Outcome, Request
+from torchmpo.runs.findings import Finding, note
+from torchmpo.runs.result import Result
+from torchmpo.runs.timing import start_time
+from torchmpo.state.products import Operator
+from torchmpo.stepping.integrator import StepOptions
+
+ORDER = 6  # Gauss points of a panel
+PANEL, PANEL_TOLERANCE = 3.5, 3e-5  # a panel's length times the fastest frequency, at this tolerance of the steps
+LONGEST = 200  # decay times, for which the correlation of a cycle is followed
+NODES, WEIGHTS = legendre.leggauss(ORDER)
+Calculation = Callable[[StepOptions], Outcome]
+
+
+def calculation(
+    request: Request,
+    start: Any,
+    omegas: np.ndarray,
+    late: list[Operator],
+    early: list[Operator],
+    period: float | None,
+    t_end: float | None,
+) -> tuple[Calculation, list[Finding]]:
+    """Return the calculation of a cycle's spectrum or of a pulse's, and the findings of its start."""
+    model, findings = request.model, []
+    if period is not None:
+        origin = steady_origin(request, start, period=period)
+        begin, end, findings = origin.time, origin.time + period, list(origin.findings)
+        # The gates at the cycle's own time have acted, so the run starts just after them.
+        start, request = (
+            origin.state,
+            request._replace(options=replace(request.options, t_start=begin + 1e-9 * max(period, abs(begin) / 100))),
+        )
+    else:
+        assert t_end is not None
+        begin, end = start_time(request.options.t_start, start if isinstance(start, Result) else None), t_end
+        if start is None or not end > begin:
+            raise InputError(f"The spectrum of a pulse needs a start, and a t_end after its time of {begin:g}.")
+
+    def calculate(settings: StepOptions) -> Outcome:
+        edges = _panels(model, begin, end, PANEL * min(1.0, settings.tolerance / PANEL_TOLERANCE) ** (1 / 8))
+        nodes = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES) / 2).ravel()
+        origins = origins_at(request, start, nodes.tolist())
+        if period is None:
+            delays = [nodes[index:] - time for index, time in enumerate(nodes)]
+            operators = late, [Source(each) for each in early]
+            rows, errors = correlations(model, origins, delays, operators, settings, request.progress)
+            later, doubts = edges, list(origins[0].findings)
+        else:
+            rows, errors, doubts = _over_cycles(request, origins, late, early, period, settings)
+            later = np.append(edges[:-1] + period * np.arange(1 + len(rows[0]) // len(nodes))[:, None], 0)
+            later = later[: len(rows[0]) // ORDER + 1]
+        table = np.zeros((len(nodes), len(rows[0]), len(late), len(early)), dtype=complex)
+        for index, row in enumerate(rows):
+            table[index, index:] = row
+        own = np.linspace(-1, 1, 41) * PANEL / np.diff(edges).max()  # the peak may lie outside the given frequencies
+        values = 2 * _double_integral(table, later, np.concatenate([omegas, own])).real / (period or 1)
+        return Outcome(values[..., : len(omegas)], float(np.abs(values).max()) or 1.0, *errors, tuple(doubts))
+
+    return calculate, findings
+
+
+def _over_cycles(
+    request: Request,
+    origins: list[Origin],
+    late: list[Operator],
+    early: list[Operator],
+    period: float,
+    settings: StepOptions,
+) -> tuple[list[np.ndarray], tuple[float, float], list[Finding]]:
+    """Return the connected correlation from each node of one period, to the same nodes of later ones until it has decayed."""
+    nodes, decay = np.array([each.time for each in origins]), decay_time(request.model, period)
+    traced = [each.state.traced() for each in origins]
+    means = np.array([[each.mean(state) for each in early] for state in traced])
+    sources = [*map(Source, early), Source()]
+    correlators = [Correlator(request.model, [each], late, sources, settings) for each in origins]
+    rows: list[list[np.ndarray]] = [[] for _ in origins]
+    area = height = 0.0
+    for cycle in range(max(3, math.ceil(LONGEST * decay / period))):
+        height = 0.0
+        for first, correlator in enumerate(correlators):
+            for time in nodes[first * (not cycle) :] + cycle * period:
+                values = correlator.at(time - nodes[first], period)
+                rows[first].append(values[:, :-1] - values[:, -1:] * means[first])
+                height = max(height, float(np.abs(rows[first][-1]).max()))
+        area += height * period
+        if has_decayed := cycle and height * max(decay, period) <= request.accuracy * area / 3:
+            break
+    doubt = f"The correlation has not decayed within {cycle + 1} periods: its narrowest lines are wrong."
+    errors = np.max([each.errors for each in correlators], axis=0).tolist()
+    return (
+        [np.array(each) for each in rows],
+        (errors[0], errors[1]),
+        [*origins[0].findings, *[note(doubt)] * (not has_decayed)],
+    )
+
+
+def _panels(model: Lindbladian, begin: float, end: float, phase: float) -> np.ndarray:
+    """Return edges that include every corner and gate, and lie so close that L turns by `phase` in between."""
+    terms = CompiledTerms(model, model.lattice.sites)
+    timeline, frequencies, edges = Timeline(model, terms.coefficients), terms.frequencies(), [begin]
+    gates = [
+        time for gate in model.gates for time in gate.instants(begin, end) if not math.isclose(time, end, rel_tol=1e-11)
+    ]
+
+    def misses(fit: StepFit, size: float) -> np.ndarray:
+        too_long = size * (fit.peak @ frequencies).max() > 1.2 * phase
+        return too_long | (size * frequencies.max(axis=1) * fit.off_parabola > 0.01 * phase**3 / PANEL**3)
+
+    while (time := edges[-1]) < end:
+        stop = timeline.stop_before(time, min([end, *(each for each in gates if each > time)]))
+        frequency = float((np.abs(timeline.at(time + 1e-9 * (stop - time))) @ frequencies).max())
+        trial = even_end(time, stop, min(stop - time, phase / (frequency or 1e-300)))
+        edges.append(timeline.resolved(time, trial, end - begin, misses)[0])
+    return np.array(edges)
+
+
+def _double_integral(table: np.ndarray, edges: np.ndarray, omegas: np.ndarray) -> np.ndarray:
+    """Return ∫∫ C e^{−iω(t′ − t)} from C at the nodes (t, t′, a, b), of which the earlier lie in the first panels."""
+    halves, middles, orders = np.diff(edges) / 2, (edges[1:] + edges[:-1]) / 2 - edges[0], np.arange(ORDER)
+    to_series = (orders + 0.5)[:, None] * legendre.legvander(NODES, ORDER - 1).T * WEIGHTS
+    moments = _legendre_transforms(ORDER, omegas[:, None] * halves)
+    weights = (moments @ to_series * (halves * np.exp(-1j * omegas[:, None] * middles))[..., None]).reshape(
+        len(omegas), -1
+    )
+    panels = np.arange(table.shape[1]) // ORDER
+    apart = table * (panels[: len(table), None] < panels)[..., None, None]
+    total = np.einsum("wi,ijab,wj->abw", weights[:, : len(table)].conj(), apart, weights, optimize=True)
+    # Within one panel only the nodes with t ≤ t′ are known. They fix a polynomial of the same total degree.
+    first, second = np.triu_indices(ORDER)
+    powers = first, ORDER - 1 - second
+
+    def basis(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return legendre.legvander(x, ORDER - 1)[..., powers[0]] * legendre.legvander(y, ORDER - 1)[..., powers[1]]
+
+    fine, fine_weights = legendre.leggauss(ORDER + 1)
+    gaps = 1 + fine[:, None]  # t′ − t in half panels. The integral at a fixed gap is a polynomial in it.
+    starts = -1 + (2 - gaps) * (1 + NODES) / 2
+    along = (
+        np.einsum("gnk,n->gk", basis(starts, starts + gaps), WEIGHTS)
+        * (2 - gaps)
+        / 2
+        @ np.linalg.inv(basis(NODES[first], NODES[second]))
+    )
+    degrees = np.arange(ORDER + 1)
+    series = (degrees + 0.5)[:, None] * legendre.legvander(fine, ORDER).T * fine_weights @ along
+    for panel, half in enumerate(halves[: len(table) // ORDER]):
+        own = _legendre_transforms(ORDER + 1, omegas * half) * np.exp(-1j * omegas * half)[:, None]
+        total += half**2 * np.einsum("wk,kab->abw", own @ series, table[ORDER * panel + first, ORDER * panel + second])
+    return total
+
+
+def _legendre_transforms(count: int, turns: np.ndarray) -> np.ndarray:
+    """Return ∫ P_n(x) e^{−i turn x} dx from −1 to 1, with a last axis for n < `count`."""
+    orders, turns = np.arange(count), turns[..., None]
+    return 2 * np.where(turns < 0, 1j, -1j) ** orders * spherical_jn(orders, np.abs(turns))
