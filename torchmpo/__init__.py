@@ -39,6 +39,9 @@ _HOMES = {
     "response.gap": "liouvillian_gap",
     "response.gradients.evolution": "differentiable_evolve",
     "api": "evolve load mean_field steady_state",
+    "unravelling.api": "trajectories",
+    "model.noise": "AtomNoise",
+    "runs.findings": "Finding",
     "export": "to_qutip",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -60,11 +63,13 @@ if TYPE_CHECKING:
     from torchmpo.model.infinite import InfiniteChain, InfinitePlane
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
+    from torchmpo.model.noise import AtomNoise
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
     from torchmpo.response.correlations import g2, two_time
     from torchmpo.response.gap import liouvillian_gap
     from torchmpo.response.gradients.evolution import differentiable_evolve
     from torchmpo.response.spectra import spectrum
+    from torchmpo.runs.findings import Finding
     from torchmpo.runs.result import Result
     from torchmpo.runs.verdict import Verdict
     from torchmpo.state.mpo import PeriodicMPO
@@ -90,6 +95,7 @@ if TYPE_CHECKING:
         schmidt_values,
         smallest_eigenvalue,
     )
+    from torchmpo.unravelling.api import trajectories
 else:
 
     def __getattr__(name: str) -> Any:

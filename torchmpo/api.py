@@ -17,6 +17,7 @@ from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.table import Observables
 from torchmpo.runs.timing import search_times
 from torchmpo.runs.verdict import Verdict
+from torchmpo.unravelling.folder import load_ensemble
 
 MEAN_FIELD_WEIGHT = 1e-4
 
@@ -131,6 +132,8 @@ def load(folder: str | Path) -> Result:
     checkpoint = read_checkpoint(Path(folder))
     if checkpoint is None:
         raise InputError(f"There is no checkpoint in {folder}.")
+    if "ensemble" in checkpoint:
+        return load_ensemble(Path(folder), checkpoint["ensemble"])
     return result_from(checkpoint.get("answer") or checkpoint["record"])
 
 

@@ -17,9 +17,10 @@ from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
 from torchmpo.runs.timing import regular_times, search_times
 from torchmpo.state.shots import bases_of, sample
+from torchmpo.unravelling.run import EnsembleRun
 
 
-def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Run:
+def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Any:
     """Return the run that a run file describes, having refused whatever can be refused."""
     model, options, initial = runfile.build_model(config), runfile.run_options(config), config["initial"]
     with runfile.located("evolve"):
@@ -31,13 +32,28 @@ def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Run:
             with warnings.catch_warnings(action="ignore"):  # it warns when the shots are drawn
                 bases_of(basis, model.lattice.sites, model.local_dim, reading)
     start = initial.get("state")
-    if "run" in initial and (checkpoint is None or options.accuracy is not None):
+    count, unravelling = config["evolve"].get("trajectories"), config["evolve"].get("unravelling", "auto")
+    if "run" in initial and (checkpoint is None or options.accuracy is not None or count is not None):
         start = load(initial["run"]).state
+    if count is not None:
+        if checkpoint is not None and "ensemble" not in checkpoint:
+            raise InputError("Cannot resume a run of evolve with trajectories. Start a new run.")
+        return EnsembleRun(
+            model,
+            start,
+            times,
+            options,
+            None if count == "auto" else count,
+            unravelling,
+            checkpoint and checkpoint["ensemble"],
+        )
     return assemble(model, start, times, options, checkpoint)
 
 
-def describe(run: Run) -> str:
-    """Return the resolved model and settings, the estimator and the memory estimate."""
+def describe(run: Run | EnsembleRun) -> str:
+    """Return the resolved model and settings, the method and the memory estimate."""
+    if isinstance(run, EnsembleRun):
+        return run.describe()
     settings = ", ".join(f"{key} = {value}" for key, value in run.settings().items() if value is not None)
     return f"{run.model}\n{len(run.simulation.times)} rows; {settings}\n{announcement(run)}"
 
@@ -65,12 +81,14 @@ def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
         return _carried_out(run_of(config, checkpoint), config, path, checkpoint)
 
 
-def _carried_out(run: Run, config: Config, path: Path, earlier: dict[str, Any] | None = None) -> Result:
+def _carried_out(run: Run | EnsembleRun, config: Config, path: Path, earlier: dict[str, Any] | None = None) -> Result:
     output = config["output"]
     folder = {"path": path, "earlier": earlier, "config": config} | {
         key: output[key] for key in runfile.FOLDER_KEYS if key in output
     }
-    result = drive(run, progress=True, folder=folder)
+    result = (
+        run.carry_out(True, path, config) if isinstance(run, EnsembleRun) else drive(run, progress=True, folder=folder)
+    )
     if output.get("shots") and current_group().rank == 0:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

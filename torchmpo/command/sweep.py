@@ -19,6 +19,7 @@ from torchmpo.files.lock import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.files.text import parse_value
 from torchmpo.machine.processes import current_group, independent, require_agreement
+from torchmpo.runs.run import Run
 from torchmpo.state.base import State
 
 
@@ -57,11 +58,18 @@ def check(config: Config, points: list[Point]) -> list[Planned]:
         with runfile.located(label(point)):
             settings = runfile.overridden(config, point.items())
             run = single.run_of(settings)
-            state, sampled = run.simulation.state, bool(run.simulation.optimizer.method.samples)
+            state, sampled = None, True
+            if isinstance(run, Run):
+                state, sampled = run.simulation.state, bool(run.simulation.optimizer.method.samples)
             keys = [key for key in point if tidy(key) in ("evolve.samples", "evolve.seed")]
             if keys and not sampled:
                 raise InputError(f"Contraction ignores {keys[0]}. Add --set evolve.estimator=monte-carlo.")
-        follows = before is not None and _seeks_steady_state(settings, config) and _has_room_for(state, before)
+        follows = (
+            state is not None
+            and before is not None
+            and _seeks_steady_state(settings, config)
+            and _has_room_for(state, before)
+        )
         planned.append(Planned(f"{label(point)}\n{single.describe(run)}", sampled, follows))
         before = state
     return planned

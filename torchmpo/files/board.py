@@ -7,6 +7,7 @@ import numpy as np
 
 from torchmpo import plots
 from torchmpo.runs.simulation import Simulation
+from torchmpo.runs.table import flat
 from torchmpo.state.observables import structure_factor
 
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
@@ -40,7 +41,7 @@ class Board:
             self._samples += report.estimator.get("samples", 0) * report.evaluations
         if row is None:
             return
-        scalars = {f"{'diagnostics' if name in DIAGNOSTICS else 'observables'}/{name}": row[name] for name in row}
+        scalars = {_tag(name): row[name] for name in row}
         if report is not None:
             figures = {"step_size": report.step_size, "residual": report.residual, **report.estimator}
             if self._samples:
@@ -92,3 +93,18 @@ class Board:
 
     def close(self) -> None:
         self._writer.close()
+
+
+def write_columns(folder: Path, table: dict[str, np.ndarray], t_start: float) -> None:
+    """Write the events of a finished table, in place of any earlier ones."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    unit = time_unit(table["t"].tolist(), t_start)
+    with SummaryWriter(str(folder), purge_step=0) as writer:
+        for index, time in enumerate(table["t"]):
+            for name, value in flat({name: column[index] for name, column in table.items()}).items():
+                writer.add_scalar(_tag(name), value, round((time - t_start) / unit))
+
+
+def _tag(column: str) -> str:
+    return f"{'diagnostics' if column in DIAGNOSTICS else 'observables'}/{column}"

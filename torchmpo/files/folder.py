@@ -31,6 +31,8 @@ def progress_of(model: Lindbladian, record: dict[str, Any]) -> dict[str, Any]:
 
 def require_same_physics(checkpoint: dict[str, Any], model: Lindbladian) -> None:
     """Refuse a model whose fingerprint is not the saved one, naming the part that differs."""
+    if "ensemble" in checkpoint:
+        raise InputError("Cannot resume: the folder holds trajectories. Go on with those, or choose another folder.")
     saved, now = checkpoint["physics"], progress_of(model, checkpoint["record"])["physics"]
     for name in (name for name in {**saved, **now} if saved.get(name) != now.get(name)):
         raise InputError(f"Cannot resume: {name} differs from the saved run. Start a new run from its state.")

@@ -66,31 +66,43 @@ def read_table(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"Cannot read the table {path}: {error}") from None
 
 
-def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
-    """Write a checkpoint, and keep the one before."""
+def serialised(content: dict[str, Any]) -> bytes:
+    """Return tensors and plain values as the bytes of a file, headed by the format version."""
     import torch
 
     buffer = io.BytesIO()
     torch.save(plain({"format_version": FORMAT_VERSION, **content}), buffer)
-    write_whole(folder / CHECKPOINTS[0], buffer.getvalue(), keep_as=folder / CHECKPOINTS[1])
+    return buffer.getvalue()
+
+
+def read_saved(path: Path) -> dict[str, Any] | None:
+    """Return what `serialised` wrote, or None if the file is damaged."""
+    import torch
+
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+            if archive.testzip() is not None:
+                return None
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError):
+        return None
+    return current_format(content, path)
+
+
+def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    """Write a checkpoint, and keep the one before."""
+    write_whole(folder / CHECKPOINTS[0], serialised(content), keep_as=folder / CHECKPOINTS[1])
 
 
 def load_checkpoint(folder: Path) -> dict[str, Any] | None:
     """Return the newest checkpoint that is whole, or None if the run never wrote one."""
-    import torch
-
     present = [folder / name for name in CHECKPOINTS if (folder / name).exists()]
     for path in present:
-        try:
-            with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile
-            content = torch.load(path, map_location="cpu", weights_only=True)
-        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError):
+        if (content := read_saved(path)) is None:
             continue
         if path.name != CHECKPOINTS[0]:
             log.warning(f"{folder / CHECKPOINTS[0]} is damaged or missing: falling back to the previous checkpoint.")
-        return current_format(content, path)
+        return content
     if present:
         raise InputError(f"Every checkpoint in {folder} is damaged. Its table is as it was; run again in a new folder.")
     return None

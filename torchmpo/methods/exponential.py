@@ -49,6 +49,7 @@ class ExponentialMethod(Method):
     """
 
     is_weighted = True  # whether the state is an MPO, with the weighted metric
+    step_gain = 1.0  # of the error of the steps, where their order is above the second
     _gain: Any = 1.0
 
     def __init__(
@@ -82,7 +83,7 @@ class ExponentialMethod(Method):
         drift, statistics, sites = self._write(done), done.statistics, self.terms.cell
         rate = self.terms.relaxation_rate(done.values)
         projection, stepping = self._budget.add(done, rate, self._gain)
-        self._errors = StepErrors(projection, 0.0, stepping, rate)
+        self._errors = StepErrors(projection, 0.0, self.step_gain * stepping, rate)
         residual = math.sqrt(statistics.residuals.sum() / statistics.sweeps / sites)
         return StepReport(
             time=done.end,

@@ -65,6 +65,10 @@ class Lattice:
         require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Set a cutoff.")
         return np.linalg.norm(self._wrapped(self.positions - self.positions[:rows, None]), axis=-1)
 
+    def displacements(self, pairs: np.ndarray) -> np.ndarray:
+        """Return the way from the first site of each pair to the second, by minimum image: (P, axes)."""
+        return self._wrapped(self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]])
+
     def ahead(self, pairs: np.ndarray) -> np.ndarray:
         """Return 1 where a pair's second site lies ahead of its first, 0 where behind, and 1/2 where it is either.
 
@@ -72,7 +76,7 @@ class Lattice:
         """
         if not any(self.periodic):
             return (pairs[:, 1] > pairs[:, 0]).astype(float)
-        displacements = self._wrapped(self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]])
+        displacements = self.displacements(pairs)
         sign: np.ndarray = np.zeros(len(pairs))
         for step, side, wraps in zip(displacements.T, self.shape, self.periodic, strict=True):
             decides = (step != 0) & ~(wraps & (2 * np.abs(step) == side))

@@ -127,6 +127,8 @@ class Lindbladian:
             rows, pairs, weights = lattice.sites, np.argwhere(table), table[table != 0]
         weights = weights * lattice.ahead(pairs)
         self._add(HamiltonianTerm, label, factor * product, pairs[weights != 0], weights[weights != 0], schedule, rows)
+        if matrix is None:
+            self.terms[-1] = replace(self.terms[-1], alpha=law.alpha)
         if dropped:
             self.dropped[label] = dropped
         return self

@@ -30,6 +30,7 @@ class Term:
     period: int
     schedule: Schedule | None
     spread: Spread | None = None
+    alpha: float | None = None  # of a power law, so that the term can follow atoms that move
 
     def placements(self, rows: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the sites and weights of the placements that start below `rows`, a multiple of the period."""

@@ -44,6 +44,8 @@ class Run:
         self._after, self._times = start if isinstance(start, Result) else None, times
         self.start_is_implied = options.t_start is None and self._after is None and checkpoint is None
         start = start.state if isinstance(start, Result) else start
+        if self._after and "accuracy" not in self._after.settings and options.accuracy is None and checkpoint is None:
+            options = replace(options, bond_dim=options.bond_dim or min(start.bond_dim, limits.BOND_DIM))
         has_bonds = choice.keeps_bond_dim(model, start) or (checkpoint is not None and not saved.get("study"))
         if options.accuracy is None and options.bond_dim is None and not has_bonds:
             options = replace(options, accuracy=DEFAULT_ACCURACY)

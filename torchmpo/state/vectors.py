@@ -24,14 +24,19 @@ BLOCK = 16  # one-site matrices are joined up to this size, so that a pass over 
 
 def joined(matrices: Tensor) -> list[Tensor]:
     """Return the Kronecker products of runs of one-site matrices (…, N, d, d)."""
-    sites, levels = matrices.shape[-3:-1]
-    length, blocks = max(1, int(math.log(BLOCK, levels) + 1e-9)), []
-    for run in np.array_split(np.arange(sites), -(-sites // length)):
-        block = matrices[..., run[0], :, :]
-        for site in run[1:].tolist():
+    blocks = []
+    for first, *others in _runs(*matrices.shape[-3:-1]):
+        block = matrices[..., first, :, :]
+        for site in others:
             block = (block[..., :, None, :, None] * matrices[..., site, None, :, None, :]).flatten(-4, -3).flatten(-2)
         blocks.append(block)
     return blocks
+
+
+@functools.cache
+def _runs(sites: int, local_dim: int) -> list[list[int]]:
+    length = max(1, int(math.log(BLOCK, local_dim) + 1e-9))
+    return [run.tolist() for run in np.array_split(np.arange(sites), -(-sites // length))]
 
 
 def rotated(vectors: Tensor, blocks: Sequence[Tensor]) -> Tensor:
@@ -154,11 +159,11 @@ class TracedVectors(Traced):
 
     def site_marginals(self) -> Tensor:
         levels, vectors, matrices = self.local_dim, self._vectors.reshape(-1, self._vectors.shape[-1]), []
-        for block in joined(torch.empty(self.cell, levels, levels, device="meta")):
-            size = len(block)
+        for run in _runs(self.cell, levels):
+            size = levels ** len(run)
             rows = vectors.reshape(len(vectors), size, -1)
             reduced, vectors = (rows @ rows.mH).to(torch.complex128), rows.mT.flatten(1)
-            for before in (levels**site for site in range(round(math.log(size, levels)))):
+            for before in (levels**site for site in range(len(run))):
                 shape = (before, levels, size // before // levels)
                 matrices.append(torch.einsum("nasbatb->nst", reduced.view(-1, *shape, *shape)))
         basis = torch.as_tensor(hermitian_basis(levels), device=self.device)

@@ -43,6 +43,7 @@ class WholeVector(ExponentialMethod):
     """Exact apart from its steps, at a cost that doubles with each spin."""
 
     name, choice, forms, is_weighted, is_exact = "vector", "by exact exponentials", (Vector,), False, True
+    step_gain = 0.25
     _written: torch.Tensor | None = None
 
     @classmethod

@@ -1,0 +1,1 @@
+"""Quantum trajectories: a noisy model as an ensemble of kets that jump."""

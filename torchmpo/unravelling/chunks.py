@@ -1,0 +1,127 @@
+"""A chunk is a run of consecutive trajectories: the unit of work, of a rank's share and of a file."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmpo.machine.devices import choose_device
+from torchmpo.machine.memory import free_memory
+from torchmpo.methods.base import Problem
+from torchmpo.methods.kets.batch import can_share_batch
+from torchmpo.methods.kets.mps import KetSplitting
+from torchmpo.options import RunOptions
+from torchmpo.runs.measurements import Columns, Moments
+from torchmpo.runs.table import observables_of
+from torchmpo.state import trains
+from torchmpo.state.kets import Ket, right_canonical
+from torchmpo.unravelling.members import Member, Source
+from torchmpo.unravelling.propagation import Batch, KetBatch, VectorBatch
+
+CACHE_ENTRIES, LARGEST_BATCH = 2**18, 512  # amplitudes of a batch on a CPU, and its rows anywhere
+BYTES_PER_AMPLITUDE = 400  # with the stages, the phases and the checks of a step
+KEPT_BYTES = 2**30  # of final states; later trajectories add to the tables alone
+Chunk = dict[str, Any]
+
+
+class Worker:
+    """Runs chunks at fixed settings. `options` name the method, "vector" or "ket", and have its bond dimension."""
+
+    def __init__(self, source: Source, times: list[float], options: RunOptions, gates_done: bool) -> None:
+        model, self._times, self._options = source.model, times, options
+        self._source, self._span, self._gates_done = source, (options.t_start or 0.0, times[-1]), gates_done
+        self._is_vector, bond_dim = options.numerics.method == "vector", options.bond_dim or 1
+        start = Problem(model, source.member(0, False).ket, options, 0.0)
+        self._like: Ket = KetSplitting.start(start, bond_dim, None, None).state
+        self._columns, self._observables = Columns(self._like.traced()), observables_of(options.observables, model)
+        sites, levels = model.lattice.sites, model.local_dim
+        self._entries = levels**sites if self._is_vector else sites * levels * bond_dim**2
+        self.device = choose_device(
+            options.device, (LARGEST_BATCH * self._entries) ** (1 / 3) if self._is_vector else self._like.typical_bond
+        )
+        self.kept = max(64, KEPT_BYTES // (16 * self._entries * (len(times) if options.keep_states else 1)))
+        self.quiet: Chunk | None = None
+        self._quiet_states: list[Any] = []
+
+    def batch_size(self, count: int) -> int:
+        """Return how many of `count` trajectories make a chunk. It is even, since neighbours pair up for the purity."""
+        entries = CACHE_ENTRIES if self.device.type == "cpu" else free_memory(self.device) // BYTES_PER_AMPLITUDE
+        size = (
+            min(LARGEST_BATCH, entries // self._entries, -(-count // (8 if self.device.type == "cpu" else 1)))
+            if self._is_vector
+            else 2
+        )
+        return max(2, size + size % 2)
+
+    def follow_quiet_path(self) -> None:
+        """Compute the trajectory that has no candidate. All others are then drawn to have at least one."""
+        self.quiet, states = self._measured([self._source.member(None, False)], 0, keep=True)
+        self._quiet_states = [each[0] for each in states]
+
+    def members(self, first: int, last: int) -> list[Member]:
+        return [self._source.member(index, self.quiet is not None) for index in range(first, last)]
+
+    def chunk(self, first: int, last: int) -> Chunk:
+        """Run the trajectories from `first` up to `last`."""
+        return self.chunk_of(self.members(first, last), first)
+
+    def chunk_of(self, members: list[Member], first: int) -> Chunk:
+        return self._measured(members, first, keep=False)[0]
+
+    def _measured(self, members: list[Member], first: int, keep: bool) -> tuple[Chunk, list[list[Any]]]:
+        """Return the chunk, whose arrays are (members, times, …), and if asked the states at all times."""
+        batches, rows, kept = self._batches(members), [], []
+        for index, time in enumerate(self._times):
+            for batch in batches:
+                batch.advance(time)
+            states = [state for batch in batches for state in batch.states()]
+            parts = zip(*(batch.moments(self._columns) for batch in batches), strict=True)
+            row = dict(zip(Moments._fields, map(np.concatenate, parts), strict=True))
+            for name, observable in self._observables.items():
+                row[f"own {name}"] = np.array([observable.function(time, each) for each in states])
+            row["partner"] = np.full(len(states), np.nan)
+            for place in range(first % 2, len(states) - 1, 2):
+                row["partner"][place : place + 2] = _overlap(*states[place : place + 2])
+            row["quiet"] = np.array(
+                [_overlap(each, self._quiet_states[index]) if self._quiet_states else 0.0 for each in states]
+            )
+            rows.append(row)
+            if keep or self._options.keep_states or index == len(self._times) - 1:
+                kept.append([each.copy() for each in states[: max(0, self.kept - first)]])
+        chunk = {
+            "first": first,
+            "last": first + len(members),
+            "rows": {name: torch.from_numpy(np.stack([row[name] for row in rows], axis=1)) for name in rows[0]},
+            "errors": torch.from_numpy(np.array([batch.errors for batch in batches for _ in batch.members])),
+            "steps": max(batch.steps for batch in batches),
+            "states": [[each.record() for each in row] for row in (kept if self._options.keep_states else kept[-1:])],
+            "jumps": [each.jumps for each in members],
+        }
+        return chunk, kept
+
+    def _batches(self, members: list[Member]) -> list[Batch]:
+        settings = self._span, self._gates_done, self._options, self.device
+        if not self._is_vector:
+            return [KetBatch(each, *settings, self._like) for each in members]
+        groups: list[list[Member]] = []
+        for member in members:
+            own, other = member.unravelled, groups[-1][0].unravelled if groups else None
+            same_gates = other is own or not (own.model.gates or (other and other.model.gates))
+            if other is None or not (same_gates and can_share_batch(own.terms, other.terms)):
+                groups.append([])
+            groups[-1].append(member)
+        return [VectorBatch(group, *settings) for group in groups]
+
+
+def _overlap(first: Any, second: Any) -> float:
+    """Return |⟨ψ|φ⟩|² of two kets of one form."""
+    if isinstance(first, Ket):
+        return (
+            abs(
+                trains.overlap(
+                    [each.conj() for each in right_canonical(first.tensors)], right_canonical(second.tensors)
+                )
+            )
+            ** 2
+        )
+    return float(torch.vdot(first.amplitudes.to(second.amplitudes), second.amplitudes).abs()) ** 2

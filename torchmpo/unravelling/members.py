@@ -1,0 +1,177 @@
+"""One trajectory before it runs: its model, its start and the times at which it may jump, all from its own stream.
+
+Jumps are drawn by thinning. Candidates come at a rate that bounds the true one, and so are known in advance.
+Each is accepted with the ratio of the two rates, when the state has arrived there.
+"""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchmpo.errors import InputError
+from torchmpo.methods.starts import given_ket, given_state, is_pure
+from torchmpo.model.fingerprint import fingerprint
+from torchmpo.model.jumps import Jump, jumps_of, least_variance
+from torchmpo.model.ket_terms import KetTerms
+from torchmpo.model.lindbladian import Lindbladian, current_model
+from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.schedules import required_arguments, value_at
+from torchmpo.model.timeline import Coefficient, Timeline
+from torchmpo.state.kets import Ket
+from torchmpo.state.spectra import density_matrix
+
+LARGEST_MIXTURE = 2**10  # states, among which a correlated mixed start is drawn
+MOST_CANDIDATES = 1e7  # of one trajectory
+WORTHWHILE = 0.02  # the path without jumps is computed once if it has this weight
+
+
+class Candidate(NamedTuple):
+    """The jump happens at `time` if ‖a ψ‖² exceeds `threshold`."""
+
+    time: float
+    jump: Jump
+    threshold: float
+
+
+class Unravelled:
+    """One model with its jumps, and the bound on the rate of each over the times `span`."""
+
+    def __init__(self, model: Lindbladian, span: tuple[float, float], is_physical: bool) -> None:
+        model.check([span[0], *(corner for corner in model.corners if corner > span[0])])
+        self.model, self._span = model if is_physical else least_variance(model), span
+        self.jumps = jumps_of(self.model)
+        schedules = list({id(each.schedule): Coefficient(each.schedule, each.label) for each in self.jumps}.values())
+        self._timeline, known = Timeline(model, schedules), [id(each.schedule) for each in schedules]
+        self._which = np.array([known.index(id(each.schedule)) for each in self.jumps], dtype=int)
+        self._norms = np.array([each.norm_bound**2 for each in self.jumps])
+        self._rates = np.array([each.rate for each in self.jumps]) * self._norms
+        self._peaks = np.ones(len(self.jumps))
+        if not self._timeline.constant and span[1] > span[0]:  # the samples may fall beside the very peak
+            self._peaks = 1.01 * self._timeline.fit(*span, span[1] - span[0]).peak[self._which]
+        self._bounds = self._rates * self._peaks
+        if (count := self._bounds.sum() * (span[1] - span[0])) > MOST_CANDIDATES:
+            raise InputError(f"Each trajectory would meet {count:.1e} jumps. Noise this strong is a case for evolve.")
+
+    @functools.cached_property
+    def terms(self) -> KetTerms:
+        return KetTerms(self.model)
+
+    def exposure(self, time: float) -> float:
+        """Return the mean number of candidates up to a time."""
+        begin, end = self._span
+        if time <= begin or not self.jumps:
+            return 0.0
+        return float(self._rates @ self._timeline.fit(begin, time, end - begin).mean[self._which]) * (time - begin)
+
+    def candidates(self, random: np.random.Generator, at_least_one: bool) -> list[Candidate]:
+        (begin, end), total = self._span, float(self._bounds.sum())
+        while True:
+            first = (
+                [begin - math.log1p(random.random() * math.expm1(total * (begin - end))) / total]
+                if at_least_one
+                else []
+            )
+            after = max([begin, *first])
+            times = np.sort([*first, *random.uniform(after, end, random.poisson(total * (end - after)))]).tolist()
+            channels = random.choice(len(self.jumps), len(times), p=self._bounds / total) if times else []
+            found = []
+            for time, index in zip(times, channels, strict=True):
+                jump, (passing, threshold) = self.jumps[index], random.random(2)
+                if passing * self._peaks[index] < value_at(jump.schedule, time, jump.label).real:
+                    found.append(Candidate(time, jump, threshold * self._norms[index]))
+            if found or not at_least_one:
+                return found
+
+
+@dataclass
+class Member:
+    """A trajectory. `jumps` records those that have happened: (time, label, sites)."""
+
+    unravelled: Unravelled
+    ket: Ket
+    random: np.random.Generator
+    candidates: deque[Candidate]
+    jumps: list[tuple[float, str, list[int]]] = field(default_factory=list)
+
+    @property
+    def next_time(self) -> float:
+        return self.candidates[0].time if self.candidates else math.inf
+
+    def note(self, candidate: Candidate) -> None:
+        self.jumps.append((candidate.time, candidate.jump.label, candidate.jump.sites.ravel().tolist()))
+
+
+class Source:
+    """Makes the members of an ensemble. `model` is a model, or a function that draws one from a random generator."""
+
+    def __init__(self, model: Any, start: Any, span: tuple[float, float], seed: int, is_physical: bool) -> None:
+        self._span, self._seed, self._is_physical = span, seed, is_physical
+        self._draw: Callable[..., Any] | None = model if callable(model) else None
+        self.model: Lindbladian = current_model(self._drawn(0, self.stream(0)) if self._draw else model)
+        if not self.model.lattice.is_finite:
+            raise InputError(f"trajectories needs a finite lattice, and is not available on {self.model.lattice}.")
+        self.first = Unravelled(self.model, span, is_physical)
+        self._ket = given_ket(self.model, start) if is_pure(self.model, start) else None
+        self._mixture = None if self._ket else _mixture(self.model, start)
+        has_kraus = any(len(gate.kraus) > 1 for gate in self.model.gates)
+        self.differs = bool(self._draw or self._mixture or has_kraus)  # even where there is no jump
+
+    def stream(self, index: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, index])
+
+    def quiet_weight(self) -> float:
+        """Return the weight of the path without any candidate, if that is worth computing once. Otherwise 0."""
+        weight = math.exp(-self.first.exposure(self._span[1]))
+        return 0.0 if self.differs or (self._is_physical and weight < 1) or weight < WORTHWHILE else weight
+
+    def identity(self) -> dict[str, Any]:
+        """Return what a resumed run must share with this one, beside the options."""
+        start = self.member(0, False).ket.traced().site_marginals().numpy() if self._ket else self._mixture[0]  # type: ignore[index]
+        return fingerprint(self.model, *self._span[::-1]) | {"the start": str((np.round(start, 6) + 0).tolist())}
+
+    def member(self, index: int | None, at_least_one: bool) -> Member:
+        """Return a trajectory by its number, or for None the path without any candidate."""
+        random, unravelled = self.stream(index or 0), self.first
+        if self._draw is not None:
+            drawn = current_model(self._drawn(index or 0, random))
+            if (drawn.lattice.sites, drawn.local_dim) != (self.model.lattice.sites, self.model.local_dim):
+                raise InputError(f"The model of trajectory {index} has other sites or levels than the first.")
+            drawn = drawn.with_terms([*drawn.terms, *drawn.gates], self.model.lattice)
+            unravelled = Unravelled(drawn, self._span, self._is_physical)
+        ket = self._ket or self._picked(random)
+        return Member(
+            unravelled, ket, random, deque([] if index is None else unravelled.candidates(random, at_least_one))
+        )
+
+    def _drawn(self, index: int, random: np.random.Generator) -> Any:
+        assert self._draw is not None
+        return self._draw(index, random) if required_arguments(self._draw) == 2 else self._draw(random)
+
+    def _picked(self, random: np.random.Generator) -> Ket:
+        assert self._mixture is not None
+        chances, states = self._mixture
+        picks = (random.random((len(chances), 1)) >= chances.cumsum(1)[:, :-1]).sum(1)
+        kets = states[np.arange(len(picks)), :, picks]
+        if len(kets) < self.model.lattice.sites:
+            return given_ket(self.model, kets[0])
+        return Ket(self.model.lattice, list(torch.from_numpy(kets)[:, :, None, None]), None, 1)
+
+
+def _mixture(model: Lindbladian, start: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues and eigenvectors of each site's state, or of the whole state if it is correlated."""
+    state = given_state(model, start)
+    if state.is_product:
+        marginals = state.traced().site_marginals().cpu().numpy()[np.arange(model.lattice.sites) % state.unit_cell]
+        matrices = np.tensordot(marginals, hermitian_basis(model.local_dim), 1)
+    elif model.local_dim ** min(model.lattice.sites, 64) <= LARGEST_MIXTURE:
+        matrices = density_matrix(state)[None]
+    else:
+        raise InputError("trajectories cannot draw kets from a correlated mixed state of this size. Use evolve.")
+    chances, states = np.linalg.eigh(matrices)
+    return chances.clip(0) / chances.clip(0).sum(1, keepdims=True), states
