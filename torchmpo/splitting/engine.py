@@ -153,8 +153,10 @@ class SweepEngine(Integrator):
     ) -> tuple[CanonicalTrain, SweepStatistics]:
         """Sweep there and back. With L taken a third of a step off the middle, this is Magnus's fourth order."""
         statistics, precision = SweepStatistics.empty(self.operator.sites), self.precision(size)
-        state.sweep(fit.mean - 2 / 3 * fit.slope, size / 2, precision, statistics)
-        state.sweep(fit.mean + 2 / 3 * fit.slope, size / 2, precision, statistics, truncate=truncate)
+        state.sweep(fit.mean - 2 / 3 * fit.slope, size / 2, precision, statistics, probing=truncate or state.is_growing)
+        state.sweep(
+            fit.mean + 2 / 3 * fit.slope, size / 2, precision, statistics, truncate=truncate, probing=state.is_growing
+        )
         return state, statistics
 
     def _shed(self, state: CanonicalTrain) -> None:

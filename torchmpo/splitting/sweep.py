@@ -19,6 +19,7 @@ WHOLE = 2**14  # a chain with so few components keeps them all
 COMPLETE = 16  # and so does an end with so few
 FEWEST_PROBES, PROBE_SHARE = 4, 5  # the sketch has so many states, and one more for so many of the bond's
 UNREAD_SLACK = 30  # a bond's exponential is judged after the sweep, by an estimate one order too large
+GROWING = 0.03  # a sweep that adds this share to the tensors is followed by another that may
 
 
 class CanonicalTrain:
@@ -42,6 +43,7 @@ class CanonicalTrain:
         self._passing: list[Array] = [None] * sites
         self._values = np.zeros(0)
         self._probes = self._products = 0
+        self.residuals, self.is_growing = np.zeros(sites + 1), True  # as of the last sweep that had probes
 
     @property
     def largest_bond(self) -> int:
@@ -89,18 +91,21 @@ class CanonicalTrain:
         truncate: bool = False,
         update: Callable[[LocalProblem, Array], Array] | None = None,
         still: bool = False,
+        probing: bool = True,
     ) -> None:
         """Advance every site by `time` and take every bond back by as much, once along the chain.
 
         With `truncate` the bonds may shrink. If `still`, nothing moves, and the bonds only make room for the motion.
-        `update` replaces the step of a site, and then no bond goes back.
+        `update` replaces the step of a site, and then no bond goes back. With `probing` the next sweep can see what
+        the bonds miss, and can add states to them.
         """
         self._refresh(values)
-        arrays, order, frequency = self.arrays, self._begin(values), self.operator.frequency(values)
+        surveys, before = bool(self._probes), self._entries()
+        arrays, order, frequency = self.arrays, self._begin(values, probing), self.operator.frequency(values)
         tensor, left, advanced = self.tensors[order[0]], self._edge(), False
         tolerance = max(precision.krylov, 2 * arrays.rounding)
 
-        expected, unread = self._products, []
+        expected, unread, residuals = self._products, [], np.zeros_like(self.residuals)
 
         for position, site in enumerate(order):
             bond, is_last = site + self.forward, site == order[-1]
@@ -124,12 +129,12 @@ class CanonicalTrain:
             if complete:
                 basis, rest = arrays.identity(rows), matrix
             else:
-                sketch = self._sketched(tensor, problem) if len(right.open) and not self.whole else None
+                sketch = self._sketched(tensor, problem) if len(right.open) and surveys else None
                 found = split(
                     arrays, matrix, sketch, self.capacity[bond], precision.cutoff, time, truncate and not self.whole
                 )
                 basis, rest = found.basis, arrays.array(found.rest)
-                statistics.residuals[bond] += found.residual**2
+                residuals[bond] = found.residual**2
                 statistics.dropped[bond] += found.dropped**2
             left = self._settle(site, tensor, basis, left, factors, terms)
             if (advanced or not complete) and not (still or update):
@@ -147,6 +152,9 @@ class CanonicalTrain:
             statistics.speed_squared -= float(speeds @ speeds)
         statistics.sweeps, self._products = statistics.sweeps + 1, expected
         self._end(order[-1], self._normalised(tensor))
+        if surveys:
+            self.residuals, self.is_growing = residuals, self._entries() > (1 + GROWING) * before
+        statistics.residuals += self.residuals
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the environments follow from."""
@@ -159,6 +167,8 @@ class CanonicalTrain:
             "tensors": tensors,
             "passing": passing,
             "probes": self._probes,
+            "residuals": self.residuals.tolist(),
+            "is_growing": self.is_growing,
             "values": self._values.tolist(),
         }
 
@@ -168,7 +178,8 @@ class CanonicalTrain:
         self.tensors, self.forward = [arrays.array(each) for each in state["tensors"]], not state["forward"]
         self._passing = [each if each is None else arrays.array(each) for each in state["passing"]]
         order = self._begin(np.array(state["values"]))
-        self._probes = state["probes"]
+        self._probes, self.is_growing = state["probes"], state.get("is_growing", True)
+        self.residuals = np.array(state.get("residuals", self.residuals))
         left = self._edge()
         for site in order[:-1]:
             terms = self.operator.site(site, self.forward)
@@ -178,9 +189,15 @@ class CanonicalTrain:
     def _order(self) -> range:
         return range(len(self.tensors))[:: 1 if self.forward else -1]
 
-    def _begin(self, values: np.ndarray) -> range:
+    def _entries(self) -> int:
+        return sum(math.prod(each.shape) for each in self.tensors)
+
+    def _begin(self, values: np.ndarray, probing: bool = True) -> range:
         self.operator.set_values(values)
-        self._values, self._probes = values, 0 if self.whole else FEWEST_PROBES + self.largest_bond // PROBE_SHARE
+        self._values, self._probes = (
+            values,
+            0 if self.whole or not probing else FEWEST_PROBES + self.largest_bond // PROBE_SHARE,
+        )
         self.environments = self.environments or [self._edge()] * (len(self.tensors) + 1)
         self.environments[0] = self.environments[-1] = self._edge()
         return self._order()
