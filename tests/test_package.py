@@ -6,7 +6,7 @@ from oracles import ROOT, command
 from test_docs import blocks
 
 LAYERS = """errors limits options notebook plots machine model state estimators stepping splitting methods runs files
-driver response unravelling api models export lightning arrays pulser braket command cli"""
+driver response unravelling api models export lightning pulser braket command cli"""
 
 
 def test_imports_go_one_way():

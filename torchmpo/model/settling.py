@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from torchmpo.errors import InputError
+from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear, Schedule, value_at, values_at
 from torchmpo.model.terms import JumpTerm, Term
+from torchmpo.model.timeline import Timeline
 
 CONSTANT = 1e-7  # of its peak: a function that moves by less has settled
 PROBES = np.geomspace(1e-9, 1e6, 4000)  # after the last corner, in units of the pulse's own time scale
 PERIODS = (0, 1, 2, 7, 100)  # that are compared, to tell whether a drive repeats
+FAR_APART = 1e3  # a ratio of two rates
 
 
 def settling_time(model: Lindbladian, start: float = 0.0) -> float:
@@ -67,7 +70,12 @@ def decay_time(model: Lindbladian, period: float | None = None) -> float:
         rates.append(shrinking * len(gate.times) / (gate.every or 1))
     if not any(rates):
         raise InputError("Without a jump nothing relaxes, so there is no steady state to find. Use evolve.")
-    return float(1 / min(rate for rate in rates if rate))
+    weakest = min(rate for rate in rates if rate)
+    if period is None and max(rates) > FAR_APART * weakest:  # a faint jump beside a decay of every site is no slow mode
+        terms = CompiledTerms(model, model.unit_cell) if model.lattice.is_finite else None
+        own = terms.relaxation_rate(Timeline(model, terms.coefficients).at(times[0])) if terms else 0.0
+        weakest = own if own > FAR_APART * weakest else weakest
+    return float(1 / weakest)
 
 
 def _dies_out(term: Term, times: np.ndarray) -> bool:

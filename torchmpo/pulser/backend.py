@@ -1,6 +1,8 @@
 """The backend: evolve each draw of the noise, let Pulser's observables read the states, and average."""
 
 import copy
+import functools
+import itertools
 import math
 import sys
 import warnings
@@ -16,8 +18,10 @@ from torchmpo.driver import drive
 from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group, independent
+from torchmpo.methods.starts import given_ket
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
+from torchmpo.pulser.choice import kets_for
 from torchmpo.pulser.config import MPOConfig
 from torchmpo.pulser.operator import MPOOperator
 from torchmpo.pulser.sequence import NANOSECOND, Draws
@@ -25,13 +29,16 @@ from torchmpo.pulser.state import MPOState, as_start
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import DEFAULT_ACCURACY, Run, settled_options
 from torchmpo.splitting.path import best_path
+from torchmpo.state.ensemble import Ensemble
+from torchmpo.state.lazy import LazyMPO
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.unravelling.run import EnsembleRun
 
 MOST_KEPT = 32  # states of one run; for more times, the settings are found first on so many
 
 
 class MPOBackend(EmulatorBackend):
-    """Emulates a sequence as one density matrix for each draw of the shot-to-shot noise.
+    """Emulates each draw of the shot-to-shot noise as a ket, a density matrix, or a few trajectories.
 
     After `run`, `runs` holds torchmpo's own result of each draw that this process has made, with its verdict.
     """
@@ -45,9 +52,9 @@ class MPOBackend(EmulatorBackend):
         settings = self._config
         noise = (settings.prefer_device_noise_model and sequence.device.noise_model) or settings.noise_model
         settings._backend_options["noise_model"] = noise  # the bitstrings read their errors here
-        self._seed = current_group().share(np.random.randint(2**31) if settings.seed is None else settings.seed)
         shaping = settings.with_modulation, settings.interaction_matrix
-        self._draws = Draws(sequence, noise, *shaping, settings.n_trajectories, self._seed)
+        self._drawn = functools.partial(Draws, sequence, noise, *shaping, settings.n_trajectories)
+        self._draw_noise()
         self._noiseless = Draws(sequence, _silent(noise.with_leakage, len(self._draws.eigenstates)), *shaping).model(0)
         self._start, self._times = self._checked_start(), self._evaluation_times()
         self._observables = [self._adopted(each) for each in settings.observables]
@@ -56,6 +63,8 @@ class MPOBackend(EmulatorBackend):
 
     def run(self) -> Results:
         """Return the observables, averaged over the draws. Several processes share the draws, if there are several."""
+        if self._has_run:
+            self._draw_noise()
         group, count, self.runs = current_group(), len(self._draws.repeats), []
         if count == 1:
             outcomes = self._run_draw(0)
@@ -67,14 +76,22 @@ class MPOBackend(EmulatorBackend):
         for message in next((each[0] for each in doubts if each), ()) if group.rank == 0 else ():
             share = f" That is one of {sum(map(len, doubts))} doubtful draws in {count}." * (count > 1)
             warnings.warn(message + share, AccuracyWarning, stacklevel=2)
-        mixtures = {each.tag: MPOState.mixture for each in self._observables if isinstance(each, StateResult)}
-        return Results.aggregate(outcomes, **mixtures)
+        means: dict[str, Any] = {
+            each.tag: MPOState.mixture for each in self._observables if isinstance(each, StateResult)
+        }
+        means |= {each.tag: _mean for each in self._observables if _is_averaged_expectation(each)}
+        self._has_run = True
+        return Results.aggregate(outcomes, **means)
 
-    def _checked_start(self) -> PeriodicMPO:
+    def _draw_noise(self) -> None:
+        given = self._config.seed
+        self._seed = current_group().share(np.random.randint(2**31) if given is None else given)
+        self._draws, self._has_run = self._drawn(self._seed), False
+
+    def _checked_start(self) -> Any:
         given, draws = self._config.initial_state, self._draws
         if given is None:
-            levels = len(draws.eigenstates)
-            return PeriodicMPO.product_state(draws.lattice, str(draws.ground), bond_dim=1, local_dim=levels)
+            return LazyMPO(given_ket(self._noiseless, str(draws.ground)))
         if draws.noise.state_prep_error:
             raise InputError("state_prep_error is defined for the ground state only: drop it, or initial_state.")
         return as_start(given, draws.eigenstates, draws.lattice, best_path(self._noiseless))
@@ -95,7 +112,7 @@ class MPOBackend(EmulatorBackend):
         if isinstance(observable, Fidelity):
             observable.state = _Target(observable.state)  # type: ignore[assignment]
         if isinstance(observable, Expectation | Fidelity) or hasattr(observable, "one_state"):
-            state = MPOState([(1.0, self._start)], eigenstates=eigenstates)
+            state = MPOState([(1.0, self._start.copy())], eigenstates=eigenstates)
             try:
                 if hasattr(observable, "one_state"):
                     eigenstates.index(observable.one_state or state.infer_one_state())
@@ -113,22 +130,38 @@ class MPOBackend(EmulatorBackend):
         if config.progress and len(draws.repeats) > 1:
             print(f"Draw {index + 1} of {len(draws.repeats)}", file=sys.stderr)
 
-        def visit(time: float, mpo: PeriodicMPO) -> float:
-            state, share = MPOState([(1.0, mpo.enlarged())], eigenstates=draws.eigenstates, seed=random), next(shares)
-            hamiltonian = MPOOperator.hamiltonian(self._noiseless, time, draws.eigenstates)
-            for outcome in outcomes:
-                for each in (*config.callbacks, *(each for each in self._observables if self._is_due(each, share))):
-                    each(config=config, t=share, state=state, hamiltonian=hamiltonian, result=outcome)
+        def visit(time: float, found: Any) -> float:
+            parts = [(weight, LazyMPO(ket)) for weight, ket in found.parts] if isinstance(found, Ensemble) else None
+            state = MPOState(parts or [(1.0, found.copy())], eigenstates=draws.eigenstates, seed=random)
+            hamiltonian, share = MPOOperator.hamiltonian(self._noiseless, time, draws.eigenstates), next(shares)
+            due = [(each, share) for each in config.callbacks]
+            due += [(each, own) for each in self._observables for own in self._own_times(each, share)]
+            for outcome, (each, own) in itertools.product(outcomes, due):
+                each(config=config, t=own, state=state, hamiltonian=hamiltonian, result=outcome)
             return 0.0
 
-        self.runs.append(self._evolve(draws.model(index), visit))
+        model = draws.model(index)
+        count = math.ceil(
+            kets_for(config, model, self._start, draws, len(self._times)) * len(outcomes) / sum(draws.repeats)
+        )
+        seed = int(random.integers(2**62)) if count else 0
+        self.runs.append(self._unravel(model, visit, count, seed) if count else self._evolve(model, visit))
         return outcomes
 
-    def _is_due(self, observable: Any, share: float) -> bool:
-        """Pulser's own test would also take another observable's time, if that is within half a nanosecond."""
+    def _own_times(self, observable: Any, share: float) -> list[float]:
+        """Return the observable's own value of this time, if it is due. Pulser's test would take any within 0.5 ns."""
         times = observable.evaluation_times
         times = self._config.default_evaluation_times if times is None else times
-        return isinstance(times, str) or self._config.is_time_in_evaluation_times(share, times, tol=2e-12)
+        return [share] if isinstance(times, str) else [float(each) for each in times if abs(each - share) <= 2e-12][:1]
+
+    def _unravel(self, model: Lindbladian, visit: Callable[[float, Any], float], count: int, seed: int) -> Result:
+        config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
+        given = {name: getattr(config, name) for name in ("accuracy", "bond_dim", "device")}
+        options = RunOptions.of(**given, t_start=0.0, keep_states=True, seed=seed)
+        result = EnsembleRun(model, self._start.copy(), times, options, count, "auto").carry_out(config.progress)
+        for time, state in zip(times.tolist(), result.states, strict=True):
+            visit(time, state)
+        return replace(result, states=())
 
     def _evolve(self, model: Lindbladian, visit: Callable[[float, PeriodicMPO], float]) -> Result:
         """Show `visit` the state at each time, once, and only from the run that has the accuracy."""
@@ -137,7 +170,7 @@ class MPOBackend(EmulatorBackend):
         options = RunOptions.of(accuracy=accuracy, bond_dim=config.bond_dim, device=config.device, t_start=0.0)
 
         def evolved(times: np.ndarray, options: RunOptions) -> Result:
-            return drive(Run(model, self._start, times, options), progress=config.progress)
+            return drive(Run(model, self._start.copy(), times, options), progress=config.progress)
 
         if accuracy is None:
             return evolved(times, replace(options, observables={"visited": visit}))
@@ -158,6 +191,15 @@ class _Target:
 
     def overlap(self, state: MPOState) -> float:
         return state.overlap(self._state)
+
+
+def _is_averaged_expectation(observable: Any) -> bool:
+    return isinstance(observable, Expectation) and observable.default_aggregation_method.name == "MEAN"
+
+
+def _mean(values: list[Any]) -> Any:
+    """Pulser's own mean takes the type of the first value, and so may drop an imaginary part."""
+    return np.mean(values).item()
 
 
 def _silent(with_leakage: bool, levels: int) -> pulser.NoiseModel:

@@ -4,12 +4,12 @@ from typing import Any
 
 from pulser.backend import EmulationConfig
 
-from torchmpo.errors import InputError, flag, integer
+from torchmpo.errors import InputError, choice, flag, integer
 from torchmpo.options import RunOptions
 from torchmpo.pulser.operator import MPOOperator
 from torchmpo.pulser.state import MPOState
 
-OWN = ("accuracy", "bond_dim", "device", "seed", "progress")
+OWN = ("accuracy", "bond_dim", "device", "seed", "progress", "method")
 # Options of Pulser's own emulator that ask nothing of another backend at these values.
 HARMLESS: dict[str, list[Any]] = {
     "sampling_rate": [1],
@@ -19,7 +19,10 @@ HARMLESS: dict[str, list[Any]] = {
 
 
 class MPOConfig(EmulationConfig):
-    """`accuracy`, `bond_dim` and `device` are those of `evolve`. `seed` fixes the draws of the noise and the shots."""
+    """`accuracy`, `bond_dim` and `device` are those of `evolve`. `seed` fixes the draws of the noise and the shots.
+
+    `method` says how jumps are followed: by the "density-matrix", by "trajectories", or by the faster one.
+    """
 
     _state_type, _operator_type = MPOState, MPOOperator
 
@@ -31,6 +34,7 @@ class MPOConfig(EmulationConfig):
         device: str = "auto",
         seed: int | None = None,
         progress: bool = False,
+        method: str = "auto",
         **options: Any,
     ) -> None:
         RunOptions.of(accuracy=accuracy, bond_dim=bond_dim)
@@ -44,6 +48,7 @@ class MPOConfig(EmulationConfig):
             device,
             None if seed is None else integer("seed", seed, 0, 2**32 - 1),
             any(shown),
+            choice("method", method, ["auto", "density-matrix", "trajectories"]),
         )
         super().__init__(**dict(zip(OWN, own, strict=True)), **options)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import torch
 from pulser.backend import Operator as PulserOperator
 
 from torchmpo.errors import InputError
@@ -14,9 +15,11 @@ from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.pulser.sequence import transition
 from torchmpo.pulser.state import MPOState
 from torchmpo.state import trains
+from torchmpo.state.lazy import compact_form
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.products import Operator
 from torchmpo.state.traced_mpo import TracedChain
+from torchmpo.state.vectors import Vector, acted
 
 Word = tuple[complex, tuple[Operator, ...]]  # a weight, and the factors of a product
 REAL = 1e-10  # a mean whose imaginary part is below this share is real
@@ -75,7 +78,7 @@ class MPOOperator(PulserOperator):
         words = self.words(state.eigenstates)
         if any(factor.sites != state.n_qudits for _, factors in words for factor in factors):
             raise InputError(f"The operator does not act on the state's {state.n_qudits} atoms.")
-        mean = sum(share * weight * _mean(factors, part) for share, part in state.traced() for weight, factors in words)
+        mean = sum(weight * _mean(factors, state) for weight, factors in words)
         return float(mean.real) if abs(mean.imag) <= REAL * max(1, abs(mean)) else complex(mean)
 
     def apply_to(self, state: Any, /) -> "AppliedState":
@@ -121,7 +124,8 @@ class AppliedState(MPOState):
         result = []
         for weight, mpo in self.before.parts:
             alone = MPOState([(weight, mpo)], eigenstates=self.eigenstates)
-            part, chain = alone.traced()[0][1], mpo.chain()
+            mpo = mpo.copy()
+            part, chain = TracedChain(mpo), mpo.chain()
             for side, each in ((1, self.operator), (-1, self.operator.adjoint())):
                 weights, words = zip(*each.words(self.eigenstates), strict=True)
                 factor = trains.weighted_sum(weights, [_chain(word, part) for word in words])
@@ -132,10 +136,27 @@ class AppliedState(MPOState):
         return result
 
 
-def _mean(factors: Sequence[Operator], state: TracedChain) -> complex:
+def _mean(factors: Sequence[Operator], state: MPOState) -> complex:
     if len(factors) == 1:
-        return factors[0].mean(state)
-    return trains.overlap(_chain(factors, state), trains.unpadded(state.tensors))
+        return sum(share * factors[0].mean(part) for share, part in state.traced())
+    if all(isinstance(compact_form(mpo), Vector) for _, mpo in state.parts):
+        return sum(share * _vector_mean(factors, compact_form(mpo)) for share, mpo in state.parts)
+    return sum(
+        share * trains.overlap(_chain(factors, part), trains.unpadded(part.tensors)) for share, part in state.chains()
+    )
+
+
+def _vector_mean(factors: Sequence[Operator], state: Any) -> complex:
+    image = ket = state.amplitudes.cpu().to(torch.complex128)
+    for factor in factors[::-1]:
+        total = 0 * ket if factor.matrix is None else torch.as_tensor(factor.matrix).to(ket) @ image
+        for weight, product in factor.terms:
+            term = image
+            for site, op in product.items():
+                term = acted(term, op, [site], state.local_dim)
+            total += weight * term
+        image = total
+    return complex(torch.vdot(ket, image) / torch.vdot(ket, ket))
 
 
 def _chain(factors: Sequence[Operator], state: TracedChain) -> trains.Train:

@@ -1,6 +1,8 @@
 """From a sequence to Lindbladians, in µs and rad/µs. The noise comes from a private part of Pulser 1.9."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,19 +82,34 @@ class Draws:
         """Return the model of one outcome."""
         trajectory = self._data.noise_trajectories[index].trajectory
         model = Lindbladian(self.lattice, len(self.eigenstates))
-        self._add_drives(model, self._data._sample_with_trajectory(trajectory).to_nested_dict())
+        self._add_drives(
+            model, [each._sample_with_trajectory(trajectory).to_nested_dict() for each in self._channels()]
+        )
         present = ~np.array(list(trajectory.bad_atoms.values()))
-        matrices = trajectory.interaction_matrix.as_array(detach=True) if self._custom is None else self._custom
+        matrices = trajectory.interaction_matrix.as_array(detach=True)
+        if self._custom is not None:  # in the XY basis a single matrix leaves the device's C₆ part as it is
+            matrices = np.concatenate([self._custom, matrices[len(self._custom) :]])
         self._add_interactions(model, matrices * np.outer(present, present) * (1 - np.eye(len(present))))
         op: Any
         for amplitude, op in self._jumps.local_collapse_ops:
             if isinstance(op, str):
                 parts = self._jumps.depolarizing_pauli_2ds.get(op, [(1, op)])
                 op = sum(weight * self._op(name.removeprefix("sigma_")) for weight, name in parts)
-            if amplitude:
+            if amplitude and np.any(op):
                 model.add_jump(op, abs(amplitude) ** 2)
         model.has_bosons = False  # a jump may look like a ladder, but these levels are all that there are
         return model
+
+    def _channels(self) -> Iterator[HamiltonianData]:
+        """Yield the data of each channel alone. Pulser would add the phases of channels that share a transition."""
+        samples = self._data._samples
+        for name, own in samples.channel_samples.items():
+            if own.slots:
+                alone = copy.copy(self._data)
+                alone._samples = replace(
+                    samples, channels=[name], samples_list=[own], _ch_objs={name: samples._ch_objs[name]}
+                )
+                yield alone
 
     def _op(self, letters: str) -> np.ndarray:
         return transition(letters, self.eigenstates)
@@ -105,12 +122,13 @@ class Draws:
             raise InputError("An interaction_matrix does not follow the atoms, so it would ignore the register noise.")
         return matrices
 
-    def _add_drives(self, model: Lindbladian, nested: dict[str, Any]) -> None:
+    def _add_drives(self, model: Lindbladian, channels: list[dict[str, Any]]) -> None:
         times = np.arange(self.duration + 1) * NANOSECOND
-        for basis in sorted({*nested["Global"], *nested["Local"]}):
+        for basis in (basis for basis, (letters, _) in DRIVEN.items() if set(letters) <= set(self.eigenstates)):
             rabi, detuning = np.zeros((2, len(self.atoms), len(times)), dtype=complex)
-            drives: list[tuple[Any, Any]] = [(slice(None), nested["Global"].get(basis))]
-            drives += [(self.atoms.index(atom), each) for atom, each in nested["Local"].get(basis, {}).items()]
+            drives: list[tuple[Any, Any]] = [(slice(None), each["Global"].get(basis)) for each in channels]
+            for local in (each["Local"].get(basis, {}) for each in channels):
+                drives += [(self.atoms.index(atom), samples) for atom, samples in local.items()]
             for rows, samples in drives:
                 if samples:
                     amplitude, phase, shift = (_numbers(samples[name]) for name in ("amp", "phase", "det"))

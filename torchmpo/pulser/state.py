@@ -8,15 +8,20 @@ import numpy as np
 import torch
 from pulser.backend import State
 
+from torchmpo import fidelity
 from torchmpo.errors import InputError, array
 from torchmpo.model.lattice import Chain as OpenChain
 from torchmpo.model.lattice import Lattice
 from torchmpo.state import trains
-from torchmpo.state.importing import density_chain
+from torchmpo.state.importing import density_chain, ket_chain
+from torchmpo.state.kets import Ket
+from torchmpo.state.lazy import LazyMPO, compact_form
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.shots import sample
 from torchmpo.state.spectra import density_matrix
+from torchmpo.state.traced import Traced
 from torchmpo.state.traced_mpo import TracedChain
+from torchmpo.state.vectors import Vector
 
 
 class MPOState(State):
@@ -27,7 +32,7 @@ class MPOState(State):
     ) -> None:
         super().__init__(eigenstates=eigenstates)
         self.parts, self._random = list(parts), np.random.default_rng(seed)
-        self._traced: list[tuple[float, TracedChain]] = []
+        self._traced: list[tuple[float, Traced]] = []
 
     @classmethod
     def mixture(cls, states: Sequence[Self]) -> Self:
@@ -45,17 +50,25 @@ class MPOState(State):
     def n_qudits(self) -> int:
         return self.parts[0][1].lattice.sites
 
-    def traced(self) -> list[tuple[float, TracedChain]]:
-        """Return the parts, ready for expectation values."""
-        self._traced = self._traced or [(weight, TracedChain(mpo)) for weight, mpo in self.parts]
+    def traced(self) -> list[tuple[float, Traced]]:
+        """Return the parts, ready for expectation values. A ket stays a ket."""
+        self._traced = self._traced or [(weight, mpo.traced()) for weight, mpo in self.parts]
         return self._traced
 
+    def chains(self) -> list[tuple[float, TracedChain]]:
+        """Return the parts as MPOs."""
+        return [(weight, TracedChain(mpo.copy())) for weight, mpo in self.parts]
+
     def overlap(self, other: Any, /) -> float:
-        """Return tr(ρ σ)."""
+        """Return tr(ρ σ). As in Pulser, a state that was given by its amplitudes is not normalised."""
         if self._amplitudes is not None and isinstance(other, MPOState) and other._amplitudes is None:
             return other.overlap(self)
         total = 0.0
-        for weight, part in self.traced():
+        if amplitudes := getattr(other, "_amplitudes", None):
+            _require_fit(other, self.eigenstates, self.n_qudits)
+            ket = _ket(amplitudes, self.eigenstates, np.arange(self.n_qudits))
+            return _norm_squared(amplitudes) * sum(weight * fidelity(mpo, ket) for weight, mpo in self.parts)
+        for weight, part in self.chains():
             for share, theirs in mixture_along(other, self.eigenstates, self.n_qudits, part.path):
                 own = trains.unpadded(part.tensors)
                 total += weight * share * trains.overlap(own, [each.to(own[0].device) for each in theirs]).real
@@ -83,13 +96,21 @@ class MPOState(State):
         cls, *, eigenstates: Sequence[Any], n_qudits: int, amplitudes: Mapping[str, Any]
     ) -> tuple[Self, Mapping[str, complex]]:
         chain = _projector(amplitudes, eigenstates, np.arange(n_qudits))
-        return cls([(1.0, from_chain(OpenChain(n_qudits), chain)[0])], eigenstates=eigenstates), amplitudes
+        mpo = from_chain(OpenChain(n_qudits), chain)[0]
+        return cls([(_norm_squared(amplitudes), mpo)], eigenstates=eigenstates), amplitudes
 
 
 def as_start(given: Any, eigenstates: Sequence[str], lattice: Lattice, path: np.ndarray | None) -> PeriodicMPO:
-    """Return any backend's state as an MPO on the lattice."""
-    if isinstance(given, MPOState) and given._amplitudes is None:
-        path = given.parts[0][1].path
+    """Return any backend's state on the lattice. A ket stays a ket."""
+    _require_fit(given, eigenstates, lattice.sites)
+    if amplitudes := getattr(given, "_amplitudes", None):
+        order = np.arange(lattice.sites) if path is None else path
+        train = ket_chain(_ket(amplitudes, eigenstates, order), lattice.sites, len(eigenstates))
+        return LazyMPO(Ket(lattice, train, path, max(each.shape[2] for each in train)))
+    if isinstance(given, MPOState) and len(given.parts) == 1 and isinstance(compact_form(given.mpo), Ket | Vector):
+        return given.mpo
+    if isinstance(given, MPOState):
+        path = given.chains()[0][1].path
     order = np.arange(lattice.sites) if path is None else path
     weights, parts = zip(*mixture_along(given, eigenstates, lattice.sites, order), strict=True)
     return from_chain(lattice, trains.weighted_sum(weights, parts), path)[0]
@@ -99,24 +120,18 @@ def mixture_along(
     given: Any, eigenstates: Sequence[str], sites: int, path: np.ndarray
 ) -> list[tuple[float, trains.Train]]:
     """Return any backend's state as weighted chains along `path`, with these levels."""
-    amplitudes = getattr(given, "_amplitudes", None)
-    count = len(next(iter(amplitudes))) if amplitudes else given.n_qudits
-    fits = set(given.eigenstates) <= set(eigenstates) if amplitudes else given.eigenstates == tuple(eigenstates)
-    if count != sites or not fits:
-        raise InputError(
-            f"The state has {count} atoms with the levels {given.eigenstates}, not {sites} with {eigenstates}."
-        )
-    if amplitudes:
-        return [(1.0, _projector(amplitudes, eigenstates, path))]
+    _require_fit(given, eigenstates, sites)
     if hasattr(given, "to_qobj"):
-        return [(1.0, _dense_along(array("The state", given.to_qobj(), complex), len(eigenstates), path))]
+        values = array("The state", given.to_qobj(), complex)
+        weight = np.vdot(values, values) if values.shape[1] == 1 else np.trace(values)
+        return [(float(weight.real), _dense_along(values, len(eigenstates), path))]
     if not isinstance(given, MPOState):
         raise InputError(f"A {type(given).__name__} is not supported, unless from_state_amplitudes has made it.")
     return [
         (weight, trains.unpadded(part.tensors))
         if np.array_equal(part.path, path)
         else (weight, _dense_along(density_matrix(mpo), len(eigenstates), path))
-        for (weight, part), (_, mpo) in zip(given.traced(), given.parts, strict=True)
+        for (weight, part), (_, mpo) in zip(given.chains(), given.parts, strict=True)
     ]
 
 
@@ -126,11 +141,28 @@ def _dense_along(values: np.ndarray, levels: int, path: np.ndarray) -> trains.Tr
     return density_chain(values.reshape((levels,) * len(axes)).transpose(axes).reshape(values.shape), sites, levels)
 
 
-def _projector(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> trains.Train:
+def _require_fit(given: Any, eigenstates: Sequence[str], sites: int) -> None:
+    amplitudes = getattr(given, "_amplitudes", None)
+    count = len(next(iter(amplitudes))) if amplitudes else given.n_qudits
+    fits = set(given.eigenstates) <= set(eigenstates) if amplitudes else given.eigenstates == tuple(eigenstates)
+    if count != sites or not fits:
+        raise InputError(
+            f"The state has {count} atoms with the levels {given.eigenstates}, not {sites} with {eigenstates}."
+        )
+
+
+def _norm_squared(amplitudes: Mapping[str, Any]) -> float:
+    return sum(abs(complex(each)) ** 2 for each in amplitudes.values())
+
+
+def _ket(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> list[torch.Tensor]:
     units = torch.eye(len(eigenstates), dtype=torch.complex128, device="cpu")[:, :, None, None]
     weights = array("amplitudes", list(amplitudes.values()), complex)
     if not weights.any():
         raise InputError("The ket is zero.")
     kets = [[units[eigenstates.index(word[site])] for site in path] for word in amplitudes]
-    mps = [tensor.transpose(0, 1) for tensor in trains.weighted_sum(weights.tolist(), kets)]
-    return density_chain(mps, len(path), len(eigenstates))
+    return [tensor.transpose(0, 1) for tensor in trains.weighted_sum(weights.tolist(), kets)]
+
+
+def _projector(amplitudes: Mapping[str, Any], eigenstates: Sequence[str], path: np.ndarray) -> trains.Train:
+    return density_chain(_ket(amplitudes, eigenstates, path), len(path), len(eigenstates))

@@ -116,8 +116,9 @@ def g2(
     doubts = list(grid.origins[-1].findings) if is_exact else grid.origins[-1].doubts(grid.request, share**2)
     if grid.liouvillian is None:
         return grid.request.refined(calculate, doubts, share)
+    values = calculate(None).values
     warn(doubts, stacklevel=3)
-    return calculate(None).values
+    return values
 
 
 class Grid:

@@ -98,6 +98,7 @@ def steady_origin(
 def origins_at(request: Request, start: Any, times: Sequence[float], faintness: float = 1.0) -> list[Origin]:
     """Return the states at rising times, from one run."""
     options = request.run_options(faintness, keep_states=True)
+    options = replace(options, t_start=start_time(options.t_start, start if isinstance(start, Result) else None))
     own = getattr(start, "state", start)
     if isinstance(own, PeriodicMPO) and options.bond_dim is not None and is_own_mpo(own):
         options = replace(options, bond_dim=max(options.bond_dim, own.bond_dim))

@@ -15,6 +15,7 @@ from torchmpo.runs.measurements import Columns, Moments
 from torchmpo.runs.table import observables_of
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket, right_canonical
+from torchmpo.state.shots import sample
 from torchmpo.unravelling.members import Member, Source
 from torchmpo.unravelling.propagation import Batch, KetBatch, VectorBatch
 
@@ -40,6 +41,7 @@ class Worker:
             options.device, (LARGEST_BATCH * self._entries) ** (1 / 3) if self._is_vector else self._like.typical_bond
         )
         self.kept = max(64, KEPT_BYTES // (16 * self._entries * (len(times) if options.keep_states else 1)))
+        self.shots = 0  # that each member gives at the last time
         self.quiet: Chunk | None = None
         self._quiet_states: list[Any] = []
 
@@ -97,6 +99,11 @@ class Worker:
             "states": [[each.record() for each in row] for row in (kept if self._options.keep_states else kept[-1:])],
             "jumps": [each.jumps for each in members],
         }
+        if self.shots:
+            seeds = [int(each.random.integers(2**62)) for each in members]
+            chunk["shots"] = np.array(
+                [sample(ket, self.shots, seed=seed) for ket, seed in zip(states, seeds, strict=True)]
+            )
         return chunk, kept
 
     def _batches(self, members: list[Member]) -> list[Batch]:

@@ -28,7 +28,14 @@ from torchmpo.state.spectra import density_matrix
 
 LARGEST_MIXTURE = 2**10  # states, among which a correlated mixed start is drawn
 MOST_CANDIDATES = 1e7  # of one trajectory
+LARGEST_QUICK_MATRIX, JUMPS_PER_SITE = 2**7, 1.0  # with fewer states, or more jumps, ρ is cheap
 WORTHWHILE = 0.02  # the path without jumps is computed once if it has this weight
+
+
+def favours_kets(model: Lindbladian, jumps: float) -> bool:
+    """Say whether trajectories with so many `jumps` each should reach the error of shots before an MPO does."""
+    sites = model.lattice.sites
+    return model.local_dim ** min(sites, 64) > LARGEST_QUICK_MATRIX and jumps <= JUMPS_PER_SITE * sites
 
 
 class Candidate(NamedTuple):

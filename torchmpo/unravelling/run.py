@@ -81,6 +81,7 @@ class EnsembleRun:
         for name in (name for name in self._identity if saved and saved["identity"].get(name) != self._identity[name]):
             raise InputError(f"Cannot resume: {name} differs from the saved trajectories. Start a new run.")
         self.plan: dict[str, Any] = saved
+        self.chunks: list[Chunk] = []
 
     def describe(self) -> str:
         """Return the model and the method, without running anything."""
@@ -116,11 +117,12 @@ class EnsembleRun:
         }
         return worker
 
-    def carry_out(self, progress: bool, path: Path | None = None, config: Any = None) -> Result:
-        """Run what is missing. A folder at `path` must have been claimed."""
+    def carry_out(self, progress: bool, path: Path | None = None, config: Any = None, shots: int = 0) -> Result:
+        """Run what is missing. A folder at `path` must have been claimed. Each member adds `shots` to its chunk."""
         group, shown = self._group, progress and self._group.rank == 0
         worker = self.prepared(shown)
-        chunks: list[Chunk] = group.on_root(lambda: folder.saved_chunks(path)) if path else []
+        worker.shots, worker.kept = shots, 2 if shots else worker.kept
+        chunks = self.chunks = group.on_root(lambda: folder.saved_chunks(path)) if path else []
         accuracy, is_exact = self._options.accuracy or DEFAULT_ACCURACY, self.plan["quiet_weight"] == 1
         if self.count is not None and self.count < count_of(chunks):
             raise InputError(f"The folder has {count_of(chunks)} trajectories already, more than {self.count}.")

@@ -1,0 +1,1 @@
+"""The differential harness: every function that returns a number, on seeded random models, against an oracle."""

@@ -1,0 +1,92 @@
+"""Checks beyond any dense oracle: closed forms on infinite lattices, and properties of 30 sites and more."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.stats
+
+import torchmpo as tm
+from experiments.harness.judge import QUIET, check, gap
+from experiments.harness.oracle import SPIN, ising_with_decay
+
+
+@check("infinite, product formula")
+def product_formula(random: np.random.Generator) -> float:
+    """Ising couplings with decay, on a chain, a square, a triangular or an oblique lattice."""
+    is_plane, unit = random.random() < 0.4, 10.0 ** random.integers(-6, 10)
+    slant = [[0, 1], [0.5, 3**0.5 / 2], [random.uniform(0, 0.4), random.uniform(1, 1.3)]][random.integers(3)]
+    vectors = np.array([[1, 0], slant] if is_plane else [[1.0]])
+    alpha, strength = random.uniform(4 if is_plane else 2, 6), random.uniform(0.05, 0.25 if is_plane else 0.8)
+    rate, time, accuracy = random.uniform(0.5, 2), random.uniform(0.3, 1.2), 1e-2 if is_plane else 1e-3
+    model = tm.Lindbladian(tm.InfinitePlane(vectors) if is_plane else tm.InfiniteChain())
+    model.add_coupling("z", "z", strength * unit, alpha=alpha).add_jump("-", rate * unit)
+    result = tm.evolve(model, "+x", [time / unit], accuracy=accuracy, **QUIET)
+    reach = np.arange(-150, 151) if is_plane else np.arange(-(10**5), 10**5 + 1)
+    distances = np.linalg.norm(
+        np.stack(np.meshgrid(*[reach] * len(vectors)), -1).reshape(-1, len(vectors)) @ vectors, axis=1
+    )
+    true = np.exp(-rate * time / 2) * ising_with_decay(strength / distances[distances > 0] ** alpha, rate, time).prod()
+    return gap([result["mx"][-1], result["my"][-1]], [true.real, true.imag]) / accuracy
+
+
+@check("infinite, free fermions")
+def free_fermions(random: np.random.Generator) -> float:
+    """Hopping with dephasing from a pattern that repeats: the matrix ⟨c†c⟩ obeys a closed equation."""
+    hopping, rate, time = random.uniform(0.3, 1), random.uniform(0.3, 2), random.uniform(0.3, 1.5)
+    pattern, sites = [["+z", "-z"], ["+z", "-z", "-z"]][random.integers(2)], 24
+    fields = random.normal(size=len(pattern))
+    model = tm.Lindbladian(tm.InfiniteChain()).add_coupling("+", "-", hopping).add_coupling("-", "+", hopping)
+    result = tm.evolve(
+        model.add_field("n", profile=fields).add_jump("n", rate), pattern, [time], accuracy=1e-3, **QUIET
+    )
+    one = np.eye(sites)
+    single = hopping * (np.roll(one, 1, 0) + np.roll(one, -1, 0)) + np.diag(np.resize(fields, sites))
+    generator = -1j * (np.kron(single, one) - np.kron(one, single)) - rate * np.diag(1 - one.ravel())
+    filled = np.diag(np.resize([each == "+z" for each in pattern], sites)).ravel()
+    true = 2 * np.diag((scipy.linalg.expm(generator * time) @ filled).reshape(sites, sites)).real - 1
+    return gap(result.profiles[-1, :, 2], true[: len(pattern)]) / 1e-3
+
+
+@check("infinite, against a ring")
+def against_a_ring(random: np.random.Generator) -> float:
+    """Pulses, gates and a three-site term, too briefly for 24 sites to show their number."""
+    drive, coupling, triple, angle, time = random.uniform(0.2, 0.9, 5)
+
+    def run(lattice: Any, **options: Any) -> np.ndarray:
+        model = tm.Lindbladian(lattice).add_field("x", tm.PiecewiseLinear([0, time], [drive, 2 * drive]))
+        model.add_coupling("z", "z", coupling).add_term(["z", "x", "z"], triple / 4).add_jump("-", 1.0)
+        result = tm.evolve(model.add_gate("y", times=time / 2, angle=angle), "-z", [time], **QUIET, **options)
+        return np.array([result[name] for name in ("mx", "my", "mz", "cxx_1", "czz_1")])
+
+    return gap(run(tm.InfiniteChain(), accuracy=1e-3), run(tm.Ring(24), bond_dim=8, method="contraction")) / 1e-3
+
+
+@check("properties of 30 sites")
+def properties(random: np.random.Generator) -> float:
+    """One of: a change of units, a relabelling of the sites, a rotation of the basis, or two halves of a run."""
+    sites, time, kind = int(random.integers(30, 37)), random.uniform(0.3, 0.8), random.integers(4)
+    fields, places = random.normal(size=sites), np.arange(sites) + random.uniform(-0.05, 0.05, sites)
+    strengths, is_closed = random.uniform(0.3, 1, 3), random.random() < 0.3
+
+    def run(unit: float, order: np.ndarray, turn: np.ndarray, stops: list[float]) -> np.ndarray:
+        ops = {name: turn @ each @ turn.conj().T for name, each in SPIN.items()}
+        model = tm.Lindbladian(tm.Lattice(positions=np.column_stack([places[order], 0 * places])))
+        model.add_field(ops["x"], unit * strengths[0]).add_field(ops["z"], unit, profile=fields[order])
+        model.add_coupling(ops["z"], ops["z"], unit * strengths[1], alpha=3)
+        model = model if is_closed else model.add_jump(ops["-"], unit * strengths[2])
+        result: Any = [turn[:, 1]]
+        for _, stop in itertools.pairwise([0, *stops]):
+            result = tm.evolve(model, result, [stop / unit], accuracy=1e-3, **QUIET)
+        return np.array([tm.profile(result.state, ops[axis])[np.argsort(order)] for axis in "xyz"])
+
+    plain: list[Any] = [1.0, np.arange(sites), np.eye(2), [time]]
+    changed = [
+        10.0 ** random.integers(-6, 10),
+        random.permutation(sites),
+        scipy.stats.unitary_group.rvs(2, random_state=random),
+        [time / math.e, time],
+    ]
+    return gap(run(*plain), run(*plain[:kind], changed[kind], *plain[kind + 1 :])) / 1e-3

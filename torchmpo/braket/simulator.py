@@ -1,0 +1,98 @@
+"""The simulator behind `LocalSimulator("torchmpo")`."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from braket.device_schema import DeviceCapabilities
+from braket.simulator import BraketSimulator
+from braket.task_result import TaskMetadata
+from braket.task_result import analog_hamiltonian_simulation_task_result_v1 as schema
+
+from torchmpo.braket.program import C6, SCHEMA, Program
+from torchmpo.braket.shots import simulate
+from torchmpo.errors import InputError, flag, integer, unknown
+from torchmpo.model.noise import AtomNoise
+
+NAME = "torchmpo"
+OWN = ("noise", "accuracy", "bond_dim", "time_limit", "seed", "device", "progress_bar", "rydberg_interaction_coef")
+STEPPING = ("steps", "atol", "rtol", "solver_method", "order", "nsteps", "first_step", "max_step", "min_step")
+
+
+class Metadata(TaskMetadata):
+    """Braket's metadata, with torchmpo's `verdict` and the form of each group's state."""
+
+    verdict: Any = None
+    methods: Any = None
+
+
+class Simulator(BraketSimulator):
+    """Runs an `AnalogHamiltonianSimulation`. The verdict is `result.task_metadata.verdict`."""
+
+    DEVICE_ID = NAME
+
+    def run(
+        self,
+        program: Any,
+        shots: int = 100,
+        *,
+        noise: Any = None,
+        accuracy: float | None = None,
+        bond_dim: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+        device: str = "auto",
+        progress_bar: bool = False,
+        rydberg_interaction_coef: float = C6,
+        **others: Any,
+    ) -> schema.AnalogHamiltonianSimulationTaskResult:
+        """`noise` is an `AtomNoise`, in µs and µm. `accuracy` is by default the shot noise, 1/(2√shots)."""
+        _refuse(others)
+        options = {"accuracy": accuracy, "bond_dim": bond_dim, "time_limit": time_limit, "device": device}
+        options["progress"] = flag("progress_bar", progress_bar)
+        found = simulate(Program.of(program, rydberg_interaction_coef), shots, AtomNoise.of(noise), seed, options)
+        status = schema.AnalogHamiltonianSimulationShotMetadata(shotStatus="Success")
+        measurements = [
+            schema.AnalogHamiltonianSimulationShotMeasurement.construct(  # checking each number would take most of the time
+                shotMetadata=status,
+                shotResult=schema.AnalogHamiltonianSimulationShotResult.construct(
+                    preSequence=before, postSequence=after
+                ),
+            )
+            for before, after in zip(found.before.tolist(), found.after.tolist(), strict=True)
+        ]
+        metadata = Metadata(
+            id=str(uuid.uuid4()), shots=shots, deviceId=NAME, verdict=found.verdict, methods=found.methods
+        )
+        return schema.AnalogHamiltonianSimulationTaskResult.construct(taskMetadata=metadata, measurements=measurements)
+
+    def run_multiple(
+        self, programs: Sequence[Any], *arguments: Any, max_parallel: int | None = None, **options: Any
+    ) -> list[schema.AnalogHamiltonianSimulationTaskResult]:
+        """Run the programs in turn, each on all cores and with its own draws."""
+        seed = options.pop("seed", None)
+        seeds = np.random.default_rng(None if seed is None else integer("seed", seed, 0)).integers(
+            2**62, size=len(programs)
+        )
+        return [
+            self.run(each, *arguments, seed=own, **options) for each, own in zip(programs, seeds.tolist(), strict=True)
+        ]
+
+    @property
+    def properties(self) -> DeviceCapabilities:
+        service = {"executionWindows": [], "shotsRange": [1, 10**7]}
+        action = {SCHEMA: {"actionType": SCHEMA, "version": ["1"]}}
+        return DeviceCapabilities.parse_obj({"service": service, "action": action, "deviceParameters": {}})
+
+
+def _refuse(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if name in STEPPING:
+            raise InputError(
+                f"{name} sets the steps of Braket's own simulator. Here they adapt: give accuracy instead."
+            )
+        if name == "blockade_radius" and value:
+            raise InputError("blockade_radius is not supported: torchmpo keeps the whole space. Drop it.")
+        if name not in ("blockade_radius", "inputs") or value:
+            raise unknown("option", name, OWN)
