@@ -1,7 +1,6 @@
 """The one generator of awkward models. Each term is given to the package and to the oracle side by side."""
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -82,10 +81,10 @@ class Case:
             size,
             tm.PiecewiseLinear(times.tolist(), values.tolist()),
             tm.PiecewiseConstant(times.tolist(), values.tolist()),
-            lambda t: size * math.cos(8 * t / duration),
-            lambda t: size * (1 + 0.3 * math.sin(60 * t / duration)),
-            lambda t: size * (times[0] < t < times[2]),
-            lambda t: 3 * size * math.exp(-(((t - times[1]) / (0.05 * duration)) ** 2)),
+            lambda t: size * np.cos(8 * t / duration),
+            lambda t: size * (1 + 0.3 * np.sin(60 * t / duration)),
+            lambda t: size * ((times[0] < t) & (t < times[2])),
+            lambda t: 3 * size * np.exp(-(((t - times[1]) / (0.05 * duration)) ** 2)),
         )
 
     def hermitian(self) -> np.ndarray:

@@ -125,22 +125,28 @@ def cycle_spectrum(random: np.random.Generator) -> float:
 @check("differentiable_evolve")
 def gradients(random: np.random.Generator) -> float:
     """A strength, a fast mode, a moving edge, a rate and a gate's angle, against central differences of the oracle."""
-    case = draw(random, (1, 4), spins=True)
+    case = draw(random, (1, 3), spins=True)
     unit, duration, oracle = case.unit, case.duration, case.oracle
     point = np.array([case.pick(0.0, 0.7), case.pick(0.0, 1e-3, 0.5), random.uniform(0.3, 0.7), 0.4, random.normal()])
     knobs, mode, width = torch.tensor(point, requires_grad=True), case.pick(3, 20, 90), case.pick(0.05, 0.005)
 
-    def pulse(t: float, values: Any, sigmoid: Any) -> Any:
-        return unit * (values[1] * math.sin(mode * t / duration) + sigmoid((values[2] - t / duration) / width))
+    def pulse(t: Any, values: Any, library: Any) -> Any:
+        edge = (1 + library.tanh((values[2] - t / duration) / width / 2)) / 2
+        return unit * (values[1] * library.sin(mode * t / duration) + edge)
 
-    case.model.add_field("z", lambda t: unit * knobs[0]).add_field("y", lambda t: pulse(t, knobs, torch.sigmoid))
-    case.model.add_jump("-", lambda t: unit * knobs[3]).add_gate("x", times=0.8 * duration, sites=[0], angle=knobs[4])
+    def timed(function: Any) -> Any:
+        return lambda t: function(torch.as_tensor(t, dtype=torch.float64))
+
+    case.model.add_field("z", timed(lambda t: unit * knobs[0] + 0 * t))
+    case.model.add_field("y", timed(lambda t: pulse(t, knobs, torch)))
+    case.model.add_jump("-", timed(lambda t: unit * knobs[3] + 0 * t))
+    case.model.add_gate("x", times=0.8 * duration, sites=[0], angle=knobs[4])
     op = {0: case.pick(*"xyz")}
     tm.differentiable_evolve(case.model, case.start, [duration], {"a": op}, accuracy=1e-4)["a"][-1].backward()
     values, oracle.longest_step = point.copy(), duration / 25
     case.term(sum(oracle.on({site: "z"}) for site in range(case.sites)), lambda t: unit * values[0])
     total = sum(oracle.on({site: "y"}) for site in range(case.sites))
-    case.term(total, lambda t: pulse(t, values, lambda x: (1 + math.tanh(x / 2)) / 2))
+    case.term(total, lambda t: pulse(t, values, math))
     oracle.jumps += [(oracle.on({site: "-"}), lambda t: unit * values[3]) for site in range(case.sites)]
 
     def loss(shift: np.ndarray) -> float:

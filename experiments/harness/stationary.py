@@ -26,7 +26,7 @@ def periodic(random: np.random.Generator, sites: tuple[int, int]) -> tuple[Case,
     case = draw(random, sites, pulses=False, noise=(-1, 0.3), relaxing=True, spins=True)
     period, size = case.duration / 2, case.unit * random.uniform(0.5, 2)
     if case.chance(0.5):
-        case.field("x", lambda t: size * math.sin(2 * math.pi * t / period))
+        case.field("x", lambda t: size * np.sin(2 * math.pi * t / period))
     else:
         case.gate(period * random.uniform(0.1, 0.9), period, unitary=True)
     return case, period

@@ -211,6 +211,8 @@ def value_at(schedule: Schedule | None, time: float, label: str) -> complex:
     if isinstance(value, float | int | complex) and cmath.isfinite(value):
         return complex(value)
     is_tracked(value)  # refuses forward mode
+    if getattr(value, "ndim", 1) == 0 and hasattr(value, "detach") and cmath.isfinite(plain := value.item()):
+        return complex(plain)
     value = array(f"The time function of {label} at t = {time:g}", value, complex, truth=True)
     if value.size != 1:
         raise InputError(f"The time function of {label} must return one number; give site factors as profile.")

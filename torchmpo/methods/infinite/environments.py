@@ -14,8 +14,11 @@ MOST_ITERATIONS, RESTARTS = 120, 4  # of GMRES
 DIRECT = 12  # up to this bond dimension the geometric series is summed by one dense solve
 
 
-def open_terms(kets: Train, bras: Train, side: Side) -> list[Tensor]:
-    """Return the unfinished terms on each bond: (channels, bra's bond, ket's bond). A bra may have more states."""
+def open_terms(kets: Train, bras: Train, side: Side, signs: Tensor | None = None) -> list[Tensor]:
+    """Return the unfinished terms on each bond: (channels, bra's bond, ket's bond).
+
+    A bra may have more states. `signs` (layers, q) multiply what passes through those.
+    """
     cell = len(kets)
     wide = [ket.transpose(0, 1).flatten(1) for ket in kets]
     turned = [bra.transpose(0, 1).flatten(0, 1).T.contiguous() for bra in bras]
@@ -28,6 +31,8 @@ def open_terms(kets: Train, bras: Train, side: Side) -> list[Tensor]:
                 halves[:, : ket.shape[1]] = ket.transpose(0, 1)
             else:
                 halves = (earlier[:size] @ wide[site]).view(size, bra.shape[1], len(ket), ket.shape[2])
+                if signs is not None:
+                    halves[:, ket.shape[1] :] *= signs[depth, :, None]
             if depth < len(side.layers) and len(acting := side.layers[depth][site]):
                 halves[size - len(acting) :] = acting[:, None] @ halves[size - len(acting) :]
             layers[(site + 1) % cell].append(turned[site] @ halves.flatten(1, 2))

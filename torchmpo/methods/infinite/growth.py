@@ -29,7 +29,9 @@ def probed(gauge: MixedGauge, side: Side, probes: int, seed: int) -> list[Tensor
         fresh = random.normal(size=(size * rows, probes)) / probes**0.5
         noise = torch.as_tensor(np.concatenate([fresh, turns.reshape(-1, probes)])).to(tensor)
         bras.append(with_sketch(tensor, tensor.new_zeros(size), noise))
-    return [each[:, -probes:] for each in open_terms(gauge.left, bras, side)]
+    # The same turns at every distance would make some parts grow without bound.
+    signs = torch.as_tensor(random.choice([-1.0, 1.0], (len(side.sizes), size))).to(tensor)
+    return [each[:, -probes:] for each in open_terms(gauge.left, bras, side, signs)]
 
 
 class Growth:

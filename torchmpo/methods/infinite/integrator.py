@@ -149,7 +149,14 @@ class UniformIntegrator(Integrator):
         right = Growth(mirror, sides[::-1], left.new_terms())
         right.extend(worth / 2, rolled(most[::-1]))
         self.state, gained = self._seeded(left.cell, uniform_gauge.mirrored(right.cell), sides, size, time)
-        self._losses = np.sqrt((self._losses**2 - np.square(rolled(gained))).clip(np.minimum(self._losses, worth) ** 2))
+        if max(gained) > self._losses.max() / 2:  # what is left would drown in the noise of the probes
+            self._losses = Growth(
+                self.state, sides, probed(self.state.mirrored(), sides[1], probes, self._steps)
+            ).residuals()
+        else:
+            self._losses = np.sqrt(
+                (self._losses**2 - np.square(rolled(gained))).clip(np.minimum(self._losses, worth) ** 2)
+            )
 
     def _seeded(
         self, left: trains.Train, right: trains.Train, sides: tuple[Side, Side], size: float, time: float

@@ -27,7 +27,8 @@ from torchmpo.stepping.integrator import Step
 
 FIRST_PLANE_BOND, FIRST_CHAIN_BOND = 24, 10
 LONGEST_REACH = 300  # cells of a chain; beyond them a coupling is always a mean field
-FIRST_ORDER, SECOND_ORDER = 30, 10  # tolerances: the correlation of one far pair, and the effect of all, left out
+FIRST_ORDER, SECOND_ORDER = 100, 10  # tolerances: the correlation of one far pair, and the effect of all, left out
+FINITE_SIZE = 30  # tolerances, by which opposite sites of a ring may be correlated
 NARROWEST = 3
 
 
@@ -107,11 +108,11 @@ class Infinite(ExponentialMethod):
 
     def _compile(self) -> None:
         state, model, tolerance = self._state, self._model, self._options.tolerance
-        cell, width = len(state.tensors), 0
+        cell = len(state.tensors)
         if isinstance(state, UniformMPO):
             if state.helix.holding(model.patterns).columns != state.helix.columns:
                 raise InputError("The state's unit cell does not fit the model. Start the run by evolve.")
-            (model, near), width = state.helix.unrolled(model, LONGEST_REACH), state.helix.width
+            model, near = state.helix.unrolled(model, LONGEST_REACH)
             model.check([self._span[0], *(corner for corner in model.corners if corner > self._span[0])])
             for gate in self._model.gates:
                 state.helix.gate_places(gate)
@@ -129,9 +130,7 @@ class Infinite(ExponentialMethod):
         )
         cut = tolerance / max(1.0, phases.max(initial=0))
         self._operator = CellOperator(self.terms, max(1, int(needed.sum())), 10 * cut, state.device)
-        self._gain = error_gain(self._options.weight, model.local_dim) / max(
-            1, width * len(state.lattice.positions) if width else 1
-        )
+        self._gain = error_gain(self._options.weight, model.local_dim)
 
     def _adopt(self) -> UniformIntegrator:
         tensors = self._state.tensors.detach()
@@ -153,7 +152,7 @@ class Infinite(ExponentialMethod):
             raise EvolutionError(f"The run stopped at t = {done.end:.6g}: ρ has lost its trace. Try a larger bond_dim.")
         self._written = state.tensors.detach().clone()
         if isinstance(state, PeriodicMPO):
-            self.is_outgrown |= _finite_size(state) > FIRST_ORDER * self._options.tolerance
+            self.is_outgrown |= _finite_size(state) > FINITE_SIZE * self._options.tolerance
         return 0.0
 
 

@@ -15,7 +15,7 @@ from torchmpo.state import trains
 from torchmpo.state.kets import Ket
 from torchmpo.stepping.integrator import Step
 
-GAIN = 1.0
+GAIN = 0.25  # what a ket loses is nearly orthogonal to it, and so moves observables less than an MPO's loss does
 
 
 class KetEngine(SweepEngine):
