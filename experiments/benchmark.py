@@ -1,7 +1,9 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
 lab: the models of experiments, with defaults. ladder: an accuracy beside the cheapest fixed bond dimension.
-response: correlations, shots and gradients beside plain evolution. pulser: sequences, beside emu-mps.
+response: correlations, shots and gradients beside plain evolution.
+kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: a closed 7 x 7. choice: an MPO or
+trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution.
 steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
 the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
@@ -17,13 +19,24 @@ from typing import Any
 import torch
 
 from experiments import common
-from experiments.benchmarks import estimators, lab, ladder, peers, phases, response, scaling, sequences
+from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, response, scaling
+
+MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles")
+
+
+def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str, Any]], Any]]:
+    def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
+        lab.warm_up()
+        return common.listed(rows(quick)), None
+
+    return study
+
 
 STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "lab": lab.defaults,
     "ladder": ladder.study,
     "response": response.study,
-    "pulser": sequences.study,
+    **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
     "steppers": lab.steppers,
     "lab-peers": lab.peers,
     "open-scaling": scaling.open_chains,

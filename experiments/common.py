@@ -63,13 +63,18 @@ def case(name: str) -> tuple[tm.Lindbladian, Any, list[float], int, Table]:
 
 def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **options: Any) -> tm.Result:
     """Evolve, or without times find the steady state, and say how it went in one line."""
-    options = {"progress": False, "seed": 0, **options}
+    options = {
+        "progress": False,
+        "seed": 0,
+        **({} if times is None or isinstance(start, tm.Result) else {"t_start": 0}),
+        **options,
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tm.AccuracyWarning)
         result = (
             tm.steady_state(model, start, **options) if times is None else tm.evolve(model, start, times, **options)
         )
-    method = f"{result.settings['estimator']}, χ = {result.state.bond_dim}"
+    method = f"{result.settings['method']}, χ = {result.state.bond_dim}"
     say(f"{model.lattice}; {method}, {result.solve_seconds:.1f} s. {result.verdict}")
     return result
 

@@ -12,6 +12,8 @@ import torchmpo as tm
 from torchmpo.driver import assemble
 from torchmpo.options import RunOptions
 
+pytestmark = pytest.mark.slow
+
 
 def quick(name, out, *flags):
     try:
@@ -64,18 +66,28 @@ def test_the_accuracy_tables(tmp_path):
 @pytest.mark.parametrize(("study", "name", "bound"), [
     ("lab", "error", 1e-3), ("ladder", "error", 1e-3), ("steppers", "error", 1e-2), ("lab-peers", "error", 1e-3),
     ("peers", "error", 1e-2), ("scaling", "error", 1e-2), ("open-scaling", "mx", 0.2),
-    ("pulser", "error_estimate", 1e-3), ("frontier", "asymmetry", 0.1), ("phases", "ratio", np.inf),
-    ("response", "ratio", np.inf), ("estimators", "apart", 1e-3),
+    ("frontier", "asymmetry", 0.1), ("estimators", "apart", 1e-3), ("kets", "error", 2e-3),
+    ("trajectories", "deviations", 5), ("arrays", "asymmetry", 1e-2), ("noisy-shots", "shots", 1001),
+    ("braket", "density", 0.7), ("cycles", "error", 1e-2),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("benchmark", tmp_path, "--only", study)
     assert 0 < np.abs(column(next(tmp_path.glob("*.csv")), name)).max() < bound
 
 
-def test_random_models_meet_their_accuracy_or_warn(tmp_path):
-    quick("random_models", tmp_path)
-    assert column(tmp_path / "random_models.csv", "error", warned="0").max() < 1e-2
-    assert column(tmp_path / "random_models.csv", "error", warned="0", accuracy="0.001").max() < 2e-3
+def test_the_infinite_plane_and_the_kicked_chain(tmp_path):
+    quick("infinite_plane", tmp_path), quick("kicked_chain", tmp_path)
+    plane, torus = (column(tmp_path / "plane_dynamics.csv", "mz", series=each) for each in ("plane", "6 x 6"))
+    assert plane == pytest.approx(torus, abs=1e-2)
+    free = column(tmp_path / "kicked_chain.csv", "signal", series="no coupling, no noise")
+    assert free == pytest.approx(np.cos(0.06 * np.pi * np.arange(5)), abs=1e-4)
+
+
+@pytest.mark.parametrize(("study", "name"), [("phases", "ratio"), ("response", "ratio"), ("choice", "trajectories")])
+def test_the_benchmarks_that_only_take_times_fill_their_tables(study, name, tmp_path):
+    quick("benchmark", tmp_path, "--only", study)
+    figures = column(next(tmp_path.glob("*.csv")), name)
+    assert len(figures) > 1 and np.isfinite(figures).all() and (figures > 0).all()
 
 
 def test_the_gallery(tmp_path):

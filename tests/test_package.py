@@ -2,6 +2,7 @@ import ast
 import os
 import shutil
 
+import pytest
 from oracles import ROOT, command
 from test_docs import blocks
 
@@ -19,6 +20,7 @@ def test_imports_go_one_way():
                     assert order.index(f"{node.module}.{name.name}".split(".")[1]) <= own, (path, node.module)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(ROOT / "torchmpo", source / "torchmpo", ignore=shutil.ignore_patterns("__pycache__"))

@@ -77,11 +77,8 @@ def scan(folder):
 def shared(folder):
     import pulser
 
-    from torchmpo.machine.processes import job
     from torchmpo.pulser import MPOBackend, MPOConfig
-    from torchmpo.splitting import flow
 
-    flow.LARGE_WORK = 2e5  # so that the sharing begins on the way
     model = tm.Lindbladian(tm.Patch(3, 3)).add_field("x", lambda t: t).add_coupling("z", "z", 0.5, alpha=3)
     model.add_term(["x", "y", "z"], 0.2, sites=[0, 4, 8]).add_jump("-")
     sequence = pulser.Sequence(pulser.Register.square(2, 8, prefix="q"), pulser.MockDevice)
@@ -96,7 +93,7 @@ def shared(folder):
 
     together = run()
     with tm.independent():
-        torch.save((together, run(), job().traffic), folder / f"{tm.launch().rank}.pt")
+        torch.save((together, run()), folder / f"{tm.launch().rank}.pt")
 
 
 if __name__ == "__main__":

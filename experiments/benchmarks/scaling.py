@@ -6,7 +6,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,6 @@ import torchmpo as tm
 from experiments import common
 from experiments.benchmarks import lab, response
 from experiments.benchmarks.phases import evaluation, typical_state
-from torchmpo.machine import processes
 
 TORCHRUN = [
     "-m",
@@ -57,7 +55,12 @@ def perform(
             result = common.run_case(f"lab/closed_form_{side}x{side}", 1 + round(10 * t_end), bond_dim=bond_dim)
         figures = {"seconds": result.solve_seconds, "processor_seconds": time.process_time() - before[1]}
         figures |= {"steps": result.steps, "mx": float(result["mx"][-1]), "added_GB": peak_memory() - before[0]}
-        figures |= {"messages": processes.job().traffic[0], "sent_GB": processes.job().traffic[1] / 1e9}
+    elif kind == "trajectories":
+        model = tm.models.rydberg_array(tm.Chain(sites), rabi=4.0, detuning=1.0, c6=8.0, decay=0.1, dephasing=0.3)
+        for count in (2, samples):  # the first loads parts of PyTorch
+            started = time.monotonic()
+            tm.trajectories(model, "-z", [t_end], trajectories=count, bond_dim=bond_dim, seed=0, progress=False)
+        figures = {"seconds": time.monotonic() - started}
     elif kind == "gradient":
         figures = {"seconds": response.gradient_run(sites, bond_dim, 1, t_end, step=t_end / steps)[1]}
     else:
@@ -102,27 +105,12 @@ def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
     return [launched(job, OMP_NUM_THREADS="1") for job in ([jobs[0] | {"t_end": 0.1}] if quick else jobs)], None
 
 
-def swept(launcher: list[str], t_end: float) -> dict[str, Any]:
-    """Time a whole command, start-up included: a sweep of eight points."""
-    with tempfile.TemporaryDirectory() as folder:
-        line = [*launcher, "-m", "torchmpo", "sweep", str(common.CASES / "lab/rydberg_sweep_9.toml")]
-        line += [
-            "--over=jump[1].rate=0,0.05,0.1,0.15,0.2,0.25,0.3,0.35",
-            f"--set=evolve.t_end={t_end}",
-            "--out",
-            folder,
-        ]
-        started = time.perf_counter()
-        subprocess.run(line, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True)
-        return {"kind": "sweep", "seconds": time.perf_counter() - started}
-
-
 def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
     sampled = {"kind": "run", "sites": 200, "bond_dim": 10, "samples": 5000, "t_end": 0.1}
-    split = {"kind": "patch", "sites": 36, "bond_dim": 96, "t_end": 0.5}
+    split = {"kind": "trajectories", "sites": 12, "bond_dim": 32, "samples": 400, "t_end": 1.0}
     jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split]
     groups = [{name: launched(job, each, OMP_NUM_THREADS="1") for name, each in LAUNCHERS.items()} for job in jobs]
-    groups += [] if quick else [{name: swept(each, 3) for name, each in LAUNCHERS.items()}]
+
     rows = (
         {"launcher": name, **row, "faster": group["alone"]["seconds"] / row["seconds"]}
         for group in groups

@@ -31,7 +31,7 @@ def test_the_example_its_dry_run_and_a_plot(tmp_path, capsys):
     for part in (
         "200 sites, periodic",
         "hamiltonian[2] (z, z)",
-        "Estimator: contraction",
+        "Method: contraction",
         "GB of memory",
         "drops 16.81%",
     ):
@@ -95,6 +95,7 @@ def started(*words):
     return process
 
 
+@pytest.mark.slow
 def test_kills_and_signals_lose_and_double_no_row(run_file, tmp_path):
     direct, out = tmp_path / "direct", tmp_path / "killed"
     settings = ["evolve.estimator=monte-carlo", "evolve.samples=400", "evolve.t_end=8", "output.checkpoint_every=0.05"]

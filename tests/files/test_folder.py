@@ -60,10 +60,10 @@ def folder(run_file, tmp_path):
 
 def test_what_a_folder_holds(folder):
     described = json.loads((folder / "run.json").read_text())
-    assert (described["format_version"], described["status"], described["seed"]) == (2, "finished", 0)
+    assert (described["format_version"], described["status"], described["seed"]) == (3, "finished", 0)
     assert described["solve_seconds"] > 0 and described["versions"]["torch"] == metadata.version("torch")
     assert table(folder / "observables.csv")["t"].tolist() == [0, 0.1, 0.2, 0.3, 0.4]
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format_version"] == 3
     assert tm.magnetization(tm.load(folder).state, "z") == pytest.approx(table(folder / "observables.csv")["mz"][-1])
 
 
@@ -146,6 +146,14 @@ def test_folders_of_every_released_format_open_and_go_on(source, tmp_path):
     assert run("resume", folder, "--set", "evolve.t_end=0.4") == 0
     true = table(CASES / "competing_ising.csv")["mz"][:5]
     assert rows(folder).startswith(rows(source)) and tm.load(folder)["mz"] == pytest.approx(true, abs=5e-3)
+
+
+def test_a_released_search_that_was_stopped_halfway_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/search-format-2", tmp_path / "run")
+    assert run("resume", folder) == 0
+    model = tm.Lindbladian(tm.Chain(8)).add_field("x", 0.5).add_coupling("z", "z", -0.6, alpha=3).add_jump("-")
+    found, true = tm.load(folder), tm.evolve(model, "-y", [0, 0.2, 0.4, 0.6], method="dense", progress=False)
+    assert found.settings["runs"] == 2 and found.profiles == pytest.approx(true.profiles, abs=1e-3)
 
 
 def test_a_newer_format_is_refused(folder):

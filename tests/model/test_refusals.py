@@ -55,7 +55,7 @@ def test_bad_input_is_refused_by_name(build, message):
         ({"integrator": "euler"}, "fixed step"),
         ({"step": 0.1, "tolerance": 1e-3}, "drop step"),
         ({"samples": 10**12}, "limit"),
-        ({"bond_dim": 500}, "GB of memory"),
+        ({"bond_dim": 500, "method": "contraction"}, "GB of memory"),
         ({"device": "cuda:99"}, "GPUs"),
         ({"preset": "paper"}, "vanish in the computational basis"),
     ],

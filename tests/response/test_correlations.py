@@ -30,6 +30,7 @@ LATTICES = pytest.mark.parametrize(
 
 
 @LATTICES
+@pytest.mark.slow
 def test_every_order_of_operators_in_the_steady_state(shape, periodic):
     model, hamiltonian, jumps = ising(shape, periodic)
     count, steady = model.lattice.sites, tm.steady_state(model, accuracy=1e-4, **QUIET)

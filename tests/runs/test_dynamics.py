@@ -113,9 +113,11 @@ def test_runge_kutta_follows_a_bond_that_skips_sites_or_warns(sites):
     ends = np.zeros((sites, sites))
     ends[0, -1] = 1
     model = tm.Lindbladian(tm.Chain(sites)).add_coupling("x", "x", 1.0, matrix=ends)
-    with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):
-        result = evolve(model, "-z", [0.8], bond_dim=16, integrator="rk45")
-    assert abs(tm.expectation(result.state, {0: "z"}) + np.cos(1.6)) < 2 * result.verdict.error_estimate
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = tm.evolve(model, "-z", [0.8], bond_dim=16, integrator="rk45", progress=False)
+    error = abs(tm.expectation(result.state, {0: "z"}) + np.cos(1.6))
+    assert error < 2 * result.verdict.error_estimate
+    assert error < 1e-2 or any(each.category is tm.AccuracyWarning for each in caught)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -25,7 +25,7 @@ def test_a_wrong_curve_comes_with_a_warning(options, advice):
 def test_a_good_curve_is_trusted_and_the_estimate_is_of_its_size(capsys):
     result = tm.evolve(RING, "-y", TIMES, bond_dim=8)
     assert result.verdict.trusted and 0.5 < result.verdict.error_estimate / reference_error(result.table) < 10
-    assert "Estimator: contraction, chosen by" in capsys.readouterr().err
+    assert "Method: contraction, chosen by" in capsys.readouterr().err
 
 
 def test_a_run_goes_on_at_a_larger_bond_dimension():

@@ -209,13 +209,13 @@ def test_the_options_choose_the_stepper():
         assert evolve(model, "-y", [0.05], bond_dim=4, **options).settings["integrator"] == integrator
     with pytest.raises(tm.InputError, match="belongs to Runge-Kutta"):
         evolve(model, "-y", [0.05], bond_dim=4, integrator="splitting", shift=1e-8)
-    with pytest.raises(tm.InputError, match="unit_cell = 4"):
-        evolve(tm.models.competing_ising(tm.Ring(4)), "-y", [0.05], bond_dim=4, integrator="splitting")
+    ring = evolve(tm.models.competing_ising(tm.Ring(4)), "-y", [0.05], bond_dim=4, integrator="splitting")
+    assert ring.state.unit_cell == 4
 
 
 def test_runge_kutta_goes_on_from_a_state_with_a_path():
     model = tm.Lindbladian(tm.Patch(4, 2)).add_coupling("z", "z", 0.3).add_field("z", np.arange(8.0))
-    first = evolve(model, "+x", [0.3], bond_dim=16)
+    first = evolve(model, "+x", [0.3], bond_dim=16, method="splitting")
     result = evolve(model, first, [0.5], integrator="rk45")
     neighbours = np.array([2, 3, 3, 2] * 2)
     assert first.state.path is not None

@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -115,22 +114,12 @@ def _without_autocast() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    """PyTorch 2.9 brought a switch for each backend, and refuses the older one once a script has used those."""
-    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
-    if backends[1] is None:
-        before: Any = torch.get_float32_matmul_precision()
-        torch.set_float32_matmul_precision("highest")
-    else:
-        before = [each.fp32_precision for each in backends]
-        for each in backends:
-            each.fp32_precision = "ieee"
+    cuda, cpu = (getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn"))
+    before, cuda.fp32_precision, cpu.fp32_precision = (cuda.fp32_precision, cpu.fp32_precision), "ieee", "ieee"
     try:
         yield
     finally:
-        if backends[1] is None:
-            torch.set_float32_matmul_precision(before)
-        else:
-            backends[0].fp32_precision, backends[1].fp32_precision = before
+        cuda.fp32_precision, cpu.fp32_precision = before
 
 
 @functools.cache

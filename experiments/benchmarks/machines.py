@@ -1,0 +1,174 @@
+"""Nearly closed arrays: kets and trajectories beside emu-mps and Braket's simulator, each peer at several settings."""
+
+import functools
+import itertools
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pulser
+from pulser.backend import BitStrings, Occupation
+
+import torchmpo as tm
+from experiments import common
+from torchmpo.pulser import MPOBackend, MPOConfig
+
+SHARES = np.linspace(0, 1, 13)[1:].tolist()
+Row = dict[str, Any]
+
+
+def sweep(width: int, height: int = 1, speed: int = 1) -> pulser.Sequence:
+    """Return the sweep of the cases in `machines`: a blockade of 150 rad/µs in a row, and of 40 in an array."""
+    spacing = (pulser.MockDevice.interaction_coeff / (150 if height == 1 else 40)) ** (1 / 6)
+    sequence = pulser.Sequence(pulser.Register.rectangle(height, width, spacing, prefix="q"), pulser.MockDevice)
+    sequence.declare_channel("main", "rydberg_global")
+    stages = (500, (0, 12.6), (-50, -50)), (2000, (12.6, 12.6), (-50, 50)), (500, (12.6, 0), (50, 50))
+    for duration, rabi, detuning in stages:
+        count = duration // speed  # a ramp's last sample lies one nanosecond before its end
+        ramps = [pulser.RampWaveform(count, begin, end - (end - begin) / count) for begin, end in (rabi, detuning)]
+        sequence.add(pulser.Pulse(ramps[0], ramps[1], 0), "main")
+    return sequence
+
+
+def ours(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray]:
+    config = MPOConfig(observables=[Occupation()], default_evaluation_times=SHARES, **options)
+    seconds, results = common.timed(MPOBackend(sequence, config=config).run)
+    return seconds, 2 * np.array(results.occupation)
+
+
+def theirs(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray]:
+    import emu_mps
+
+    observables = [emu_mps.Occupation(evaluation_times=SHARES)]
+    config = emu_mps.MPSConfig(gpu=False, log_level=logging.ERROR, observables=observables, **options)
+    seconds, results = common.timed(emu_mps.MPSBackend(sequence, config=config).run)
+    return seconds, 2 * np.array(results.occupation)
+
+
+def kets(quick: bool) -> Iterator[Row]:
+    """Both codes run the same Pulser sequence. The error is that of ⟨z⟩, against a much finer run."""
+    cases = {"4 x 4": (sweep(4, 4), {"accuracy": 3e-5}), "chain of 51": (sweep(51), {"bond_dim": 20})}
+    for name, (sequence, finest) in ({"4 atoms": (sweep(4, speed=10), {"accuracy": 1e-5})} if quick else cases).items():
+        true, runs = ours(sequence, **finest)[1], [(ours, {"accuracy": 2e-3}), (ours, {"bond_dim": 8})]
+        peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 16}, {"dt": 10, "precision": 3e-4, "max_bond_dim": 16}]
+        for run, options in runs + [(theirs, each) for each in ([] if quick else peer)]:
+            seconds, found = run(sequence, **options)  # type: ignore[arg-type]
+            code = "torchmpo" if run is ours else "emu-mps"
+            yield {
+                "case": name,
+                "code": code,
+                "settings": str(options),
+                "seconds": seconds,
+                "error": np.abs(found - true).max(),
+            }
+
+
+def trajectories(quick: bool) -> Iterator[Row]:
+    """The noisy 4 x 4 under both unravellings. `deviations` is the worst site's error over its standard error."""
+    model, start, times, _, true = common.case("machines/noisy_4x4")
+    times, count = times[:2] if quick else times, 8 if quick else 48
+    for unravelling in ("auto", "physical"):
+        options: dict[str, Any] = {"trajectories": count, "unravelling": unravelling, "bond_dim": 32, "tolerance": 2e-4}
+        seconds, result = common.timed(
+            functools.partial(tm.trajectories, model, start, times, seed=1, progress=False, **options)
+        )
+        sites = [int(name[3:]) for name in true if name.startswith("mz@")]
+        misses = np.abs(result.profiles[:, sites, 2] - np.array([true[f"mz@{site}"][: len(times)] for site in sites]).T)
+        assert result.profile_errors is not None
+        errors = result.profile_errors[:, sites, 2]
+        figures = {
+            "seconds_each": seconds / count,
+            "error": misses.max(),
+            "deviations": (misses / (errors + 1e-3)).max(),
+        }
+        yield {"unravelling": unravelling, **figures, "variance": count * np.mean(errors[-1] ** 2)}
+
+
+def arrays(quick: bool) -> Iterator[Row]:
+    """The closed 7 x 7 has no true values, but it has the symmetries of the square."""
+    for bond_dim in (4,) if quick else (16, 32, 48):
+        run = functools.partial(common.run_case, "machines/closed_7x7", 2 if quick else None, bond_dim=bond_dim)
+        seconds, result = common.timed(run)
+        z = result.profiles[:, :, 2].reshape(-1, 7, 7)
+        asymmetry = max(np.abs(z - image).max() for image in (z[:, ::-1], z[:, :, ::-1], z.swapaxes(1, 2)))
+        order = (z[-1] * (-1) ** np.add.outer(range(7), range(7))).mean()
+        yield {"bond_dim": bond_dim, "seconds": seconds, "asymmetry": asymmetry, "order": order}
+
+
+def choice(quick: bool) -> Iterator[Row]:
+    """An MPO at an accuracy, beside the time that trajectories would need for two standard errors of that size."""
+    for shape, rate in [((3, 1), 0.1)] if quick else itertools.product([(8, 1), (4, 3), (24, 1)], [0.03, 0.3, 3.0]):
+        model = tm.models.rydberg_array(
+            tm.Patch(*shape), rabi=4.0, detuning=1.0, c6=8.0, decay=rate / 4, dephasing=rate
+        )
+        count, times = 8 if shape[0] > 16 else 48, [0.5, 1.0, 1.5]
+        options: dict[str, Any] = {
+            "trajectories": count,
+            "bond_dim": 12,
+            "tolerance": 1e-4,
+            "seed": 0,
+            "progress": False,
+        }
+        seconds, sampled = common.timed(functools.partial(tm.trajectories, model, "-z", times, **options))
+        assert sampled.profile_errors is not None
+        spread = np.sqrt(np.mean(sampled.profile_errors**2, axis=1)).max()
+        for accuracy in (3e-2, 3e-3):
+            own, result = common.timed(
+                functools.partial(common.run, model, "-z", times, accuracy=accuracy, time_limit=15)
+            )
+            row = {"lattice": "{} x {}".format(*shape), "rate": rate, "accuracy": accuracy}
+            yield row | {
+                "mpo": own if result.verdict.trusted else np.inf,
+                "trajectories": seconds * max(8 / count, (2 * spread / accuracy) ** 2),
+            }
+
+
+def noisy_shots(quick: bool) -> Iterator[Row]:
+    """1000 shots of a Pulser sequence with Doppler, amplitude and SPAM noise, and dephasing."""
+    errors = {"state_prep_error": 0.005, "p_false_pos": 0.01, "p_false_neg": 0.05}
+    noise = pulser.NoiseModel(temperature=50, amp_sigma=0.02, dephasing_rate=0.05, **errors)
+    sequence, draws = (sweep(4, speed=10), 2) if quick else (sweep(4, 4), 20)
+    options = {"noise_model": noise, "n_trajectories": draws, "accuracy": 0.03, "seed": 0}
+    backend = MPOBackend(sequence, config=MPOConfig(observables=[BitStrings(num_shots=1000 // draws)], **options))
+    seconds, results = common.timed(backend.run)
+    kets = sum(each.settings.get("trajectories", 0) for each in backend.runs)
+    yield {"code": "torchmpo", "seconds": seconds, "kets": kets, "shots": sum(results.final_bitstrings.values())}
+    if not quick:
+        seconds = theirs(sequence, noise_model=noise, n_trajectories=1, dt=25, precision=1e-3, max_bond_dim=16)[0]
+        yield {"code": "emu-mps", "seconds": seconds, "kets": 1}
+
+
+def braket(quick: bool) -> Iterator[Row]:
+    """A sweep of 4 µs on chains of 11 atoms, with 1000 shots. Both simulators are at their defaults."""
+    from braket import ahs
+    from braket.devices import LocalSimulator
+
+    def program(copies: int) -> Any:
+        atoms, times = ahs.AtomArrangement(), [0, 0.8e-6, 3.2e-6, 4e-6]
+        for copy, atom in itertools.product(range(copies), range(3 if quick else 11)):
+            atoms.add((6.1e-6 * atom, 24e-6 * copy))
+        fields = [0, 15.8e6, 15.8e6, 0], [-16.33e6, -16.33e6, 16.33e6, 16.33e6], [0.0] * 4
+        return ahs.AnalogHamiltonianSimulation(atoms, ahs.DrivingField.from_lists(times, *fields))
+
+    for name, copies in (("torchmpo", 1), ("torchmpo", 1), ("torchmpo", 4), ("braket_ahs", 1)):
+        device = LocalSimulator(name)
+        seconds, result = common.timed(functools.partial(device.run, program(copies), shots=1000))
+        yield {
+            "simulator": name,
+            "copies": copies,
+            "seconds": seconds,
+            "density": result.result().get_avg_density().mean(),
+        }
+
+
+def cycles(quick: bool) -> Iterator[Row]:
+    """A limit cycle with a slow mode, beside the plain evolution that comes as close."""
+    model = tm.Lindbladian(tm.Chain(2 if quick else 8)).add_field("x", lambda t: 0.3 * np.cos(2 * np.pi * t))
+    model.add_field("z", 1.0).add_coupling("z", "z", 0.2).add_jump("z", 0.5).add_jump("-", 0.1 if quick else 0.01)
+    seconds, cycle = common.timed(lambda: common.run(model, "+z", None, period=1.0, bond_dim=8))
+    yield {"method": "steady_state", "seconds": seconds, "error": cycle.verdict.error_estimate}
+    seconds, plain = common.timed(
+        lambda: common.run(model, "+z", np.arange(0, 71 if quick else 601, 10.0).tolist(), bond_dim=8)
+    )
+    yield {"method": "evolve", "seconds": seconds, "error": np.abs(plain.profiles[-1] - cycle.profiles[-1]).max()}

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from oracles import evolve
+
+import torchmpo as tm
+from experiments.harness.oracle import ising_with_decay
+from torchmpo.command.main import main
+
+HONEYCOMB = {"vectors": [[3**0.5, 0], [3**0.5 / 2, 1.5]], "basis": [[0, 0], [0, 1]]}
+
+
+def ising(lattice):
+    return tm.Lindbladian(lattice).add_coupling("z", "z", 0.2).add_jump("-")
+
+
+@pytest.mark.parametrize(
+    ("lattice", "neighbours"), [(tm.InfiniteChain(), 2), (tm.InfinitePlane(), 4), (tm.InfinitePlane(**HONEYCOMB), 3)]
+)
+def test_the_product_formula(lattice, neighbours):
+    true = np.exp(-0.2) * ising_with_decay(0.2, 1, 0.4) ** neighbours
+    result = evolve(ising(lattice), "+x", [0.4], bond_dim=16)
+    assert result["mx"][0] + 1j * result["my"][0] == pytest.approx(true, abs=1e-3)
+
+
+def test_what_a_chain_shares_with_a_long_ring():
+    found, ring = (
+        evolve(tm.models.competing_ising(each), "-y", [0.5], bond_dim=8).state
+        for each in (tm.InfiniteChain(), tm.Ring(60))
+    )
+    for read in (tm.renyi2_entropy, lambda state: tm.correlator(state, "x", "z", 2), lambda state: tm.purity(state, [0, 1, 3]),
+                 lambda state: tm.structure_factor(state, "z", np.pi / 3, connected=True)):  # fmt: skip
+        assert read(found) == pytest.approx(read(ring), abs=1e-3)
+    assert 0 < tm.correlation_length(found) < 5
+
+
+def test_a_checkerboard_and_a_steady_state():
+    free = tm.Lindbladian(tm.InfinitePlane()).add_jump("-")
+    result = evolve(free, [["+z", "-z"], ["-z", "+z"]], [1], bond_dim=2)
+    assert sorted(set(result.profiles[0, :, 2].round(4))) == pytest.approx([-1, 2 / np.e - 1], abs=1e-4)
+    found, ring = (
+        tm.steady_state(ising(each).add_field("x", 0.5), bond_dim=6, progress=False)
+        for each in (tm.InfiniteChain(), tm.Ring(30))
+    )
+    assert found.converged and found["mz"][-1] == pytest.approx(ring["mz"][-1], abs=1e-3)
+
+
+def test_a_run_file(run_file, tmp_path):
+    assert main(["run", str(run_file), "--set=lattice.shape=[inf]", "--out", str(tmp_path / "run")]) == 0
+    assert main(["resume", str(tmp_path / "run"), "--set=evolve.t_end=0.5"]) == 0
+    assert tm.load(tmp_path / "run").settings["method"] == "infinite"
+
+
+@pytest.mark.parametrize(("call", "words"), [
+    (lambda: tm.Lindbladian(tm.InfinitePlane()).add_coupling("z", "z", alpha=2), "diverge"),
+    (lambda: tm.density_matrix(evolve(ising(tm.InfiniteChain()), "+x", [0], bond_dim=2).state), "infinite"),
+    (lambda: tm.trajectories(ising(tm.InfiniteChain()), "+x", [1]), "finite lattice"),
+    (lambda: tm.to_qutip(ising(tm.InfiniteChain())), "infinite"),
+    (lambda: tm.liouvillian_gap(ising(tm.InfiniteChain())), "infinite"),
+    (lambda: tm.differentiable_evolve(ising(tm.InfiniteChain()), "+x", [1], {"z": {0: "z"}}), "infinite"),
+    (lambda: evolve(ising(tm.Chain(4)), "+x", [1], width=5), "width"),
+])  # fmt: skip
+def test_refusals(call, words):
+    with pytest.raises(tm.InputError, match=words):
+        call()

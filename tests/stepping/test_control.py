@@ -1,0 +1,54 @@
+"""The step control, the error budget and the split of a bond, each by itself."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchmpo.splitting.arrays import ArrayKind, arrays_of
+from torchmpo.splitting.bonds import split
+from torchmpo.stepping.budget import ErrorBudget
+from torchmpo.stepping.control import Check, SizeControl
+from torchmpo.stepping.integrator import Step, SweepStatistics
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
+def test_the_size_settles_where_a_cubic_error_meets_the_tolerance(unit):
+    control = SizeControl(1e-6)
+    for _ in range(8):
+        size = control.proposal(unit)
+        assert control.accepts(size, unit, Check(0.01 * (size * unit) ** 3, 0, 0))
+    assert 0.5e-6 < 0.01 * (control.proposal(unit) * unit) ** 3 < 1e-6
+
+
+def test_a_large_error_is_rejected_unless_the_bonds_lose_more():
+    control = SizeControl(1e-6)
+    assert not control.accepts(0.5, 1, Check(1e-4, 0, 0)) and control.proposal(1) < 0.15
+    assert control.accepts(0.5, 1, Check(1e-4, 1e-4, 0))
+    assert control.proposal(100) < control.proposal(1) / 10 and control.is_due(0.01, 100, 0)
+
+
+@pytest.mark.parametrize("rate", [0, 1])
+def test_the_budget_lies_above_a_random_walk_and_leaks_with_the_dissipation(rate):
+    budget, seen = ErrorBudget(), []
+    step = Step(0, 0.1, 1e-6, 1e-6, SweepStatistics(np.full(3, 1e-6), np.zeros(3), sweeps=1), np.ones(1), 10, 0)
+    for _ in range(400):
+        assert budget.add(step, rate)[1] >= 1e-6
+        seen.append(budget.projection)
+    assert seen[9] > 1e-3 * math.sqrt(1 / 10)
+    assert seen[-1] == pytest.approx(seen[199]) if rate else seen[-1] > 1.4 * seen[199]
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_split_drops_small_values_and_takes_in_where_l_leads(compiled):
+    arrays = arrays_of(ArrayKind(compiled, False), torch.device("cpu"), False)
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    matrix, sketch = (arrays.array(each.copy()) for each in (turn[:, :3] * [0.8, 0.6, 1e-7], turn[:, 5:6]))
+    cut = split(arrays, matrix, None, 4, 1e-5, 0.1, True)
+    assert cut.basis.shape[1] == 2 and cut.dropped == pytest.approx(1e-7, rel=0.2)
+    grown, full = (split(arrays, matrix, sketch, capacity, 1e-9, 0.1, False) for capacity in (4, 3))
+    assert abs(np.asarray(grown.basis)[:, 3] @ turn[:, 5]) == pytest.approx(1) and grown.residual < 1e-9
+    assert np.asarray(grown.basis @ grown.rest) == pytest.approx(np.asarray(matrix)) and full.residual == pytest.approx(
+        1
+    )

@@ -1,0 +1,36 @@
+"""The quick form of the differential harness, and that it notices a fault."""
+
+import pytest
+
+import experiments.harness.__main__  # noqa: F401
+import torchmpo as tm
+from experiments.harness.judge import CHECKS, judged
+
+SEEDS = range(900, 902)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHECKS)
+def test_no_case_is_wrong_in_silence(name):
+    rows = [judged(name, seed) for seed in SEEDS[: 1 if "8 sites" in name or name.startswith("spectrum, ") else 2]]
+    assert [row for row in rows if row["outcome"] in ("wrong", "crashed")] == []
+    assert any(row["outcome"] in ("right", "near") for row in rows)
+
+
+def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch):
+    sample = tm.sample
+
+    def released(state, shots, basis, seed, basis_is):
+        is_hermitian = basis_is and abs(basis - basis.conj().T).max() < 1e-12
+        return sample(state, shots, basis, seed, basis_is="observable" if is_hermitian else basis_is)
+
+    assert {judged("sample", seed)["outcome"] for seed in range(10)} <= {"right", "near"}
+    monkeypatch.setattr(tm, "sample", released)
+    assert "wrong" in {judged("sample", seed)["outcome"] for seed in range(10)}
+
+
+def test_standard_errors_cover_the_truth_as_often_as_they_claim():
+    model, true = tm.Lindbladian(tm.Chain(1)).add_jump("-", 1.0), 2 / 2.718281828 - 1
+    runs = [tm.trajectories(model, "+z", [1], trajectories=60, seed=seed, progress=False) for seed in range(40)]
+    covered = sum(abs(run["mz"][0] - true) < run["mz_stderr"][0] for run in runs)
+    assert 19 <= covered <= 36  # 68% of 40, within three deviations
