@@ -21,7 +21,9 @@ def main(arguments: list[str] | None = None) -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
-    data = json.loads(parser.parse_args(arguments).path.read_text())
+    parser.add_argument("--qutip", action="store_true", help="compare with QuTiP too, which takes much longer")
+    flags = parser.parse_args(arguments)
+    data = json.loads(flags.path.read_text())
     hopping, times, ions = (
         np.array(data["hopping_per_second"]),
         data["times_in_seconds"],
@@ -43,6 +45,9 @@ def main(arguments: list[str] | None = None) -> None:
 
     seconds, found = common.timed(purities)
     common.say(f"{seconds:.0f} s. The last purities are {found[-1].round(3)}.")
+    common.say(f"Off the measurements by {np.sqrt(np.mean((found - data['purity']) ** 2)):.3f}, as a root mean square.")
+    if not flags.qutip:
+        return
     hamiltonian, jumps = tm.to_qutip(model)
     true = []
     for rho in qutip.mesolve(
@@ -51,8 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
         for ion in ions:
             rho = sum(op @ rho @ op.dag() for op in (common.qutip_operator(len(ions), ion, each) for each in kraus))
         true.append([np.linalg.norm(rho.ptrace(list(range(last + 1))).full()) ** 2 for last in ions])
-    measured = np.sqrt(np.mean((found - data["purity"]) ** 2))
-    common.say(f"Off QuTiP by {np.abs(found - true).max():.1e}, and the measurements by {measured:.3f}.")
+    common.say(f"Off QuTiP by {np.abs(found - true).max():.1e}.")
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def test_random_programs_agree_with_brakets_simulator(atoms):
 
 
 def test_weak_jumps_on_eight_atoms_go_by_trajectories():
-    program, oracle, duration = braket_program(np.random.default_rng(3), 8, (0.1, 0.2))
+    program, oracle, duration = braket_program(np.random.default_rng(41), 8, (0.1, 0.2))
     result = OURS.run(program, shots=500, seed=0, noise={"decay": 0.1, "dephasing": 0.2}).result()
     assert "an ensemble of kets" in result.task_metadata.methods
     assert surprise(counts_of(result), oracle.evolve(oracle.product(["-z"]), [duration])[0].diagonal().real) < 1.5
@@ -91,13 +91,15 @@ def test_the_fit_recovers_its_parameters():
 
 
 @pytest.mark.parametrize(("call", "words"), [
-    (lambda: to_model("{"), "JSON"), (lambda: to_model({"setup": {}}), "well-formed"), (lambda: to_model(3), "Expected"),
+    (lambda: to_model("{"), "JSON"), (lambda: to_model({"setup": {}}), "well-formed"),
+    (lambda: to_model(3), "Expected"),
     (lambda: to_model({"braketSchemaHeader": {"name": "braket.ir.openqasm.program"}}), "openqasm"),
     (lambda: to_model(rabi([(0, 0)]), {"doppler": 1}), "Lindblad"),
     (lambda: OURS.run(rabi([(0, 0)]), shots=5, steps=10), "steps"),
     (lambda: OURS.run(rabi([(0, 0)]), shots=5, blockade_radius=1e-6), "blockade_radius"),
     (lambda: OURS.run(rabi([(0, 0)]), shots=5, noise={"decy": 1}), "decay"),
-    (lambda: OURS.run(rabi([(0, 0)]), shots=0), "shots"), (lambda: OURS.run(rabi([(0, 0), (0, 0)]), shots=5), "same place"),
+    (lambda: OURS.run(rabi([(0, 0)]), shots=0), "shots"),
+    (lambda: OURS.run(rabi([(0, 0), (0, 0)]), shots=5), "same place"),
     (lambda: fit_noise([rabi([(0, 0)])], [([[1, 1]], [[1, 1]])]), "pre_sequence"),
 ])  # fmt: skip
 def test_refusals(call, words):

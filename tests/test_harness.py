@@ -1,6 +1,8 @@
 """The quick form of the differential harness, and that it notices a fault."""
 
 import pytest
+import qutip
+from oracles import solve
 
 import experiments.harness.__main__  # noqa: F401
 import torchmpo as tm
@@ -29,8 +31,10 @@ def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch)
     assert "wrong" in {judged("sample", seed)["outcome"] for seed in range(10)}
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_truth_as_often_as_they_claim():
-    model, true = tm.Lindbladian(tm.Chain(1)).add_jump("-", 1.0), 2 / 2.718281828 - 1
+    model = tm.Lindbladian(tm.Chain(1)).add_field("x", 1.0).add_jump("-", 1.0)
+    true = solve(qutip.sigmax(), [qutip.sigmam()], qutip.fock_dm(2, 0), 1.0).full().diagonal().real @ [1, -1]
     runs = [tm.trajectories(model, "+z", [1], trajectories=60, seed=seed, progress=False) for seed in range(40)]
     covered = sum(abs(run["mz"][0] - true) < run["mz_stderr"][0] for run in runs)
     assert 19 <= covered <= 36  # 68% of 40, within three deviations

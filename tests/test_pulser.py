@@ -193,7 +193,10 @@ def test_the_plain_model_serves_the_rest_of_torchmpo():
 
 def test_too_small_a_bond_warns():
     with pytest.warns(tm.AccuracyWarning, match="Raise bond_dim"):
-        MPOBackend(driven(), config=MPOConfig(observables=[stock.Occupation()], bond_dim=1)).run()
+        MPOBackend(
+            driven(),
+            config=MPOConfig(observables=[stock.Occupation()], bond_dim=1, noise_model=NoiseModel(dephasing_rate=0.01)),
+        ).run()
 
 
 def test_refusals():

@@ -47,8 +47,8 @@ def evolve(
     at `t_start` or 0; or an earlier `Result`, which goes on from its own time. Give the `accuracy` that you need, or
     a `bond_dim`; with both, that is the cap. `observables` adds columns: operators, or functions of the state.
     The `method` is chosen from the model, unless it is named. After `time_limit` seconds the best finished result is
-    returned, with a warning. `out` names a run folder; with `resume`, a run that is already there goes on. The other keywords are the options
-    of the manual. An `AccuracyWarning` says when the curve should not be trusted.
+    returned, with a warning. `out` names a run folder; with `resume`, a run that is already there goes on. The other
+    keywords are the options of the manual. An `AccuracyWarning` says when the curve should not be trusted.
 
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 1.0)

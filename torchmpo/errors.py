@@ -11,7 +11,15 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """A model, setting or file was refused. The message names the cause."""
+    """A model, setting or file was refused. The message names the cause.
+
+    >>> import torchmpo as tm
+    >>> try:
+    ...     tm.Ring(0)
+    ... except InputError:
+    ...     print("refused")
+    refused
+    """
 
 
 class TooLarge(InputError):
@@ -19,7 +27,14 @@ class TooLarge(InputError):
 
 
 class EvolutionError(RuntimeError):
-    """A run could not go on. After `evolve()`, `result` holds the rows that it had reached."""
+    """A run could not go on. After `evolve()`, `result` holds the rows that it had reached.
+
+    >>> def rows_so_far(run):
+    ...     try:
+    ...         return run()
+    ...     except EvolutionError as error:
+    ...         return error.result
+    """
 
     result: Any = None
 
@@ -29,7 +44,12 @@ class Interrupted(KeyboardInterrupt):
 
 
 class AccuracyWarning(UserWarning):
-    """A run finished, but its curve should not be trusted."""
+    """A run finished, but its curve should not be trusted.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=AccuracyWarning):
+    ...     pass  # a doubtful run in here would raise
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

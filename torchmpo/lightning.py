@@ -36,6 +36,9 @@ class TDVPModule(pl.LightningModule):
 
     A batch is one step and an epoch one save interval, after which the row is logged. The trainer stops at the
     last time; give it `max_epochs=-1`. `result` holds the run so far.
+
+    >>> import torchmpo as tm
+    >>> module = TDVPModule(tm.models.competing_ising(tm.Ring(8)), "-y", [0, 0.1], bond_dim=2)
     """
 
     def __init__(
@@ -146,7 +149,11 @@ class _Endless:
 
 
 def trainer_options() -> dict[str, Any]:
-    """Return the `Trainer` arguments that fit how this script was started: alone, by torchrun, mpiexec or srun."""
+    """Return the `Trainer` arguments that fit how this script was started: alone, by torchrun, mpiexec or srun.
+
+    >>> trainer_options()["max_epochs"]
+    -1
+    """
     gpus, neighbours = torch.cuda.device_count(), launchers.placement().size
     options: dict[str, Any] = {"accelerator": "cuda" if gpus else "cpu", "max_epochs": -1}
     if launchers.launcher() == "torchrun":

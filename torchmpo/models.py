@@ -19,7 +19,12 @@ def competing_ising(
     field: Any = 0.5,
     rate: Any = 1.0,
 ) -> Lindbladian:
-    """H = field Σ x + Σ J/d^α z z for each (J, α) of `couplings`, with decay. The paper's Fig. 4."""
+    """H = field Σ x + Σ J/d^α z z for each (J, α) of `couplings`, with decay. The paper's Fig. 4.
+
+    >>> import torchmpo as tm
+    >>> competing_ising(tm.Ring(8), field=1.0).unit_cell
+    1
+    """
     model = Lindbladian(lattice).add_field("x", field).add_jump("-", rate)
     for strength, alpha in couplings:
         model.add_coupling("z", "z", strength, alpha=alpha)
@@ -34,7 +39,12 @@ def competing_xyz(
     rate: Any = 1.0,
     cutoff: float | None = None,
 ) -> Lindbladian:
-    """H = field Σ z + Σ (Jx x x + Jy y y + Jz z z)/d^α for each ((Jx, Jy, Jz), α), with decay. Fig. 6."""
+    """H = field Σ z + Σ (Jx x x + Jy y y + Jz z z)/d^α for each ((Jx, Jy, Jz), α), with decay. Fig. 6.
+
+    >>> import torchmpo as tm
+    >>> competing_xyz(tm.Ring(8), cutoff=2).unit_cell
+    1
+    """
     model = Lindbladian(lattice).add_field("z", field).add_jump("-", rate)
     for strengths, alpha in couplings:
         for axis, strength in zip("xyz", strengths, strict=True):
@@ -45,14 +55,24 @@ def competing_xyz(
 def heisenberg(
     lattice: Lattice, *, coupling: Sequence[Any] = (1.0, 0.9, 1.2), field: Any = 1.0, rate: Any = 1.0
 ) -> Lindbladian:
-    """`competing_xyz` on nearest neighbours. Fig. 3."""
+    """`competing_xyz` on nearest neighbours. Fig. 3.
+
+    >>> import torchmpo as tm
+    >>> heisenberg(tm.Ring(8), rate=0.5).unit_cell
+    1
+    """
     return competing_xyz(lattice, couplings=[(coupling, None)], field=field, rate=rate)
 
 
 def modulated_ising(
     lattice: Lattice, *, coulomb: Any = 1.5, dipolar: Any = -1.0, field: Any = -0.5, rate: Any = 1.0
 ) -> Lindbladian:
-    """H = field Σ x + Σ (coulomb/d + dipolar/d³) z z, each with its Kac factor, pumped towards +x. Fig. 5."""
+    """H = field Σ x + Σ (coulomb/d + dipolar/d³) z z, each with its Kac factor, pumped towards +x. Fig. 5.
+
+    >>> import torchmpo as tm
+    >>> modulated_ising(tm.Ring(8)).unit_cell
+    1
+    """
     model = Lindbladian(lattice).add_field("x", field).add_jump("+x", rate)
     return model.add_coupling("z", "z", coulomb, alpha=1, kac=True).add_coupling("z", "z", dipolar, alpha=3, kac=True)
 
@@ -60,6 +80,11 @@ def modulated_ising(
 def rydberg_array(
     lattice: Lattice, *, rabi: Any, detuning: Any, c6: float, decay: Any = 0.0, dephasing: Any = 0.0
 ) -> Lindbladian:
-    """H = Ω/2 Σ x − Δ Σ n + Σ C₆/d⁶ n n, with the jumps √decay σ⁻ and √dephasing n. The ground state is "-z"."""
+    """H = Ω/2 Σ x − Δ Σ n + Σ C₆/d⁶ n n, with the jumps √decay σ⁻ and √dephasing n. The ground state is "-z".
+
+    >>> import torchmpo as tm
+    >>> rydberg_array(tm.Ring(8), rabi=1, detuning=0, c6=10).unit_cell
+    1
+    """
     model = Lindbladian(lattice).add_field([[0, 0.5], [0.5, 0]], rabi).add_field([[-1, 0], [0, 0]], detuning)
     return model.add_coupling("n", "n", c6, alpha=6).add_jump("-", decay).add_jump("n", dephasing)

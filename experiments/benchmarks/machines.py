@@ -48,7 +48,7 @@ def theirs(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray
 
 def kets(quick: bool) -> Iterator[Row]:
     """Both codes run the same Pulser sequence. The error is that of ⟨z⟩, against a much finer run."""
-    cases = {"4 x 4": (sweep(4, 4), {"accuracy": 3e-5}), "chain of 51": (sweep(51), {"bond_dim": 20})}
+    cases: dict[str, Any] = {"4 x 4": (sweep(4, 4), {"accuracy": 3e-5}), "chain of 51": (sweep(51), {"bond_dim": 20})}
     for name, (sequence, finest) in ({"4 atoms": (sweep(4, speed=10), {"accuracy": 1e-5})} if quick else cases).items():
         true, runs = ours(sequence, **finest)[1], [(ours, {"accuracy": 2e-3}), (ours, {"bond_dim": 8})]
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 16}, {"dt": 10, "precision": 3e-4, "max_bond_dim": 16}]
@@ -126,10 +126,10 @@ def choice(quick: bool) -> Iterator[Row]:
 
 def noisy_shots(quick: bool) -> Iterator[Row]:
     """1000 shots of a Pulser sequence with Doppler, amplitude and SPAM noise, and dephasing."""
-    errors = {"state_prep_error": 0.005, "p_false_pos": 0.01, "p_false_neg": 0.05}
+    errors: Row = {"state_prep_error": 0.005, "p_false_pos": 0.01, "p_false_neg": 0.05}
     noise = pulser.NoiseModel(temperature=50, amp_sigma=0.02, dephasing_rate=0.05, **errors)
     sequence, draws = (sweep(4, speed=10), 2) if quick else (sweep(4, 4), 20)
-    options = {"noise_model": noise, "n_trajectories": draws, "accuracy": 0.03, "seed": 0}
+    options: Row = {"noise_model": noise, "n_trajectories": draws, "accuracy": 0.03, "seed": 0}
     backend = MPOBackend(sequence, config=MPOConfig(observables=[BitStrings(num_shots=1000 // draws)], **options))
     seconds, results = common.timed(backend.run)
     kets = sum(each.settings.get("trajectories", 0) for each in backend.runs)

@@ -138,10 +138,10 @@ def _add_interactions(case: Case) -> None:
     if case.sites == 1:
         return
     if case.levels > 2:
-        case.coupling(*[case.hermitian()] * 2, strength, alpha)
+        case.coupling(leg := case.hermitian(), leg, strength, alpha)
         return
     for legs in case.pick(["zz"], ["xx"], ["+-", "-+"], ["xx", "yy", "zz"], ["nn"], ["xy", "yx"]):
-        case.coupling(*legs, strength * (10 if legs == "nn" else 1), 6 if legs == "nn" else alpha)
+        case.coupling(legs[0], legs[1], strength * (10 if legs == "nn" else 1), 6 if legs == "nn" else alpha)
     if case.sites > 2 and case.chance(0.15):
         sites = case.random.permutation(case.sites)[:3].tolist()
         case.model.add_term(["z", "x", "z"], strength, sites=sites)
@@ -175,6 +175,6 @@ def _lattice(random: np.random.Generator, sites: int) -> tuple[tm.Lattice, np.nd
     is_grid = kind == "grid" and sites > 3 and sites % 2 == 0
     shape = random.permutation([2, sites // 2]).tolist() if is_grid else [sites]
     periodic = bool(random.integers(2)) if is_grid else kind == "ring"
-    points = np.array(np.unravel_index(np.arange(sites), shape, order="F")).T
+    points = np.array(np.unravel_index(np.arange(sites), shape, order="F"), dtype=float).T
     apart = np.abs(points[:, None] - points)
     return tm.Lattice(shape, periodic), np.linalg.norm(np.minimum(apart, shape - apart) if periodic else apart, axis=2)

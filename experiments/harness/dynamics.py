@@ -87,14 +87,14 @@ def observables(random: np.random.Generator) -> float:
     region = random.permutation(case.sites)[: case.pick(1, 2, 3)].tolist()
     ket, wave = (
         random.normal(size=(oracle.size, 2)) @ [1, 1j],
-        random.normal(size=case.model.lattice.positions.shape[1]),
+        random.normal(size=case.model.lattice.positions.shape[1:]),
     )
 
     def mean(op: Any) -> complex:
         return np.trace(op @ rho)
 
     phases = np.exp(-1j * case.model.lattice.positions @ wave)
-    mode = sum(phase * oracle.on({site: a}) for site, phase in enumerate(phases)) / case.sites
+    mode: Any = sum(phase * oracle.on({site: a}) for site, phase in enumerate(phases)) / case.sites
     part, hamiltonian = oracle.reduced(rho, region), oracle.hamiltonian(0)
     singular = np.linalg.svd(rho.reshape(2, len(rho) // 2, 2, -1).swapaxes(1, 2).reshape(4, -1), compute_uv=False)
     scale = np.abs(hamiltonian).max() + 1e-300

@@ -89,4 +89,4 @@ def properties(random: np.random.Generator) -> float:
         scipy.stats.unitary_group.rvs(2, random_state=random),
         [time / math.e, time],
     ]
-    return gap(run(*plain), run(*plain[:kind], changed[kind], *plain[kind + 1 :])) / 1e-3
+    return gap(run(*plain), run(*(changed[k] if k == kind else plain[k] for k in range(4)))) / 1e-3

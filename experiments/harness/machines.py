@@ -38,7 +38,7 @@ def pulser_backend(random: np.random.Generator) -> float:
 
     from torchmpo.pulser import MPOBackend, MPOConfig
 
-    points, rates = register(random, random.integers(1, 5)), random.uniform(0.05, 1, 2) * random.integers(2)
+    points, rates = register(random, int(random.integers(1, 5))), random.uniform(0.05, 1, 2) * random.integers(2)
     names, device, duration = [f"q{k}" for k in range(len(points))], pulser.MockDevice, int(random.integers(100, 400))
     sequence = pulser.Sequence(pulser.Register(dict(zip(names, points, strict=True))), device)
     oracle, times = rydberg(points, device.interaction_coeff, rates[0], 2 * rates[1]), np.arange(duration + 1) / 1e3

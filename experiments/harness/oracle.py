@@ -75,7 +75,7 @@ class Oracle:
         for first, last in itertools.pairwise([begin, *sorted(each for each in stops if begin < each <= max(times))]):
             rho = self._carried(rho, first, last)
             for kraus in (kraus for time, kraus in self.gates if time == last):
-                rho = sum(each @ rho @ each.conj().T for each in kraus)
+                rho = np.sum([each @ rho @ each.conj().T for each in kraus], axis=0)
             found[last] = rho
         return np.array([found[time] for time in times])
 
@@ -114,7 +114,7 @@ class Oracle:
 
         def slope(share: float, flat: np.ndarray) -> np.ndarray:
             time, now = first + span * min(max(share, 1e-12), 1 - 1e-12), flat.reshape(columns.shape)
-            return sum(span * value(time) * (part @ now) for value, part in generator.items()).ravel()
+            return np.ravel(sum(span * value(time) * (part @ now) for value, part in generator.items()))
 
         options = {"rtol": 1e-8, "atol": 1e-10 * np.abs(rho).max() + 1e-300, "max_step": self.longest_step / span}
         found = scipy.integrate.solve_ivp(slope, (0, 1), columns.ravel(), "DOP853", [1], **options).y

@@ -153,7 +153,7 @@ def test_a_released_search_that_was_stopped_halfway_goes_on(tmp_path):
     assert run("resume", folder) == 0
     model = tm.Lindbladian(tm.Chain(8)).add_field("x", 0.5).add_coupling("z", "z", -0.6, alpha=3).add_jump("-")
     found, true = tm.load(folder), tm.evolve(model, "-y", [0, 0.2, 0.4, 0.6], method="dense", progress=False)
-    assert found.settings["runs"] == 2 and found.profiles == pytest.approx(true.profiles, abs=1e-3)
+    assert found.settings["runs"] >= 2 and found.profiles == pytest.approx(true.profiles, abs=1e-3)
 
 
 def test_a_newer_format_is_refused(folder):

@@ -16,6 +16,8 @@ from torchmpo.machine import devices, jit, launchers
 from torchmpo.splitting.compiled import blas
 from torchmpo.splitting.sweep import CanonicalTrain
 
+IN_PYTORCH = {"integrator": "splitting", "compiled": False}
+
 
 def test_the_cache_of_a_kernel_depends_on_its_neighbours(tmp_path):
     digests = set()
@@ -38,12 +40,10 @@ def test_the_integers_of_the_blas_are_read_from_its_signature():
 
 def test_autocast_and_tf32_do_not_reach_a_sweep(monkeypatch):
     model = tm.models.competing_ising(tm.Chain(8))
-    plain = evolve(model, "-y", [0.5], bond_dim=20, compiled=False)
+    plain = evolve(model, "-y", [0.5], bond_dim=20, **IN_PYTORCH)
     monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
     with torch.autocast("cpu"):
-        assert evolve(model, "-y", [0.5], bond_dim=20, compiled=False).profiles == pytest.approx(
-            plain.profiles, abs=1e-6
-        )
+        assert evolve(model, "-y", [0.5], bond_dim=20, **IN_PYTORCH).profiles == pytest.approx(plain.profiles, abs=1e-6)
     assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
 
 
@@ -91,5 +91,5 @@ def test_a_site_update_reads_the_device_at_most_twice(monkeypatch):
             return sweep(self, *arguments, **keywords)
 
     monkeypatch.setattr(CanonicalTrain, "sweep", counted)
-    evolve(tm.models.competing_ising(tm.Chain(12)), "-y", [1.0], bond_dim=8, compiled=False)
+    evolve(tm.models.competing_ising(tm.Chain(12)), "-y", [1.0], bond_dim=8, **IN_PYTORCH)
     assert 0 < counts["reads"] <= 2 * counts["sites"]

@@ -18,19 +18,28 @@ def ising(lattice):
 )
 def test_the_product_formula(lattice, neighbours):
     true = np.exp(-0.2) * ising_with_decay(0.2, 1, 0.4) ** neighbours
-    result = evolve(ising(lattice), "+x", [0.4], bond_dim=16)
+    result = evolve(ising(lattice), "+x", [0.4], bond_dim=28)
     assert result["mx"][0] + 1j * result["my"][0] == pytest.approx(true, abs=1e-3)
 
 
-def test_what_a_chain_shares_with_a_long_ring():
-    found, ring = (
-        evolve(tm.models.competing_ising(each), "-y", [0.5], bond_dim=8).state
-        for each in (tm.InfiniteChain(), tm.Ring(60))
-    )
-    for read in (tm.renyi2_entropy, lambda state: tm.correlator(state, "x", "z", 2), lambda state: tm.purity(state, [0, 1, 3]),
-                 lambda state: tm.structure_factor(state, "z", np.pi / 3, connected=True)):  # fmt: skip
-        assert read(found) == pytest.approx(read(ring), abs=1e-3)
-    assert 0 < tm.correlation_length(found) < 5
+@pytest.fixture(scope="module")
+def states():
+    lattices = tm.InfiniteChain(), tm.Ring(60)
+    return [evolve(tm.models.competing_ising(each), "-y", [0.5], bond_dim=16).state for each in lattices]
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        tm.renyi2_entropy,
+        lambda state: tm.correlator(state, "x", "z", 2),
+        lambda state: tm.purity(state, [0, 1, 3]),
+        lambda state: tm.structure_factor(state, "z", np.pi / 3, connected=True),
+    ],
+)
+def test_what_a_chain_shares_with_a_long_ring(states, read):
+    assert read(states[0]) == pytest.approx(read(states[1]), abs=1e-3)
+    assert 0 < tm.correlation_length(states[0]) < 5
 
 
 def test_a_checkerboard_and_a_steady_state():

@@ -37,12 +37,12 @@ def test_a_global_gate_on_a_ring(options):
 
 def test_a_response_at_twice_the_period_is_reported():
     model = tm.Lindbladian(tm.Chain(2)).add_jump("z", 1.0).add_gate("x", times=1, every=1)
-    with pytest.warns(tm.AccuracyWarning, match="2"):
-        tm.steady_state(model, "+z", period=1.0, progress=False)
+    with pytest.warns(tm.AccuracyWarning, match="period"):
+        tm.steady_state(model, "+z", period=1.0, bond_dim=4, progress=False)
 
 
 def test_gates_and_a_period_in_a_run_file(run_file, tmp_path):
-    text = run_file.read_text().replace("t_end = 0.4", "steady = true\nperiod = 1.0").replace("[6]", "[2]")
+    text = run_file.read_text().replace("t_end = 0.4", "t_end = 50\nsteady = true\nperiod = 1.0").replace("[6]", "[2]")
     run_file.write_text(text + '\n[[gate]]\nop = "x"\nangle = 1.0\ntimes = [0.5]\nevery = 1.0\n')
     assert main(["run", str(run_file), "--out", str(tmp_path / "run")]) == 0
     cycle = tm.load(tmp_path / "run").cycle

@@ -58,7 +58,10 @@ class NoiseFit:
 
 
 class Dataset(NamedTuple):
-    """The shots of one kind of group in one program. `values` is (shots, features): each n_i, then n_i n_j of `pairs`."""
+    """The shots of one kind of group in one program.
+
+    `values` is (shots, features): each n_i, then n_i n_j of `pairs`.
+    """
 
     model: Lindbladian
     duration: float
@@ -116,7 +119,8 @@ def fit_noise(
 
     >>> def field(value): return {"time_series": {"times": [0, 1e-6], "values": [value, value]}}
     >>> drive = {"amplitude": field(0), "phase": field(0), "detuning": field(0)}
-    >>> idle = {"setup": {"ahs_register": {"sites": [[0, 0]], "filling": [1]}}, "hamiltonian": {"drivingFields": [drive]}}
+    >>> register = {"ahs_register": {"sites": [[0, 0]], "filling": [1]}}
+    >>> idle = {"setup": register, "hamiltonian": {"drivingFields": [drive]}}
     >>> shots = [[1]] * 100, [[1]] * 95 + [[0]] * 5
     >>> round(fit_noise([idle], [shots], ["false_positive"], progress=False).noise.false_positive, 3)
     0.05

@@ -14,7 +14,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run
+from torchmpo.runs.run import Run, settled_options
 
 WEAK_PHASE = 0.3  # of a pair over the whole program; a stronger coupling is never dropped
 MOST_ROWS = 24
@@ -81,7 +81,9 @@ def _probed(
         (waveforms, sizes, profiles), model = np.linalg.svd(fields, full_matrices=False), program.model(atoms)
         for waveform, profile in zip((waveforms * sizes).T[:2], profiles, strict=False):
             model.add_field("n", PiecewiseLinear(times.tolist(), waveform.tolist()), profile=profile)
-        shifted = _occupations(solved(model, times[-1:], options | {"progress": False}))[-1]
+        assert group.result is not None
+        settled = settled_options(RunOptions.of(device=options.get("device", "auto"), t_start=0.0), group.result)
+        shifted = _occupations(drive(Run(model, GROUND, times[-1:], settled), progress=False))[-1]
         error = max(error, np.abs(shifted - occupations[-1, atoms]).max())
     return groups, float(error + np.square(dropped).sum(1).max() / 16)
 

@@ -53,8 +53,8 @@ class Simulator(BraketSimulator):
         options["progress"] = flag("progress_bar", progress_bar)
         found = simulate(Program.of(program, rydberg_interaction_coef), shots, AtomNoise.of(noise), seed, options)
         status = schema.AnalogHamiltonianSimulationShotMetadata(shotStatus="Success")
-        measurements = [
-            schema.AnalogHamiltonianSimulationShotMeasurement.construct(  # checking each number would take most of the time
+        measurements = [  # built without checks, which would take most of the time
+            schema.AnalogHamiltonianSimulationShotMeasurement.construct(
                 shotMetadata=status,
                 shotResult=schema.AnalogHamiltonianSimulationShotResult.construct(
                     preSequence=before, postSequence=after

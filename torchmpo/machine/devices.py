@@ -45,7 +45,11 @@ def typical_bond(bond_dim: int, sites: int, size: int) -> float:
 
 @dataclass(frozen=True)
 class Launch:
-    """This process's place in the job, and the device that it should use."""
+    """This process's place in the job, and the device that it should use.
+
+    >>> launch("cpu")
+    Launch(rank=0, size=1, device=device(type='cpu'))
+    """
 
     rank: int
     size: int
@@ -53,7 +57,11 @@ class Launch:
 
 
 def launch(device: str | torch.device = "auto") -> Launch:
-    """Connect to the other processes, if a launcher started any, and say which one this is."""
+    """Connect to the other processes, if a launcher started any, and say which one this is.
+
+    >>> launch().rank
+    0
+    """
     group = job()
     return Launch(group.rank, group.size, choose_device(device))
 
@@ -100,7 +108,10 @@ def plain_arithmetic() -> Iterator[None]:
 
 
 def svd(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Return the thin SVD. On CUDA the default driver is Jacobi's, which may fail where the values span many decades."""
+    """Return the thin SVD.
+
+    On CUDA the default driver is Jacobi's, which may fail where the values span many decades.
+    """
     return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
 
 

@@ -29,6 +29,11 @@ def independent(group: Any = None) -> Iterator[None]:
     """Let each rank solve its own problem, within a `with` block. Otherwise all ranks share one.
 
     With a `group`, of torch.distributed or an MPI communicator, its ranks share a problem and ignore the others.
+
+    >>> import torchmpo as tm
+    >>> with independent():
+    ...     model = tm.Lindbladian(tm.Chain(1)).add_jump("-", 1.0 + tm.launch().rank)
+    ...     result = tm.evolve(model, "+z", [0, 1], progress=False)
     """
     if hasattr(group, "Allreduce"):
         _chosen.append(MpiGroup(group))

@@ -29,6 +29,11 @@ class StepReport:
     dimension cannot follow; `noise` is the sampling error of ρ̇; `rho_dot_squared` is |Lρ|²/N, which vanishes in a
     steady state; `trace_drift` is the change of log(tr ρ)/N that renormalising undid. `estimator` holds that
     part's own figures, such as the acceptance.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> tm.TDVP(up, tm.Lindbladian(tm.Chain(2)).add_jump("-"), step=0.1).step().step_size
+    0.1
     """
 
     time: float

@@ -1,6 +1,7 @@
 """The whole density matrix of a few sites."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -74,7 +75,7 @@ class MatrixIntegrator(Integrator):
         # The terms of a ket leave out the multiple of 1 in a†a. Here it sets the trace, which is restored anyway.
         matrix, levels = sparse_tensor(generator, self.state.device), self._levels
         local = np.tensordot(values, self._local, 1)
-        entries = [(*index, complex(local[*index]) / 2) for index in np.argwhere(local).tolist()]
+        entries: list[Any] = [(*index, complex(local[*index]) / 2) for index in np.argwhere(local).tolist()]
 
         def product(real: Tensor) -> Tensor:
             rho = torch.view_as_complex(real)

@@ -29,8 +29,9 @@ class TDVP(torch.optim.Optimizer):
     """Advances `state` under `model`: by solving S v = f at every Runge-Kutta stage, or by projector splitting.
 
     `estimator` is `MonteCarlo(...)`, `Contraction()` or a name; the keywords are the options of the manual.
-    Steps never pass `t_end` or a gate, and gates act when a step ends on them. After each step the state has trace 1. An option that is changed in `param_groups`
-    holds from the next step on, and `lr` there reports the size of the last step.
+    Steps never pass `t_end` or a gate, and gates act when a step ends on them. After each step the state has trace 1.
+    An option that is changed in `param_groups` holds from the next step on, and `lr` there reports the size of the last
+    step.
 
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(4)).add_jump("-", 1.0)

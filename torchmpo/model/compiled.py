@@ -1,4 +1,7 @@
-"""A model's terms, summed by coefficient and sorted into one-site terms, pairs and strings. Both steppers start here."""
+"""A model's terms, summed by coefficient and sorted into one-site terms, pairs and strings.
+
+Both steppers start here.
+"""
 
 import itertools
 import math
@@ -16,7 +19,10 @@ from torchmpo.model.timeline import Coefficient
 
 
 class Piece(NamedTuple):
-    """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one coefficient. All are real; factors are (k, n, q, q)."""
+    """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one coefficient.
+
+    All are real; factors are (k, n, q, q).
+    """
 
     coefficient: int
     factors: np.ndarray
@@ -65,7 +71,9 @@ class CompiledTerms:
         return np.ones(len(self.coefficients))
 
     def frequencies(self) -> np.ndarray:
-        """Return a bound on the rate at which each coefficient, at the value 1, turns or damps each site: (coefficients, D)."""
+        """Return a bound on the rate at which each coefficient, at the value 1, turns or damps each site:
+        (coefficients, D).
+        """
         rates = np.zeros((len(self.coefficients), self.cell))
         for coefficient, matrices in self.onsite.items():
             distinct, which = np.unique(matrices.reshape(self.cell, -1), axis=0, return_inverse=True)

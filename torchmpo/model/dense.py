@@ -71,7 +71,7 @@ def common_rotation(terms: CompiledTerms) -> np.ndarray:
     parts = [(terms.onsite[0], turn)]
     if terms.couplings:
         count = len(terms.channels)
-        blocks = np.linalg.qr(terms.couplings[0].reshape(-1, count**2), mode="r").reshape(-1, count, count)
+        blocks = np.reshape(np.linalg.qr(terms.couplings[0].reshape(-1, count**2), mode="r"), (-1, count, count))
         if terms.size > 16:
             return none
         pairs = np.einsum("klm,lst,muv->ksutv", blocks, terms.channels, terms.channels, optimize=True)

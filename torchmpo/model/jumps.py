@@ -13,7 +13,10 @@ from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term,
 
 
 class Jump(NamedTuple):
-    """Σ_p amplitudes[p] · matrix on sites[p], at `rate` times the schedule. Only a collective jump has several parts."""
+    """Σ_p amplitudes[p] · matrix on sites[p], at `rate` times the schedule.
+
+    Only a collective jump has several parts.
+    """
 
     label: str
     matrix: np.ndarray

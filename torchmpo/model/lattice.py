@@ -84,7 +84,9 @@ class Lattice:
         return (1 + sign) / 2
 
     def pairs_within(self, reach: float, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pairs (P, 2) no further apart than `reach` that start on the first `rows` sites, and the distances."""
+        """Return the pairs (P, 2) no further apart than `reach` that start on the first `rows` sites, and the
+        distances.
+        """
         if rows * self.sites <= DENSE_PAIRS or math.isinf(reach):
             distances = self.distances(rows)
             chosen = (distances > 0) & (distances <= reach)
@@ -129,28 +131,44 @@ class Lattice:
 
 
 class Ring(Lattice):
-    """A periodic chain."""
+    """A periodic chain.
+
+    >>> float(Ring(5).distances(1)[0, 4])
+    1.0
+    """
 
     def __init__(self, sites: int) -> None:
         super().__init__([sites], True)
 
 
 class Chain(Lattice):
-    """An open chain."""
+    """An open chain.
+
+    >>> float(Chain(5).distances(1)[0, 4])
+    4.0
+    """
 
     def __init__(self, sites: int) -> None:
         super().__init__([sites], False)
 
 
 class Torus(Lattice):
-    """A periodic grid of `width` sites along x and `height` along y."""
+    """A periodic grid of `width` sites along x and `height` along y.
+
+    >>> float(Torus(4, 3).distances(1)[0, 8])
+    1.0
+    """
 
     def __init__(self, width: int, height: int) -> None:
         super().__init__([width, height], True)
 
 
 class Patch(Lattice):
-    """An open grid of `width` sites along x and `height` along y."""
+    """An open grid of `width` sites along x and `height` along y.
+
+    >>> Patch(4, 3).sites
+    12
+    """
 
     def __init__(self, width: int, height: int) -> None:
         super().__init__([width, height], False)

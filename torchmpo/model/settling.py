@@ -30,7 +30,7 @@ def repeating_time(model: Lindbladian, period: float, start: float = 0.0) -> flo
     for gate in (gate for gate in model.gates if gate.every):
         offsets = np.array(gate.instants(gate.times[-1], gate.times[-1] + period))
         later = np.array(gate.instants(gate.times[-1] + period, gate.times[-1] + 2 * period)) - period
-        repeats = period / gate.every * len(gate.times)
+        repeats = period / (gate.every or period) * len(gate.times)
         if (
             not math.isclose(repeats, len(offsets), rel_tol=1e-9)
             or offsets.shape != later.shape

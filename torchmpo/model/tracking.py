@@ -113,7 +113,8 @@ def warn_if_stale(label: str, derived: list[Derived], arguments: list[Any]) -> N
         if any(each.tensor is used for used in trainable([arguments, [enclosed(each) for each in arguments]])):
             warnings.warn(
                 f"{label} holds a stale tensor: it was computed from a parameter, as -h is from h, and that parameter "
-                "has changed since. Its old value is used. Build the model anew after each update, or pass the parameter itself.",
+                "has changed since. Its old value is used. Build the model anew after each update, "
+                "or pass the parameter itself.",
                 AccuracyWarning,
                 stacklevel=5,
             )

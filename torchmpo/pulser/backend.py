@@ -41,8 +41,16 @@ class MPOBackend(EmulatorBackend):
     """Emulates each draw of the shot-to-shot noise as a ket, a density matrix, or a few trajectories.
 
     After `run`, `runs` holds torchmpo's own result of each draw that this process has made, with its verdict.
+
+    >>> import pulser
+    >>> sequence = pulser.Sequence(pulser.Register({"q": (0, 0)}), pulser.MockDevice)
+    >>> sequence.declare_channel("main", "rydberg_global")
+    >>> sequence.add(pulser.Pulse.ConstantPulse(1000, 3.14, 0, 0), "main")
+    >>> MPOBackend(sequence).run().final_bitstrings.most_common(1)[0][0]
+    '1'
     """
 
+    _has_run: bool
     default_config = MPOConfig(observables=[BitStrings(evaluation_times=[1.0]), StateResult()])
 
     def __init__(

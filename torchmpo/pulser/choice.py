@@ -32,7 +32,7 @@ def kets_for(config: Any, model: Lindbladian, start: Any, draws: Draws, times: i
     duration, count = draws.duration * NANOSECOND, sum(draws.repeats)
     jumps = Unravelled(model, (0.0, duration), False).exposure(duration)
     shots = [
-        each.num_shots or config.default_num_shots for each in config.observables if type(each) is backend.BitStrings
+        each._num_shots or config.default_num_shots for each in config.observables if type(each) is backend.BitStrings
     ]
     only_shots = len(shots) == len(config.observables)
     wanted = USUAL_KETS if config.accuracy is None else 0.25 / config.accuracy**2

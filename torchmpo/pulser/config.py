@@ -22,6 +22,10 @@ class MPOConfig(EmulationConfig):
     """`accuracy`, `bond_dim` and `device` are those of `evolve`. `seed` fixes the draws of the noise and the shots.
 
     `method` says how jumps are followed: by the "density-matrix", by "trajectories", or by the faster one.
+
+    >>> from pulser.backend import Occupation
+    >>> MPOConfig(observables=[Occupation()], accuracy=1e-2).accuracy
+    0.01
     """
 
     _state_type, _operator_type = MPOState, MPOOperator

@@ -26,7 +26,12 @@ REAL = 1e-10  # a mean whose imaginary part is below this share is real
 
 
 class MPOOperator(PulserOperator):
-    """`words` may be a function that returns them, so that a Hamiltonian which nobody asks for costs nothing."""
+    """`words` may be a function that returns them, so that a Hamiltonian which nobody asks for costs nothing.
+
+    >>> n = MPOOperator.from_operator_repr(eigenstates="rg", n_qudits=1, operations=[(1, [({"rr": 1}, [0])])])
+    >>> round(n.expect(MPOState.from_state_amplitudes(eigenstates="rg", amplitudes={"r": 1})), 9)
+    1.0
+    """
 
     def __init__(self, words: Sequence[Word] | Callable[[], Sequence[Word]], eigenstates: Sequence[Any]) -> None:
         super().__init__()
@@ -149,7 +154,11 @@ def _mean(factors: Sequence[Operator], state: MPOState) -> complex:
 def _vector_mean(factors: Sequence[Operator], state: Any) -> complex:
     image = ket = state.amplitudes.cpu().to(torch.complex128)
     for factor in factors[::-1]:
-        total = 0 * ket if factor.matrix is None else torch.as_tensor(factor.matrix).to(ket) @ image
+        total = (
+            0 * ket
+            if factor.matrix is None
+            else torch.as_tensor(factor.matrix, dtype=ket.dtype, device=ket.device) @ image
+        )
         for weight, product in factor.terms:
             term = image
             for site, op in product.items():

@@ -26,6 +26,13 @@ def to_model(
     """Return the sequence with its Lindblad noise, for times in µs.
 
     The levels are in Pulser's order: (r, g) or (u, d), then x with leakage. So all atoms in g is the start "1".
+
+    >>> import pulser
+    >>> sequence = pulser.Sequence(pulser.Register({"q": (0, 0)}), pulser.MockDevice)
+    >>> sequence.declare_channel("main", "rydberg_global")
+    >>> sequence.add(pulser.Pulse.ConstantPulse(1000, 3.14, 0, 0), "main")
+    >>> to_model(sequence).lattice.sites
+    1
     """
     draws = Draws(sequence, noise_model, with_modulation)
     noise = draws.noise

@@ -25,7 +25,11 @@ from torchmpo.state.vectors import Vector
 
 
 class MPOState(State):
-    """Σ weight · ρ over `parts`: one for each draw of the noise. `mpo` is ρ if there is one part."""
+    """Σ weight · ρ over `parts`: one for each draw of the noise. `mpo` is ρ if there is one part.
+
+    >>> MPOState.from_state_amplitudes(eigenstates=("r", "g"), amplitudes={"rg": 1}).sample(num_shots=3)
+    Counter({'10': 3})
+    """
 
     def __init__(
         self, parts: Sequence[tuple[float, PeriodicMPO]], *, eigenstates: Sequence[Any], seed: Any = None

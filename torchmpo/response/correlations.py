@@ -180,7 +180,10 @@ class Grid:
     ) -> tuple[np.ndarray, tuple[float, float]]:
         """Return (pairs, observables, sources) for the chosen pairs, and the estimates of their errors."""
         owners, delays = self._which[chosen], np.broadcast_to(np.abs(self.taus), self.shape)[chosen]
-        used, result = np.unique(owners).tolist(), np.empty((len(owners), *map(len, operators)), dtype=complex)
+        used, result = (
+            np.unique(owners).tolist(),
+            np.empty((len(owners), len(operators[0]), len(operators[1])), np.complex128),
+        )
         if settings is None:
             assert self.liouvillian is not None
             rows = np.array([exact.matrix_of(each).T.ravel() for each in operators[0]])

@@ -163,4 +163,4 @@ def correlations(
             table, ends = np.array(rows, dtype=complex), np.cumsum([len(delays[index]) for index in group])
             values += [table[own, :, place] for place, own in enumerate(np.split(which, ends[:-1]))]
             errors, done = [*errors, correlator.errors], done + times[-1]
-    return values, tuple(np.max(errors, axis=0).tolist())  # type: ignore[return-value]
+    return values, tuple(np.max(errors, axis=0).tolist())

@@ -51,7 +51,10 @@ def _blocks(matrix: sparse.csr_array) -> list[sparse.csr_array]:
 
 
 def _from_propagator(traceless: sparse.csr_array, time: float, seed: int) -> float | None:
-    """The slowest modes of L are the outermost of e^{Lt}, whatever their frequencies. Arnoldi's method finds those first."""
+    """The slowest modes of L are the outermost of e^{Lt}, whatever their frequencies.
+
+    Arnoldi's method finds those first.
+    """
     generator = time * traceless
     trace = generator.trace()
     propagator = LinearOperator(generator.shape, lambda x: expm_multiply(generator, x, traceA=trace), dtype=float)

@@ -30,10 +30,11 @@ def matrix_of(operator: Operator) -> np.ndarray:
         return operator.matrix
     unit = np.eye(operator.local_dim)
     products = ([each.get(site, unit) for site in range(operator.sites)] for _, each in operator.terms)
-    return sum(
+    parts = (
         weight * functools.reduce(np.kron, factors)
         for (weight, _), factors in zip(operator.terms, products, strict=True)
     )
+    return np.asarray(sum(parts))
 
 
 class Liouvillian:
@@ -67,7 +68,7 @@ class Liouvillian:
         return (square + square.conj().T) / (2 * square.trace().real)
 
     def evolved(self, vectors: np.ndarray, delays: list[float], transposed: bool = False) -> np.ndarray:
-        """Return e^{Lτ}, or its transpose, on the columns of `vectors` for rising delays: (delays, entries, columns)."""
+        """Return e^{Lτ}, or its transpose, on the columns of `vectors` at rising delays: (delays, entries, columns)."""
         require_memory(32.0 * len(delays) * vectors.size, f"A table of {len(delays)} delays", "Ask for fewer.")
         result = np.zeros((len(delays), *vectors.shape), dtype=complex)
         steps = np.diff([0.0, *delays])

@@ -90,7 +90,9 @@ def _over_cycles(
     period: float,
     settings: StepOptions,
 ) -> tuple[list[np.ndarray], tuple[float, float], list[Finding]]:
-    """Return the connected correlation from each node of one period, to the same nodes of later ones until it has decayed."""
+    """Return the connected correlation from each node of one period, to the same nodes of later ones until it has
+    decayed.
+    """
     nodes, decay = np.array([each.time for each in origins]), decay_time(request.model, period)
     traced = [each.state.traced() for each in origins]
     means = np.array([[each.mean(state) for each in early] for state in traced])

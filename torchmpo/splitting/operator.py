@@ -11,7 +11,9 @@ from torchmpo.splitting.local import Array, SiteTerms
 
 
 class _Side(NamedTuple):
-    """What a site has towards one of its bonds: the terms that end there and the through terms, with their coefficients."""
+    """What a site has towards one of its bonds: the terms that end there and the through terms, with their
+    coefficients.
+    """
 
     mixing: np.ndarray
     legs: np.ndarray

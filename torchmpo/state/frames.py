@@ -11,14 +11,14 @@ RECENTRE = 0.1  # how far a mean may move before the frames follow
 
 def state_frames(means: np.ndarray, weight: float, centring: float) -> np.ndarray:
     """Return the frames (N, q, q) for one-site states (N, q), in the Hermitian basis and with a first entry of 1."""
-    frames = weighted_frames(*means.shape, weight)
+    frames = weighted_frames(len(means), means.shape[1], weight)
     frames[:, 1:, 0] = -weight * centring * means[:, 1:]
     return frames
 
 
 def observable_frames(means: np.ndarray, weight: float, centring: float) -> np.ndarray:
     """Return the frames in which an observable's components are the weighted coefficients of those same moments."""
-    frames = weighted_frames(*means.shape, weight)
+    frames = weighted_frames(len(means), means.shape[1], weight)
     frames[:, 0, 1:] = centring * means[:, 1:]
     return frames
 

@@ -172,7 +172,9 @@ class TracedKet(Traced):
         matrix = torch.as_tensor(operator(op, self.local_dim), device=self.device)
         phases = np.exp(1j * self.lattice.positions[self._state.path] @ wave_vectors.T)
         arrived, total = matrix.new_zeros(len(wave_vectors), 1, 1), matrix.new_zeros(len(wave_vectors))
-        for left, tensor, phase in zip(self._lefts, self._tensors, torch.as_tensor(phases).to(matrix), strict=True):
+        for left, tensor, phase in zip(
+            self._lefts, self._tensors, torch.as_tensor(phases, dtype=matrix.dtype, device=matrix.device), strict=True
+        ):
             image = torch.tensordot(matrix, tensor, 1)
             closer = (tensor.conj() @ image.mT).sum(0)
             total += 2 * phase.conj() * (arrived * closer).sum(dim=(1, 2)) + _passed(left, image, image).trace()
@@ -249,5 +251,5 @@ def _swapped_overlap(first: Train, second: Train, inside: list[bool]) -> float:
         environment = torch.einsum(
             "cbtfh,tbe->cefh", torch.einsum("abstfh,sac->cbtfh", opened, one.conj()), other.conj()
         )
-    ends = ([each.mT for each in reversed(train[edges[-1] :])] for train in (first, second))
-    return float((environment * pairs(*ends, inside[-1])).sum().real)
+    own, other = ([each.mT for each in reversed(train[edges[-1] :])] for train in (first, second))
+    return float((environment * pairs(own, other, inside[-1])).sum().real)

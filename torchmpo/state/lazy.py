@@ -46,7 +46,7 @@ class LazyMPO(PeriodicMPO):
         PeriodicMPO.path.fset(self, path)  # type: ignore[attr-defined]
 
     @property
-    def _parameters(self) -> dict[str, Any]:  # type: ignore[override]
+    def _parameters(self) -> dict[str, Any]:
         """PyTorch reads this for `parameters()` and `state_dict()`, also from a module that holds this one."""
         self._build()
         return vars(self)["_parameters"]

@@ -45,14 +45,26 @@ def profile(state: State, op: Any) -> np.ndarray:
 
 
 def magnetization(state: State, op: Any) -> float | complex:
-    """Return the site average of ⟨op_i⟩."""
+    """Return the site average of ⟨op_i⟩.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> round(magnetization(up, "z"), 9)
+    1.0
+    """
     return state.traced().profile(op).mean().item()
 
 
 def correlator(
     state: State, first: Any, second: Any, displacement: int | Sequence[int] = 1, *, connected: bool = True
 ) -> float | complex:
-    """Return ⟨a_i b_j⟩ − ⟨a_i⟩⟨b_j⟩, averaged over the pairs with j lying `displacement` = dx or (dx, dy) from i."""
+    """Return ⟨a_i b_j⟩ − ⟨a_i⟩⟨b_j⟩, averaged over the pairs with j lying `displacement` = dx or (dx, dy) from i.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> round(correlator(up, "z", "z", 1, connected=False), 9)
+    1.0
+    """
     chain = state.traced()
     weights = torch.outer(chain.vector(first), chain.vector(second))
     return (weights * chain.pair_moments(displacement, connected)).sum().item()
@@ -78,7 +90,13 @@ def structure_factor(
 
 
 def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool = False) -> np.ndarray:
-    """Return ⟨a_i b_j⟩ for all sites, less ⟨a_i⟩⟨b_j⟩ if `connected`: (N, N). On the diagonal it is ⟨(a b)_i⟩."""
+    """Return ⟨a_i b_j⟩ for all sites, less ⟨a_i⟩⟨b_j⟩ if `connected`: (N, N). On the diagonal it is ⟨(a b)_i⟩.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> correlation_matrix(up, "z", "z").round(9).tolist()
+    [[1.0, 1.0], [1.0, 1.0]]
+    """
     chain, sites, cell = state.traced(), state.lattice.sites, state.unit_cell
     require_memory(16.0 * sites * (sites + cell * state.local_dim**4), "The correlation matrix", "Use correlator.")
     matrices = [operator(each, state.local_dim) for each in (first, second)]
@@ -93,7 +111,13 @@ def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool
 
 
 def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
-    """Return ⟨H⟩, with the strengths of `time`."""
+    """Return ⟨H⟩, with the strengths of `time`.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> round(energy(up, tm.Lindbladian(tm.Chain(2)).add_field("z", 0.5)), 9)
+    1.0
+    """
     require_same_system(state, current_model(model))
     chain, total, sites = state.traced(), 0j, state.lattice.sites
     for term in (term for term in model.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
@@ -130,7 +154,13 @@ def require_same_system(state: State, model: Lindbladian) -> None:
 
 
 def reduced_density_matrix(state: State, sites: Sequence[int]) -> np.ndarray:
-    """Return the density matrix of `sites`, in the order given: shape (d^n, d^n)."""
+    """Return the density matrix of `sites`, in the order given: shape (d^n, d^n).
+
+    >>> import torchmpo as tm
+    >>> mixed = tm.PeriodicMPO.product_state(tm.Chain(2), "mixed", bond_dim=1)
+    >>> reduced_density_matrix(mixed, [1]).real.round(9).tolist()
+    [[0.5, 0.0], [0.0, 0.5]]
+    """
     chosen = checked_region(state, sites)
     entries = float(state.local_dim) ** min(2 * len(chosen), 200)
     require_memory(64 * entries, f"The density matrix of {len(chosen)} sites", "Ask for fewer sites.")

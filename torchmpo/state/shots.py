@@ -62,7 +62,8 @@ def _columns(given: Any, local_dim: int, reading: str | None) -> np.ndarray:
         if not is_unitary or reading == "observable":
             expected = {"unitary": "a unitary matrix", "observable": "a Hermitian operator"}
             raise InputError(
-                f"A basis is {expected.get(reading or '', ' or '.join(reversed(expected.values())))}, got {given!r:.80}."
+                f"A basis is {expected.get(reading or '', ' or '.join(reversed(expected.values())))}, "
+                f"got {given!r:.80}."
             )
         return matrix
     if not is_hermitian:

@@ -61,17 +61,35 @@ def correlation_length(state: State) -> float:
 
 
 def density_matrix(state: State) -> np.ndarray:
-    """Return ρ as a d^N x d^N matrix, site 0 slowest. For small N."""
+    """Return ρ as a d^N x d^N matrix, site 0 slowest. For small N.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> density_matrix(up).shape
+    (4, 4)
+    """
     return reduced_density_matrix(state, range(state.lattice.sites))
 
 
 def smallest_eigenvalue(state: State) -> float:
-    """Return the smallest eigenvalue of the dense ρ. The ansatz does not enforce positivity, and nothing clips it."""
+    """Return the smallest eigenvalue of the dense ρ. The ansatz does not enforce positivity, and nothing clips it.
+
+    >>> import torchmpo as tm
+    >>> mixed = tm.PeriodicMPO.product_state(tm.Chain(2), "mixed", bond_dim=1)
+    >>> round(smallest_eigenvalue(mixed), 9)
+    0.25
+    """
     return float(np.linalg.eigvalsh(density_matrix(state))[0])
 
 
 def schmidt_values(state: State, cut: int | None = None) -> np.ndarray:
-    """Return the normalised operator Schmidt values between the first `cut` sites (half) and the rest. For small N."""
+    """Return the normalised operator Schmidt values between the first `cut` sites (half) and the rest. For small N.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> float(schmidt_values(up)[0].round(9))
+    1.0
+    """
     sites = state.lattice.sites
     first = state.local_dim ** integer("cut", sites // 2 if cut is None else cut, 1, sites - 1)
     rest = state.local_dim**sites // first
@@ -84,6 +102,11 @@ def operator_entanglement(state: State) -> np.ndarray:
     """Return −Σ s² ln s² of the operator Schmidt values s of each bond, along the state's `path`: (N − 1,).
 
     A ring is cut twice: between its last site and its first, and at the bond.
+
+    >>> import torchmpo as tm
+    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
+    >>> abs(operator_entanglement(up)).round(9)
+    array([0.])
     """
     spectra = compressed(state.as_mpo().chain()).values
     return np.array([float(torch.special.entr(values**2).sum()) for values in spectra])

@@ -148,7 +148,7 @@ def operator_train(matrix: np.ndarray, places: Sequence[int]) -> dict[int, np.nd
 
 def times_operator(tensor: Tensor, factor: np.ndarray) -> Tensor:
     """Apply one tensor of an `operator_train`. The bonds multiply."""
-    joint = torch.einsum("stkl,tab->skalb", torch.as_tensor(factor).to(tensor), tensor)
+    joint = torch.einsum("stkl,tab->skalb", torch.as_tensor(factor, dtype=tensor.dtype, device=tensor.device), tensor)
     return joint.flatten(1, 2).flatten(2)
 
 

@@ -249,7 +249,8 @@ class TracedUniform(Traced):
         for first in range(period):
             opened = lefts[first] @ tensors[first]
             mean = adjoint @ opened @ rights[first]
-            row, values = adjoint @ opened - mean * lefts[(first + 1) % period], []
+            row = adjoint @ opened - mean * lefts[(first + 1) % period]
+            values: list[Tensor] = []
             while np.abs(row).max() > FADED * np.abs(opened).max() and len(values) < LONGEST_SUM:
                 place = (first + 1 + len(values)) % period
                 values.append(row @ closers[place])

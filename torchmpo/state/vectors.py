@@ -49,7 +49,7 @@ def rotated(vectors: Tensor, blocks: Sequence[Tensor]) -> Tensor:
 def acted(vectors: Tensor, matrix: Any, sites: Sequence[int], local_dim: int) -> Tensor:
     """Apply a matrix on some sites to the vectors (…, D)."""
     grouped, restore = _sites_last(vectors, sites, local_dim)
-    return restore(grouped @ torch.as_tensor(matrix).to(vectors).T)
+    return restore(grouped @ torch.as_tensor(matrix, dtype=vectors.dtype, device=vectors.device).T)
 
 
 def region_overlap(first: Tensor, second: Tensor, sites: Sequence[int], local_dim: int) -> float:

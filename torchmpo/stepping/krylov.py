@@ -58,7 +58,9 @@ class Arnoldi:
 
     def combination(self, weights: np.ndarray | Tensor) -> Tensor:
         """Return the sum of the first basis vectors with these weights."""
-        return (torch.as_tensor(weights).to(self.basis) @ self.basis[: len(weights)]).view(self._shape)
+        return (
+            torch.as_tensor(weights, dtype=self.basis.dtype, device=self.basis.device) @ self.basis[: len(weights)]
+        ).view(self._shape)
 
 
 def exponential(

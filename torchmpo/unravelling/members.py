@@ -86,7 +86,7 @@ class Unravelled:
             )
             after = max([begin, *first])
             times = np.sort([*first, *random.uniform(after, end, random.poisson(total * (end - after)))]).tolist()
-            channels = random.choice(len(self.jumps), len(times), p=self._bounds / total) if times else []
+            channels: Any = random.choice(len(self.jumps), len(times), p=self._bounds / total) if times else []
             found = []
             for time, index in zip(times, channels, strict=True):
                 jump, (passing, threshold) = self.jumps[index], random.random(2)

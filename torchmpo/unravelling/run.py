@@ -59,7 +59,7 @@ class EnsembleRun:
         self.times, self._options = timing.checked_times(times, t_start), replace(options, t_start=t_start)
         given = numerics.sampling.seed
         drawn = saved["settings"]["seed"] if saved else self._group.share(secrets.randbits(62))
-        self._given = {
+        self._given: dict[str, Any] = {
             "seed": drawn if given is None else given,
             "unravelling": choice("unravelling", unravelling, ["auto", "physical"]),
         }
@@ -199,7 +199,8 @@ class EnsembleRun:
             values = np.concatenate(
                 [found.profiles.ravel(), *(found[name] for name in found.table if is_local_observable(name))]
             )
-            study.add(resolution, values, Estimate(*pilots["errors"].mean(0).tolist(), method == "vector"))
+            projection, stepping = pilots["errors"].mean(0).tolist()
+            study.add(resolution, values, Estimate(projection, stepping, method == "vector"))
             if (following := study.following()) is None:
                 return method, resolution, study
             if progress:
@@ -243,14 +244,18 @@ class EnsembleRun:
     def _fill(
         self, worker: Worker, chunks: list[Chunk], goal: int, shown: bool, path: Path | None, signals: list[int]
     ) -> str | None:
-        """Run this rank's share of what is missing below `goal`, and add all ranks' chunks. Returns why it stopped early."""
+        """Run this rank's share of what is missing below `goal`, and add all ranks' chunks.
+
+        Returns why it stopped early.
+        """
         done = np.zeros(goal + 1, dtype=bool)
         for each in chunks:
             done[each["first"] : each["last"]] = True
         done[goal], size = True, self.plan["batch"]
         edges = np.union1d(np.arange(0, goal + 1, size), np.flatnonzero(np.diff(done)) + 1).tolist()
         missing = [(first, last) for first, last in zip(edges, edges[1:], strict=False) if not done[first]]
-        share, own, stop = missing[self._group.rank :: self._group.size], [], None
+        share, stop = missing[self._group.rank :: self._group.size], None
+        own: list[Chunk] = []
         with (
             independent(),
             tqdm(total=goal, initial=count_of(chunks), disable=not shown, unit=" trajectories", mininterval=1) as bar,

@@ -75,7 +75,10 @@ def count_of(chunks: list[Chunk]) -> int:
 def _table(
     plan: dict[str, Any], chunks: list[Chunk], columns: Columns
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """Return the columns, the profiles and their errors. Correlators are not linear, so the errors are a jackknife's."""
+    """Return the columns, the profiles and their errors.
+
+    Correlators are not linear, so the errors are a jackknife's.
+    """
     quiet, weight, count = plan["quiet"], plan["quiet_weight"], count_of(chunks)
     rows = {
         name: np.concatenate([each["rows"][name].numpy() for each in chunks or [quiet]])

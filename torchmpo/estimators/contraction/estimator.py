@@ -27,6 +27,11 @@ class Contraction(Estimator):
 
     An open chain costs N χ³. A ring costs χ³ while the gap of its transfer matrix makes the far side rank one,
     which is checked at every step, and N D χ⁶ otherwise. Several processes do not share this work.
+
+    >>> import torchmpo as tm
+    >>> rho = tm.PeriodicMPO.product_state(tm.Ring(4), "+z", bond_dim=1)
+    >>> tm.TDVP(rho, tm.Lindbladian(tm.Ring(4)).add_jump("-"), Contraction()).step().time > 0
+    True
     """
 
     name = "contraction"

@@ -30,6 +30,10 @@ class MonteCarlo(Estimator):
 
     The stages of a step share one set of configurations, without reweighting. The fit then has a metric that
     lags by less than a step, which is as good a metric as any, and the step control sees no sampling noise.
+
+    >>> import torchmpo as tm
+    >>> rho = tm.PeriodicMPO.product_state(tm.Ring(4), "+z", bond_dim=1)
+    >>> optimizer = tm.TDVP(rho, tm.Lindbladian(tm.Ring(4)).add_jump("-"), MonteCarlo(200, seed=0))
     """
 
     name = "monte-carlo"

@@ -78,7 +78,7 @@ def local_problems(
             for side, place, each in ((own, index, left), (other, mirror, beyond))
         ]
         legs = own.closing[index], other.closing[mirror], own.middle[index]
-        sites.append(LocalProblem(own.onsite[index], left.done, beyond.done, *factors, *legs))
+        sites.append(LocalProblem(own.onsite[index], left.done, beyond.done, factors[0], factors[1], *legs))
         across = mixed(own.across[index], left.open), mixed(other.across[-index], facing.open)
         bonds.append(LocalProblem(left.done.new_zeros(1, 1), left.done, facing.done, *across, none, none, none))
     return sites, bonds

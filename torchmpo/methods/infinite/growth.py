@@ -27,7 +27,9 @@ def probed(gauge: MixedGauge, side: Side, probes: int, seed: int) -> list[Tensor
         # The same tensor serves every cell, so the probes are turned as they pass, or their parts would add up alike.
         turns = np.linalg.qr(random.normal(size=(size, probes, probes)))[0]
         fresh = random.normal(size=(size * rows, probes)) / probes**0.5
-        noise = torch.as_tensor(np.concatenate([fresh, turns.reshape(-1, probes)])).to(tensor)
+        noise = torch.as_tensor(
+            np.concatenate([fresh, turns.reshape(-1, probes)]), dtype=tensor.dtype, device=tensor.device
+        )
         bras.append(with_sketch(tensor, tensor.new_zeros(size), noise))
     # The same turns at every distance would make some parts grow without bound.
     signs = torch.as_tensor(random.choice([-1.0, 1.0], (len(side.sizes), size))).to(tensor)

@@ -1,4 +1,7 @@
-"""A step of an infinite MPO. It needs no inverse: centres and bonds evolve by themselves, and polar factors join them."""
+"""A step of an infinite MPO.
+
+It needs no inverse: centres and bonds evolve by themselves, and polar factors join them.
+"""
 
 from typing import Any
 

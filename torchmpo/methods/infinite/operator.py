@@ -19,7 +19,8 @@ class Side(NamedTuple):
     `layers[r]` (D, ·, q, q) act on the channels as they enter the layer r + 1: on all of them in the first layer,
     and later on the strings' alone. `sizes` counts each layer's channels. A site closes the terms `closers`
     (D, n, channels) by `closing` (D, n, q, q). `through` (D, k, channels) makes this side's factors of the terms that
-    pass a site, of which the last act on it by `middle`. `across` (D, k′, channels) does so for those that cross a bond.
+    pass a site, of which the last act on it by `middle`. `across` (D, k′, channels) does so for those that cross a
+    bond.
     """
 
     onsite: Tensor
@@ -33,7 +34,10 @@ class Side(NamedTuple):
 
 
 class CellOperator:
-    """Gives the two `Side`s at any strengths, frames and means. Couplings weaker than `cut` of the largest are dropped."""
+    """Gives the two `Side`s at any strengths, frames and means.
+
+    Couplings weaker than `cut` of the largest are dropped.
+    """
 
     def __init__(self, terms: CompiledTerms, reach: int, cut: float, device: torch.device) -> None:
         self._terms, self._cut, self._device, self.cell = terms, cut, device, terms.cell

@@ -42,8 +42,9 @@ def can_share_batch(first: KetTerms, second: KetTerms) -> bool:
 def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
     """Return a SciPy matrix as a complex one of PyTorch's."""
     parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(complex))
+    starts, columns, values = map(torch.from_numpy, parts)
     with warnings.catch_warnings(action="ignore"):  # that sparse tensors are new
-        return torch.sparse_csr_tensor(*map(torch.from_numpy, parts), matrix.shape, check_invariants=False).to(device)
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, device=device, check_invariants=False)
 
 
 class VectorIntegrator(Integrator):
@@ -54,6 +55,7 @@ class VectorIntegrator(Integrator):
     """
 
     state: Tensor
+    _phases_of: tuple[bytes, list[Any]]
 
     def __init__(self, members: Sequence[KetTerms], timeline: Timeline, vectors: Tensor, options: StepOptions) -> None:
         terms, device = members[0], vectors.device
@@ -145,7 +147,10 @@ class VectorIntegrator(Integrator):
 
     def _taylor(self, vectors: Tensor, amounts: np.ndarray) -> Tensor:
         pieces = max(1, math.ceil(float((np.abs(amounts) @ self._norms).max()) / TAYLOR_REACH))
-        shares, columns = torch.as_tensor(amounts.T / pieces).to(vectors), vectors.T.contiguous()
+        shares, columns = (
+            torch.as_tensor(amounts.T / pieces, dtype=vectors.dtype, device=vectors.device),
+            vectors.T.contiguous(),
+        )
         tolerance = self.precision(0.0).krylov / pieces
         for _ in range(pieces):
             term = columns
@@ -177,10 +182,10 @@ def _diagonal(terms: KetTerms, coefficient: int) -> np.ndarray:
         table, legs = terms.couplings[coefficient], terms.channels.diagonal(axis1=1, axis2=2).real
         matrix, (first, gap) = np.zeros((sites, len(legs), 2 * sites, len(legs))), np.indices(table.shape[:2])
         matrix[first, :, first + gap + 1] = table
-        matrix, cut = matrix[:, :, :sites].reshape(sites * len(legs), -1), half * len(legs)
+        flat, cut = matrix[:, :, :sites].reshape(sites * len(legs), -1), half * len(legs)
         upper, lower = (legs[:, each].swapaxes(0, 1).reshape(-1, each.shape[1]) for each in levels)
-        total += upper.T @ matrix[:cut, cut:] @ lower + (upper * (matrix[:cut, :cut] @ upper)).sum(0)[:, None]
-        total += (lower * (matrix[cut:, cut:] @ lower)).sum(0)
+        total += upper.T @ flat[:cut, cut:] @ lower + (upper * (flat[:cut, :cut] @ upper)).sum(0)[:, None]
+        total += (lower * (flat[cut:, cut:] @ lower)).sum(0)
     spread = [*levels[0][:, :, None], *levels[1][:, None]]
     for string in (each for each in terms.strings if each.coefficient == coefficient):
         for site, product in itertools.product(np.flatnonzero(string.weights), string.factors):

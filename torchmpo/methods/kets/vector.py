@@ -44,6 +44,7 @@ class WholeVector(ExponentialMethod):
 
     name, choice, forms, is_weighted, is_exact = "vector", "by exact exponentials", (Vector,), False, True
     step_gain = 0.25
+    terms: KetTerms
     _written: torch.Tensor | None = None
 
     @classmethod

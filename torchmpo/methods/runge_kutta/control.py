@@ -47,7 +47,7 @@ class StepControl:
             return end
 
         def misses(fit: StepFit, size: float) -> np.ndarray:
-            """The stages see a coefficient at a few times only: it must be close to a parabola, or too weak to matter."""
+            """The stages see a coefficient at a few times only: it must be near a parabola, or too weak to matter."""
             phase = generators.sizes * size
             wavy = (fit.off_parabola > WAVY * fit.peak) & (phase * fit.off_parabola > UNSEEN_PHASE)
             return wavy | (phase * fit.ripple > RIPPLE_PHASE)

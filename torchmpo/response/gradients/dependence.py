@@ -129,7 +129,10 @@ def _pair_strengths(lattice: Lattice, arguments: dict[str, Any]) -> tuple[Tensor
 
 
 def _filled_triangles(matrix: Tensor) -> tuple[bool, bool]:
-    """Say whether the upper and the lower triangle hold couplings. A matrix of zeros is judged by what it could hold."""
+    """Say whether the upper and the lower triangle hold couplings.
+
+    A matrix of zeros is judged by what it could hold.
+    """
     leaves = leaves_of(matrix)
     if matrix.any() or not leaves:
         return bool(matrix.triu().any()), bool(matrix.tril().any())

@@ -39,7 +39,7 @@ def sampled_pulse(term: Dependence, steps: np.ndarray) -> tuple[Grid, Tensor]:
         return grid, pulse_values(pulse, grid.points)
     edges, jumps = _shape_resolved(term, np.union1d(steps, np.linspace(steps[0], steps[-1], FEWEST_PANELS + 1)))
     before, probe = None, pulse_values(pulse, gauss_points(edges)[0][:: max(1, len(edges) // 8)])
-    _warn_of_moving_jumps(term, jumps, 30 * NARROWEST * span, [*leaves_of(probe), *_hidden_tensors(pulse)])
+    _warn_of_moving_jumps(term, jumps, span, [*leaves_of(probe), *_hidden_tensors(pulse)])
     while True:
         grid = Grid(*gauss_points(edges))
         values = pulse_values(pulse, grid.points)
@@ -97,11 +97,12 @@ def _shape_resolved(term: Dependence, edges: np.ndarray) -> tuple[np.ndarray, np
     return edges, np.zeros(0)
 
 
-def _warn_of_moving_jumps(term: Dependence, jumps: np.ndarray, gap: float, parameters: list[Tensor]) -> None:
+def _warn_of_moving_jumps(term: Dependence, jumps: np.ndarray, span: float, parameters: list[Tensor]) -> None:
     """A comparison has no derivative, so autograd would not see that it moves an edge."""
     assert term.schedule is not None
     if not len(jumps) or not parameters:
         return
+    gap = NUDGE * span / 300  # wider than single precision, in which a pulse may read its time
     times, saved = np.append(jumps - gap, jumps + gap), [each.detach().clone() for each in parameters]
     source = torch.Generator().manual_seed(0)
 
@@ -112,15 +113,16 @@ def _warn_of_moving_jumps(term: Dependence, jumps: np.ndarray, gap: float, param
     try:
         for each, own in zip(parameters, saved, strict=True):
             shares = 1 + torch.rand(own.shape, generator=source, device="cpu").to(own.device)
-            each.data.copy_(own + NUDGE * shares * torch.where(own == 0, gap / NARROWEST / 30, own.abs()))
+            each.data.copy_(own + NUDGE * shares * torch.where(own == 0, span, own.abs()))
         has_moved = heights() < before / 2
     finally:
         for each, own in zip(parameters, saved, strict=True):
             each.data.copy_(own)
     if has_moved.any():
         warnings.warn(
-            f"Do not trust the gradient: the pulse of {term.label} jumps at t = {jumps[has_moved][0]:.6g}, and a parameter moves that edge. "
-            "A comparison has no gradient. Write the edge smoothly, as in torch.sigmoid((duration - t) / width).",
+            f"Do not trust the gradient: the pulse of {term.label} jumps at t = {jumps[has_moved][0]:.6g}, "
+            "and a parameter moves that edge. A comparison has no gradient. "
+            "Write the edge smoothly, as in torch.sigmoid((duration - t) / width).",
             AccuracyWarning,
             stacklevel=6,
         )

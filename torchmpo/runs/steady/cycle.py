@@ -54,7 +54,8 @@ class CycleSearch:
         self._rate = min(site_rate, 1 / self._decay) if model.gates and site_rate else site_rate or 0.5 / self._decay
         self._history: list[tuple[np.ndarray, np.ndarray]] = []  # local values and one-site states, since the last leap
         self._change, self._leaps, self._multiple = math.inf, 0, 0
-        self.converged, self.cycle = False, None
+        self.converged = False
+        self.cycle: dict[str, Any] | None = None
 
     @property
     def has_ended(self) -> bool:
@@ -140,7 +141,9 @@ class CycleSearch:
         return bool(swing > 30 * tolerance and abs(earlier - swing) <= tolerance)
 
     def _leap(self, values: np.ndarray) -> np.ndarray | None:
-        """Return the change of each site's state that leads to the extrapolated limit, if the drift is slow and steady."""
+        """Return the change of each site's state that leads to the extrapolated limit, if the drift is slow and
+        steady.
+        """
         stride = max(1, (len(values) - 1) // (DEPTH + 2))
         if len(values) <= (DEPTH + 2) * stride:
             return None

@@ -46,7 +46,8 @@ class SteadySearch:
             helps and method.has_shortcuts,
             helps and may_open and not method.has_shortcuts,
         )
-        self.method, self.converged, self._measured, self._unstable = "evolution", False, False, None
+        self.method, self.converged, self._measured = "evolution", False, False
+        self._unstable: int | None = None
         if 0 < self._site_rate * self.criterion.decay < SLOW:
             self.criterion.rate = self._site_rate
         frequency = float((np.abs(values) @ terms.frequencies()).max())

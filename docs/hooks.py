@@ -1,0 +1,31 @@
+"""What the site needs beyond plain Markdown: the figures of the experiments, equations, and examples as code."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import griffe
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+RESULTS = Path(__file__).parent.parent / "experiments" / "results"
+
+
+def on_files(files: Any, config: Any) -> Any:
+    for path in RESULTS.rglob("*.png"):
+        files.append(File.generated(config, path.relative_to(RESULTS.parent).as_posix(), abs_src_path=str(path)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Equations become MathML, which a browser shows without a script."""
+    markdown = re.sub(r"^\$\$(.+?)\$\$$", lambda found: convert(found[1], display="block"), markdown, flags=re.S | re.M)
+    return markdown.replace("](../experiments/results/", "](results/")
+
+
+class Examples(griffe.Extension):
+    """Puts the doctest at the end of a docstring in a code block."""
+
+    def on_instance(self, *, obj: Any, **_: Any) -> None:
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"^>>> .*", r"```pycon\n\g<0>\n```", obj.docstring.value, flags=re.S | re.M)
