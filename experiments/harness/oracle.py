@@ -16,6 +16,10 @@ SPIN = {"x": X, "y": Y, "z": Z, "+": (X + 1j * Y) / 2, "-": (X - 1j * Y) / 2, "n
 KETS = {"+z": [1, 0], "-z": [0, 1], "+x": [1, 1], "-x": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
 
 
+def sparse_kron(first: Any, second: Any) -> Any:
+    return scipy.sparse.kron(first, second, format="csr")  # the default format would store the zeros
+
+
 def constant(value: float) -> Function:
     return functools.partial(lambda value, time: value, value)
 
@@ -44,7 +48,7 @@ class Oracle:
         legs = [matrix_of(factors.get(site, np.eye(self.levels))) for site in range(self.sites)]
         if self.size <= 64:
             return functools.reduce(np.kron, legs).astype(complex)
-        return functools.reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, legs)).tocsr().astype(complex)
+        return functools.reduce(sparse_kron, map(scipy.sparse.csr_array, legs)).astype(complex)
 
     def embedded(self, matrix: np.ndarray, sites: Sequence[int]) -> np.ndarray:
         """Return a matrix on some sites, on the whole lattice."""
@@ -123,7 +127,7 @@ class Oracle:
     def _sparse_parts(self) -> dict[Function, Any]:
         """Return L as a sum over the functions of time. Small parts are dense."""
         if self._counted != (counts := (len(self.terms), len(self.jumps))):
-            kron = np.kron if self.size <= 8 else functools.partial(scipy.sparse.kron, format="csr")
+            kron = np.kron if self.size <= 8 else sparse_kron
             one, self._parts, self._counted = np.eye(self.size), {}, counts
             parts = [(value, -1j * (kron(each, one) - kron(one, each.T))) for each, value in self.terms]
             for jump, rate in self.jumps:

@@ -38,10 +38,12 @@ def test_the_integers_of_the_blas_are_read_from_its_signature():
     assert [blas.integer_type(f"void (char *, char *, {kind} *, ").bitwidth for kind in ("int", "int64_t")] == [32, 64]
 
 
-def test_autocast_and_tf32_do_not_reach_a_sweep(monkeypatch):
+def test_autocast_and_tf32_do_not_reach_a_sweep(request):
     model = tm.models.competing_ising(tm.Chain(8))
     plain = evolve(model, "-y", [0.5], bond_dim=20, **IN_PYTORCH)
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+    matmul = torch.backends.mkldnn.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "bf16"
+    request.addfinalizer(lambda: setattr(matmul, "fp32_precision", before))
     with torch.autocast("cpu"):
         assert evolve(model, "-y", [0.5], bond_dim=20, **IN_PYTORCH).profiles == pytest.approx(plain.profiles, abs=1e-6)
     assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"

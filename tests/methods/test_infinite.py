@@ -39,7 +39,11 @@ def states():
 )
 def test_what_a_chain_shares_with_a_long_ring(states, read):
     assert read(states[0]) == pytest.approx(read(states[1]), abs=1e-3)
-    assert 0 < tm.correlation_length(states[0]) < 5
+
+
+def test_the_correlation_length_is_that_of_the_far_correlator(states):
+    near, far = (tm.correlator(states[0], "x", "y", distance) for distance in (60, 61))
+    assert tm.correlation_length(states[0]) == pytest.approx(1 / np.log(abs(near / far)), rel=0.2)
 
 
 def test_a_checkerboard_and_a_steady_state():

@@ -37,7 +37,7 @@ def test_a_global_gate_on_a_ring(options):
 
 def test_a_response_at_twice_the_period_is_reported():
     model = tm.Lindbladian(tm.Chain(2)).add_jump("z", 1.0).add_gate("x", times=1, every=1)
-    with pytest.warns(tm.AccuracyWarning, match="period"):
+    with pytest.warns(tm.AccuracyWarning, match="2 times"):
         tm.steady_state(model, "+z", period=1.0, bond_dim=4, progress=False)
 
 

@@ -64,14 +64,14 @@ def test_a_finished_run_takes_more_and_another_model_is_refused(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", LAUNCHERS.values(), ids=LAUNCHERS)
 def test_a_killed_run_goes_on_under_two_ranks(run_file, tmp_path, launcher):
-    words = ["run", str(run_file), "--set=evolve.trajectories=600", "--set=evolve.bond_dim=8", "--out"]
+    words = ["run", str(run_file), "--set=evolve.trajectories=2400", "--set=evolve.bond_dim=8", "--out"]
     assert main([*words, str(tmp_path / "whole")]) == 0
     job = subprocess.Popen([sys.executable, "-m", "torchmpo", *words, tmp_path / "cut"], stderr=subprocess.DEVNULL)
-    while job.poll() is None and len(list(tmp_path.glob("cut/**/*.pt"))) < 3:
+    while job.poll() is None and len(list(tmp_path.glob("cut/*/*.pt"))) < 1:
         time.sleep(0.01)
     job.kill()
     assert job.wait() != 0
     done = command("-m", "torchmpo", "resume", tmp_path / "cut", launcher=launcher)
     assert done.returncode == 0, done.stderr
     cut, whole = tm.load(tmp_path / "cut"), tm.load(tmp_path / "whole")
-    assert cut.settings["trajectories"] == 600 and cut.profiles == pytest.approx(whole.profiles, abs=1e-9)
+    assert cut.settings["trajectories"] == 2400 and cut.profiles == pytest.approx(whole.profiles, abs=1e-9)

@@ -82,7 +82,7 @@ class Dataset(NamedTuple):
         if not noise.varies and (atoms <= LARGEST_MATRIX or model.is_closed):
             table = solved(model, [self.duration], {"accuracy": ACCURACY / 5, "observables": named}).table
         else:
-            options = RunOptions.of(seed=seed, t_start=0.0, observables=named, accuracy=2 * ACCURACY)
+            options = RunOptions.of(seed=seed, t_start=0.0, observables=named, tolerance=ACCURACY / 15)
             table = EnsembleRun(model, GROUND, [self.duration], options, count, "auto").carry_out(False).table
         return np.array([[table.get(name + kind, [0.0])[-1] for name in named] for kind in ("", "_stderr")])
 

@@ -1,5 +1,6 @@
 """A chunk is a run of consecutive trajectories: the unit of work, of a rank's share and of a file."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -47,13 +48,14 @@ class Worker:
 
     def batch_size(self, count: int) -> int:
         """Return how many of `count` trajectories make a chunk. It is even, since neighbours pair up for the purity."""
-        entries = CACHE_ENTRIES if self.device.type == "cpu" else free_memory(self.device) // BYTES_PER_AMPLITUDE
-        size = (
-            min(LARGEST_BATCH, entries // self._entries, -(-count // (8 if self.device.type == "cpu" else 1)))
-            if self._is_vector
-            else 2
-        )
-        return max(2, size + size % 2)
+        if not self._is_vector:
+            return 2
+        if self.device.type == "cpu":  # several chunks for the ranks to share, unless they would be all overhead
+            size = max(math.ceil(count / 8), min(math.ceil(count / 2), CACHE_ENTRIES // 4 // self._entries))
+            size = min(size, CACHE_ENTRIES // self._entries)
+        else:
+            size = min(count, free_memory(self.device) // BYTES_PER_AMPLITUDE // self._entries)
+        return min(LARGEST_BATCH, max(2, size + size % 2))
 
     def follow_quiet_path(self) -> None:
         """Compute the trajectory that has no candidate. All others are then drawn to have at least one."""

@@ -32,7 +32,9 @@ def probed(gauge: MixedGauge, side: Side, probes: int, seed: int) -> list[Tensor
         )
         bras.append(with_sketch(tensor, tensor.new_zeros(size), noise))
     # The same turns at every distance would make some parts grow without bound.
-    signs = torch.as_tensor(random.choice([-1.0, 1.0], (len(side.sizes), size))).to(tensor)
+    signs = torch.as_tensor(
+        random.choice([-1.0, 1.0], (len(side.sizes), size)), dtype=tensor.dtype, device=tensor.device
+    )
     return [each[:, -probes:] for each in open_terms(gauge.left, bras, side, signs)]
 
 
