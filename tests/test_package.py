@@ -34,3 +34,6 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     assert str(installed) in done.stdout and "No sign of trouble" in done.stdout, done.stderr
     assert "[lattice]" in command("-m", "torchmpo", "example", **outside).stdout
     assert (installed / "torchmpo/py.typed").exists()
+    assert "torchmpo.braket.simulator" in next(installed.glob("*.dist-info/entry_points.txt")).read_text()
+    done = command("-c", blocks(ROOT / "docs/braket.md", "python")[0] + "print(tm.__file__)", **outside)
+    assert str(installed) in done.stdout, done.stderr

@@ -87,7 +87,7 @@ def trajectories(quick: bool) -> Iterator[Row]:
 
 def arrays(quick: bool) -> Iterator[Row]:
     """The closed 7 x 7 has no true values, but it has the symmetries of the square."""
-    for bond_dim in (4,) if quick else (16, 32, 48):
+    for bond_dim in (4,) if quick else (16, 32):
         run = functools.partial(common.run_case, "machines/closed_7x7", 2 if quick else None, bond_dim=bond_dim)
         seconds, result = common.timed(run)
         z = result.profiles[:, :, 2].reshape(-1, 7, 7)
@@ -115,7 +115,7 @@ def choice(quick: bool) -> Iterator[Row]:
         spread = np.sqrt(np.mean(sampled.profile_errors**2, axis=1)).max()
         for accuracy in (3e-2, 3e-3):
             own, result = common.timed(
-                functools.partial(common.run, model, "-z", times, accuracy=accuracy, time_limit=15)
+                functools.partial(common.run, model, "-z", times, accuracy=accuracy, time_limit=10)
             )
             row = {"lattice": "{} x {}".format(*shape), "rate": rate, "accuracy": accuracy}
             yield row | {

@@ -112,14 +112,19 @@ def draw(
     noise: tuple[float, float] | None = (-2.5, 0.7),
     relaxing: bool = False,
     spins: bool = False,
+    stiff: bool = True,
 ) -> Case:
-    """Return a case. `noise` bounds log₁₀ of the rates; if `relaxing`, every site decays."""
+    """Return a case. `noise` bounds log₁₀ of the rates; if `relaxing`, every site decays.
+
+    Only a `stiff` case may have a detuning far above its other frequencies.
+    """
     levels = 3 if not spins and sites[0] <= 3 and random.random() < 0.12 else 2
     count = int(random.integers(sites[0], min(sites[1], 3 if levels > 2 else 99) + 1))
     case = Case(random, count if levels == 2 or sites[1] > 3 else min(count, max(2, sites[0])), levels)
     unit, shaped = case.unit, case.pulse if pulses else lambda size: size
     drive = unit * case.pick(*random.uniform(0.2, 3, 4), 10 ** random.uniform(-4, -1), 0.0)
     detuning = unit * case.pick(*10 ** random.uniform(-1, 1, 4), 0.0, 10 ** random.uniform(1, 1.7))
+    detuning = detuning if stiff else min(detuning, 2 * unit)
     case.field(case.pick("x", "y") if levels == 2 else case.hermitian(), shaped(drive))
     disorder = random.normal(size=case.sites) if case.chance(0.3) else None
     case.field(np.diag(np.linspace(1, -1, levels)), shaped(detuning), disorder)

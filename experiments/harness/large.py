@@ -83,7 +83,7 @@ def properties(random: np.random.Generator) -> float:
         return np.array([tm.profile(result.state, ops[axis])[np.argsort(order)] for axis in "xyz"])
 
     plain: list[Any] = [1.0, np.arange(sites), np.eye(2), [time]]
-    changed = [
+    changed: list[Any] = [
         10.0 ** random.integers(-6, 10),
         random.permutation(sites),
         scipy.stats.unitary_group.rvs(2, random_state=random),

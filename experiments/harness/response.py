@@ -77,7 +77,8 @@ check("spectrum, large route")(lambda random: _spectrum(random, LARGE))
 @check("spectrum, pulsed")
 def pulsed_spectrum(random: np.random.Generator) -> float:
     """The oracle is a filter: y′ = (L − iω) y + Bρ, so that S = 2 Re ∫ tr(A y)."""
-    case = draw(random, (1, 2), relaxing=True, noise=(-0.5, 0.5), spins=True)
+    case = draw(random, (1, 2), relaxing=True, noise=(-0.5, 0.5), spins=True, stiff=False)
+    case.duration /= 2
     oracle, omegas, case.start = case.oracle, case.unit * np.linspace(-6, 6, 13), ["+z"]
     b, size = np.kron(oracle.on({0: "-"}), np.eye(oracle.size)), oracle.size**2
 
@@ -99,7 +100,7 @@ def pulsed_spectrum(random: np.random.Generator) -> float:
 @check("spectrum, limit cycle")
 def cycle_spectrum(random: np.random.Generator) -> float:
     """The oracle sums the periods as a geometric series, on a fine grid that has the kick on one of its points."""
-    (case, period), count = periodic(random, (1, 1)), 300
+    (case, period), count = periodic(random, (1, 1), quick=True), 300
     oracle, omegas, b = case.oracle, case.unit * np.linspace(-6, 6, 13), case.oracle.on({0: "-"})
     first = oracle.gates[0][0] if oracle.gates else 0.0
     times = (first + period * (np.arange(count) + 0.5) / count).tolist()

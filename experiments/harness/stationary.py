@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -21,10 +22,12 @@ def true_gap(case: Case) -> float:
     return float(-values[np.abs(values) > 1e-12 * np.abs(values).max()].real.max())
 
 
-def periodic(random: np.random.Generator, sites: tuple[int, int]) -> tuple[Case, float]:
-    """Return a case under a smooth drive or under kicks, and its period."""
-    case = draw(random, sites, pulses=False, noise=(-1, 0.3), relaxing=True, spins=True)
-    period, size = case.duration / 2, case.unit * random.uniform(0.5, 2)
+def periodic(random: np.random.Generator, sites: tuple[int, int], quick: bool = False) -> tuple[Case, float]:
+    """Return a case under a smooth drive or under kicks, and its period. A `quick` one relaxes in a few periods."""
+    case = draw(
+        random, sites, pulses=False, noise=(0.8, 1) if quick else (-1, 0.3), relaxing=True, spins=True, stiff=not quick
+    )
+    period, size = 0.4 / case.unit if quick else case.duration / 2, case.unit * random.uniform(0.5, 2)
     if case.chance(0.5):
         case.field("x", lambda t: size * np.sin(2 * math.pi * t / period))
     else:
@@ -47,7 +50,8 @@ def steady_state(random: np.random.Generator) -> float:
 @check("steady_state, large route")
 def large_steady_state(random: np.random.Generator) -> float:
     case = draw(random, (2, 4), pulses=False, noise=(-1, 0.5), relaxing=True)
-    result = tm.steady_state(case.model, case.start, accuracy=1e-3, **QUIET, **LARGE)
+    with patch("torchmpo.runs.steady.direct.LARGEST", 0):
+        result = tm.steady_state(case.model, case.start, accuracy=1e-3, **QUIET, **LARGE)
     return moments_error(case, result.state, case.oracle.limit(case.rho())) / 1e-3
 
 

@@ -251,5 +251,5 @@ def _swapped_overlap(first: Train, second: Train, inside: list[bool]) -> float:
         environment = torch.einsum(
             "cbtfh,tbe->cefh", torch.einsum("abstfh,sac->cbtfh", opened, one.conj()), other.conj()
         )
-    own, other = ([each.mT for each in reversed(train[edges[-1] :])] for train in (first, second))
-    return float((environment * pairs(own, other, inside[-1])).sum().real)
+    ends, other_ends = ([each.mT for each in reversed(train[edges[-1] :])] for train in (first, second))
+    return float((environment * pairs(ends, other_ends, inside[-1])).sum().real)
