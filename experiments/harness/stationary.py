@@ -25,9 +25,9 @@ def true_gap(case: Case) -> float:
 def periodic(random: np.random.Generator, sites: tuple[int, int], quick: bool = False) -> tuple[Case, float]:
     """Return a case under a smooth drive or under kicks, and its period. A `quick` one relaxes in a few periods."""
     case = draw(
-        random, sites, pulses=False, noise=(0.8, 1) if quick else (-1, 0.3), relaxing=True, spins=True, stiff=not quick
+        random, sites, pulses=False, noise=(0, 0.3) if quick else (-1, 0.3), relaxing=True, spins=True, stiff=not quick
     )
-    period, size = 0.4 / case.unit if quick else case.duration / 2, case.unit * random.uniform(0.5, 2)
+    period, size = case.duration / 2, case.unit * random.uniform(0.5, 2)
     if case.chance(0.5):
         case.field("x", lambda t: size * np.sin(2 * math.pi * t / period))
     else:

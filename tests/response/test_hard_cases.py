@@ -126,3 +126,14 @@ def test_absurd_sizes_are_refused_at_once_and_a_long_chain_is_not():
         with pytest.raises(tm.InputError, match="limit"):
             call()
     assert len(tm.Lindbladian(tm.Chain(100_000)).add_coupling("z", "z", 1.0).terms[0].sites) == 99_999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("span", [{"period": 0.1}, {"t_end": 0.3}])
+def test_the_sweeps_give_the_spectra_that_the_matrices_do(span):
+    model = tm.Lindbladian(tm.Chain(1)).add_jump("-", 10.0).add_gate("x", angle=1.0, times=0.1, every=0.1)
+    small, large = (
+        tm.spectrum(model, "+z", [0, 7, 30], *LIGHT, accuracy=1e-2, progress=False, method=each, **span)
+        for each in ("auto", "splitting")
+    )
+    assert large == pytest.approx(small, abs=1e-2 * small.max())

@@ -4,8 +4,9 @@ Time is cut into panels between the corners and gates. On each pair of panels th
 Gauss points, and that is integrated against the exponential. So the cost does not depend on ω.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time
 from torchmpo.model.timeline import StepFit, Timeline, even_end
+from torchmpo.response import maps
 from torchmpo.response.correlator import Correlator, Source, correlations
 from torchmpo.response.origins import Origin, origins_at, steady_origin
 from torchmpo.response.refine import Outcome, Request
@@ -63,60 +65,69 @@ def calculation(
         edges = _panels(model, begin, end, PANEL * min(1.0, settings.tolerance / PANEL_TOLERANCE) ** (1 / 8))
         nodes = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES) / 2).ravel()
         origins = origins_at(request, start, nodes.tolist())
-        if period is None:
-            delays = [nodes[index:] - time for index, time in enumerate(nodes)]
-            operators = late, [Source(each) for each in early]
-            rows, errors = correlations(model, origins, delays, operators, settings, request.progress)
-            later, doubts = edges, list(origins[0].findings)
+        errors = [(0.0, 0.0)]
+        if request.is_dense(maps.LARGEST, True):
+            tables = maps.correlations_by_period(model, origins, edges, late, early, period)
         else:
-            rows, errors, doubts = _over_cycles(request, origins, late, early, period, settings)
-            later = np.append(edges[:-1] + period * np.arange(1 + len(rows[0]) // len(nodes))[:, None], 0)
-            later = later[: len(rows[0]) // ORDER + 1]
-        table = np.zeros((len(nodes), len(rows[0]), len(late), len(early)), dtype=complex)
-        for index, row in enumerate(rows):
-            table[index, index:] = row
+            tables = _swept_by_period(request, origins, (late, early), period, settings, errors)
+        table, doubts = (next(tables), []) if period is None else _until_decayed(request, tables, period)
+        shifts = (period or 0.0) * np.arange(table.shape[1] // len(nodes))
+        later = np.append(edges[:-1] + shifts[:, None], edges[-1] + shifts[-1])
         own = np.linspace(-1, 1, 41) * PANEL / np.diff(edges).max()  # the peak may lie outside the given frequencies
         values = 2 * _double_integral(table, later, np.concatenate([omegas, own])).real / (period or 1)
-        return Outcome(values[..., : len(omegas)], float(np.abs(values).max()) or 1.0, *errors, tuple(doubts))
+        return Outcome(
+            values[..., : len(omegas)],
+            float(np.abs(values).max()) or 1.0,
+            errors[-1][0],
+            errors[-1][1],
+            (*origins[0].findings, *doubts),
+        )
 
     return calculate, findings
 
 
-def _over_cycles(
+def _swept_by_period(
     request: Request,
     origins: list[Origin],
-    late: list[Operator],
-    early: list[Operator],
-    period: float,
+    operators: tuple[list[Operator], list[Operator]],
+    period: float | None,
     settings: StepOptions,
-) -> tuple[list[np.ndarray], tuple[float, float], list[Finding]]:
-    """Return the connected correlation from each node of one period, to the same nodes of later ones until it has
-    decayed.
-    """
-    nodes, decay = np.array([each.time for each in origins]), decay_time(request.model, period)
-    traced = [each.state.traced() for each in origins]
-    means = np.array([[each.mean(state) for each in early] for state in traced])
-    sources = [*map(Source, early), Source()]
-    correlators = [Correlator(request.model, [each], late, sources, settings) for each in origins]
-    rows: list[list[np.ndarray]] = [[] for _ in origins]
-    area = height = 0.0
-    for cycle in range(max(3, math.ceil(LONGEST * decay / period))):
-        height = 0.0
+    errors: list[tuple[float, float]],
+) -> Iterator[np.ndarray]:
+    """Yield what `maps.correlations_by_period` does, by sweeps. Before each table its estimates join `errors`."""
+    (late, early), nodes = operators, np.array([each.time for each in origins])
+    sources, shape = [Source(each) for each in early], (len(nodes), len(nodes), len(late), len(early))
+    if period is None:
+        delays, table = [nodes[index:] - time for index, time in enumerate(nodes)], np.zeros(shape, dtype=complex)
+        rows, own = correlations(request.model, origins, delays, (late, sources), settings, request.progress)
+        for index, row in enumerate(rows):
+            table[index, index:] = row
+        errors.append(own)
+        yield table
+        return
+    means = np.array([[each.mean(origin.state.traced()) for each in early] for origin in origins])
+    correlators = [Correlator(request.model, [each], late, [*sources, Source()], settings) for each in origins]
+    for turn in itertools.count():
+        table = np.zeros(shape, dtype=complex)
         for first, correlator in enumerate(correlators):
-            for time in nodes[first * (not cycle) :] + cycle * period:
-                values = correlator.at(time - nodes[first], period)
-                rows[first].append(values[:, :-1] - values[:, -1:] * means[first])
-                height = max(height, float(np.abs(rows[first][-1]).max()))
+            for second in range(0 if turn else first, len(nodes)):
+                values = correlator.at(nodes[second] + turn * period - nodes[first], period)
+                table[first, second] = values[:, :-1] - values[:, -1:] * means[first]
+        errors.append(tuple(np.max([each.errors for each in correlators], axis=0).tolist()))
+        yield table
+
+
+def _until_decayed(request: Request, tables: Iterator[np.ndarray], period: float) -> tuple[np.ndarray, list[Finding]]:
+    """Join the tables of successive periods, until the rest no longer matters."""
+    decay, kept, area = decay_time(request.model, period), [], 0.0
+    for table in itertools.islice(tables, max(3, math.ceil(LONGEST * decay / period))):
+        kept.append(table)
+        height = float(np.abs(table).max())
         area += height * period
-        if has_decayed := cycle and height * max(decay, period) <= request.accuracy * area / 3:
-            break
-    doubt = f"The correlation has not decayed within {cycle + 1} periods: its narrowest lines are wrong."
-    errors = np.max([each.errors for each in correlators], axis=0).tolist()
-    return (
-        [np.array(each) for each in rows],
-        (errors[0], errors[1]),
-        [*origins[0].findings, *[note(doubt)] * (not has_decayed)],
-    )
+        if len(kept) > 1 and height * max(decay, period) <= request.accuracy * area / 3:
+            return np.concatenate(kept, axis=1), []
+    doubt = f"The correlation has not decayed within {len(kept)} periods: its narrowest lines are wrong."
+    return np.concatenate(kept, axis=1), [note(doubt)]
 
 
 def _panels(model: Lindbladian, begin: float, end: float, phase: float) -> np.ndarray:

@@ -42,6 +42,8 @@ class CycleSearch:
             tolerance_of(options, bool(optimizer.method.samples)),
             decay_time(model, self._period),
         )
+        if options.accuracy and options.steady_tolerance is None:  # the steps of two periods differ by their own error
+            self._tolerance = options.accuracy / 5
         self._begin = repeating_time(model, self._period, optimizer.time)
         self._points = integer(
             "period / save_every",

@@ -1,0 +1,77 @@
+"""Correlations of a small system whose L changes, from the matrices that carry ρ from one time to the next."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import expm
+
+from torchmpo.machine.clock import check_time
+from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.dense import liouvillian
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import Events, Timeline
+from torchmpo.response.correlator import Source
+from torchmpo.response.origins import Origin
+from torchmpo.state import trains
+from torchmpo.state.products import Operator
+from torchmpo.state.traced_mpo import TracedChain
+
+LARGEST = 256  # entries of ρ
+
+
+def correlations_by_period(
+    model: Lindbladian,
+    origins: Sequence[Origin],
+    edges: np.ndarray,
+    late: list[Operator],
+    early: list[Operator],
+    period: float | None,
+) -> Iterator[np.ndarray]:
+    """Yield ⟨A(t′) B(t)⟩ at the origins' times, as (t, t′, late, early), and 0 where t′ < t.
+
+    With a `period` the correlation is the connected one, and each further table has t′ one period later.
+    L must be smooth between the `edges`, and turn by less than about one radian between two origins.
+    """
+    path, device, nodes = origins[0].state.path, origins[0].state.device, [each.time for each in origins]
+    states = [trains.unpadded(TracedChain(each.state).tensors) for each in origins]
+    sources = np.array([[_vector(Source(each).on(rho, path)) for each in early] for rho in states], dtype=complex)
+    readers = np.array([_vector(each.chain(path, device)) for each in late])
+    if period is not None:
+        plain = np.array([_vector(rho) for rho in states])
+        sources -= sources[:, :, :1] / plain[:, None, :1] * plain[:, None]
+        nodes, edges = [*nodes, nodes[0] + period], np.append(edges, edges + period)
+    maps, carried = list(_maps(model, path, nodes, edges)), np.zeros_like(sources)
+    for turn in range(1) if period is None else itertools.count():
+        check_time()
+        table = np.zeros((len(origins), len(origins), len(late), len(early)), dtype=complex)
+        for index in range(len(origins)):
+            carried[index] += sources[index] * (not turn)
+            table[:, index] = readers @ carried.swapaxes(1, 2)
+            carried = carried @ maps[index].T if index < len(maps) else carried
+        yield table
+
+
+def _vector(train: trains.Train) -> np.ndarray:
+    return trains.merged(train).cpu().numpy()
+
+
+def _maps(model: Lindbladian, path: np.ndarray | None, times: list[float], edges: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the map from each time to the next, by Magnus's fourth order and with the gates on the way."""
+    terms = CompiledTerms(model, model.lattice.sites, path)
+    timeline, events = Timeline(model, terms.coefficients), Events(model, times[0], done=True)
+    parts = np.array([liouvillian(terms, unit).toarray() for unit in np.eye(len(terms.coefficients))])
+    for time, target in itertools.pairwise(times):
+        total = np.eye(parts.shape[1])
+        while time < target:
+            stop = events.stop_before(target)
+            end = float(edges[(edges > time) & (edges < stop)].min(initial=stop))
+            fit = timeline.fit(time, end, times[-1] - times[0])
+            for sign in (-1, 1):
+                total = expm((end - time) / 2 * np.tensordot(fit.mean + sign * 2 / 3 * fit.slope, parts, 1)) @ total
+            for gate in events.due(time := end):
+                for places in (gate.sites if path is None else np.argsort(path)[gate.sites]).tolist():
+                    moved = np.moveaxis(total.reshape(*[terms.size] * terms.sites, -1), places, range(len(places)))
+                    moved = (gate.superoperator @ moved.reshape(len(gate.superoperator), -1)).reshape(moved.shape)
+                    total = np.moveaxis(moved, range(len(places)), places).reshape(total.shape)
+        yield total
