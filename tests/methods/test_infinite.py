@@ -42,8 +42,8 @@ def test_what_a_chain_shares_with_a_long_ring(states, read):
 
 
 def test_the_correlation_length_is_that_of_the_far_correlator(states):
-    near, far = (tm.correlator(states[0], "x", "y", distance) for distance in (60, 61))
-    assert tm.correlation_length(states[0]) == pytest.approx(1 / np.log(abs(near / far)), rel=0.2)
+    near, far = (max(abs(tm.correlator(states[0], "x", "z", first + k)) for k in range(10)) for first in (20, 60))
+    assert tm.correlation_length(states[0]) == pytest.approx(40 / np.log(near / far), rel=0.2)
 
 
 def test_a_checkerboard_and_a_steady_state():

@@ -235,7 +235,8 @@ class TracedUniform(Traced):
         supercell = self.lattice.vectors * (self._addresses.max(axis=0) + 1)[: len(self.lattice.shape), None]
         is_peak = (np.abs(np.sin(wave_vectors @ supercell.T / 2)) < 1e-6).all(axis=1)
         phases = np.exp(-1j * wave_vectors @ self.lattice.points(self._addresses).T)
-        return torch.as_tensor(is_peak * np.abs(phases @ self.profile(op).cpu().numpy() / self.cell) ** 2)
+        means = self.profile(op)
+        return torch.as_tensor(is_peak * np.abs(phases @ means.cpu().numpy() / self.cell) ** 2, device=means.device)
 
     def connected_structure_factor(self, op: Any, wave_vector: np.ndarray) -> float:
         matrix, period, helix = operator(op, self.local_dim), len(self.tensors), self.helix
