@@ -18,6 +18,7 @@ SHAPE_ERROR = 1e-3  # of the pulse's range, that a panel may differ from a parab
 AGREEMENT = 1e-3  # of the gradient, between a set of panels and its halves
 FEWEST_PANELS, MOST_PANELS = 96, 2**14
 NARROWEST = 1e-10  # of the run: a panel this short that is still rough holds a jump
+JUMP = 1e-2  # of a pulse's size; a smaller change within a tiny gap is a steep slope
 NUDGE = 1e-4  # by which the parameters are moved, to see whether a jump moves with them
 
 
@@ -39,6 +40,7 @@ def sampled_pulse(term: Dependence, steps: np.ndarray) -> tuple[Grid, Tensor]:
         return grid, pulse_values(pulse, grid.points)
     edges, jumps = _shape_resolved(term, np.union1d(steps, np.linspace(steps[0], steps[-1], FEWEST_PANELS + 1)))
     before, probe = None, pulse_values(pulse, gauss_points(edges)[0][:: max(1, len(edges) // 8)])
+    jumps = np.union1d(jumps, steps[1:-1])  # a step ends on any jump that it has met
     _warn_of_moving_jumps(term, jumps, span, [*leaves_of(probe), *_hidden_tensors(pulse)])
     while True:
         grid = Grid(*gauss_points(edges))
@@ -109,12 +111,12 @@ def _warn_of_moving_jumps(term: Dependence, jumps: np.ndarray, span: float, para
     def heights() -> np.ndarray:
         return np.abs(np.subtract(*values_at(term.schedule, times, term.label).reshape(2, -1)))  # type: ignore[arg-type]
 
-    before = heights()
+    before, size = heights(), np.abs(values_at(term.schedule, times, term.label)).max()
     try:
         for each, own in zip(parameters, saved, strict=True):
             shares = 1 + torch.rand(own.shape, generator=source, device="cpu").to(own.device)
             each.data.copy_(own + NUDGE * shares * torch.where(own == 0, span, own.abs()))
-        has_moved = heights() < before / 2
+        has_moved = (heights() < before / 2) & (before > JUMP * size)
     finally:
         for each, own in zip(parameters, saved, strict=True):
             each.data.copy_(own)
