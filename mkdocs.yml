@@ -26,7 +26,7 @@ plugins:
             show_bases: false
             separate_signature: true
             show_root_heading: true
-            show_root_toc_entry: false
+            show_root_full_path: false
             merge_init_into_class: true
             filters: ["!^_"]
 nav:

@@ -1,5 +1,6 @@
 """What the site needs beyond plain Markdown: the figures of the experiments, equations, and examples as code."""
 
+import importlib
 import re
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,19 @@ def on_files(files: Any, config: Any) -> Any:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Equations become MathML, which a browser shows without a script."""
     markdown = re.sub(r"^\$\$(.+?)\$\$$", lambda found: convert(found[1], display="block"), markdown, flags=re.S | re.M)
+    markdown = re.sub(r"^::: (torchmpo\S*)$", lambda found: _entries(found[1]), markdown, flags=re.M)
     return markdown.replace("](../experiments/results/", "](results/")
+
+
+def _entries(package: str) -> str:
+    """Return an entry for each public name, with the methods that the overview lists. The names load on first use."""
+    module, overview, lines = importlib.import_module(package), Path(__file__).with_name("api.md").read_text(), []
+    for name in module.__all__:
+        if callable(each := getattr(module, name)):
+            own = vars(each) if isinstance(each, type) else {}
+            methods = [method for method in own if re.search(rf"[`.]{method}\(", overview)]
+            lines.append(f"::: {each.__module__}.{name}\n    options: {{heading_level: 3, members: {methods}}}")
+    return "\n\n".join([f"## {package}", *lines])
 
 
 class Examples(griffe.Extension):
