@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from pulser.backend import State
 
-from torchmpo import fidelity
 from torchmpo.errors import InputError, array
 from torchmpo.model.lattice import Chain as OpenChain
 from torchmpo.model.lattice import Lattice
@@ -17,6 +16,7 @@ from torchmpo.state.importing import density_chain, ket_chain
 from torchmpo.state.kets import Ket
 from torchmpo.state.lazy import LazyMPO, compact_form
 from torchmpo.state.mpo import PeriodicMPO, from_chain
+from torchmpo.state.observables import fidelity
 from torchmpo.state.shots import sample
 from torchmpo.state.spectra import density_matrix
 from torchmpo.state.traced import Traced
