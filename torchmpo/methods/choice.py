@@ -37,7 +37,7 @@ FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finit
 DEAREST_STAGE, DEAREST_GIVEN_STAGE = 1e9, 1e11  # operations of Runge-Kutta on a ring: for an accuracy, and at a given χ
 OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond dimension, up to this
 USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
-VECTOR_BREAK_EVEN, MATRIX_BREAK_EVEN = 32, 8  # entries of the whole state that cost as much as one χ³ of a sweep
+VECTOR_BREAK_EVEN, MATRIX_BREAK_EVEN = 32, 0.5  # entries of the whole state that cost as much as one χ³ of a sweep
 
 
 class Plan(NamedTuple):
