@@ -36,7 +36,11 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         for bond_dim in [10] if quick else [16, 24, 32, 40]:
             yield "torchmpo, finite MPO", f"χ {bond_dim}", functools.partial(on_chain, bond_dim=bond_dim)
         if not quick:
-            yield "torchmpo, finite MPO", "χ 44, tolerance 1e-6", functools.partial(on_chain, bond_dim=44, tolerance=1e-6)
+            yield (
+                "torchmpo, finite MPO",
+                "χ 44, tolerance 1e-6",
+                functools.partial(on_chain, bond_dim=44, tolerance=1e-6),
+            )
         for method, rtol, atol in [] if quick else [("tsit5", 7e-4, 1e-6)]:
             run = functools.partial(common.exact, model, start, times, method=method, rtol=rtol, atol=atol)
             yield "QuTiP", f"{method}, rtol {rtol:g}, atol {atol:g}", run

@@ -28,14 +28,20 @@ from torchmpo.state.spectra import density_matrix
 
 LARGEST_MIXTURE = 2**10  # states, among which a correlated mixed start is drawn
 MOST_CANDIDATES = 1e7  # of one trajectory
-LARGEST_QUICK_MATRIX, JUMPS_PER_SITE = 2**7, 1.0  # with fewer states, or more jumps, ρ is cheap
+QUICK_MATRIX, QUICK_VECTOR = 2**7, 2**14  # states, up to which ρ is cheap, and a batch of vectors
+JUMPS_IN_ARRAY, JUMPS_ON_LINE = 1.0, 0.15  # of each site, beyond which an MPO is faster
 WORTHWHILE = 0.02  # the path without jumps is computed once if it has this weight
 
 
 def favours_kets(model: Lindbladian, jumps: float) -> bool:
-    """Say whether trajectories with so many `jumps` each should reach the error of shots before an MPO does."""
-    sites = model.lattice.sites
-    return model.local_dim ** min(sites, 64) > LARGEST_QUICK_MATRIX and jumps <= JUMPS_PER_SITE * sites
+    """Say whether trajectories with so many `jumps` each should reach the error of shots before an MPO does.
+
+    On a line an MPO is cheap, and only batches of whole vectors under a faint noise can beat it.
+    """
+    lattice, states = model.lattice, model.local_dim ** min(model.lattice.sites, 64)
+    if lattice.sites > 2 and np.linalg.matrix_rank(lattice.positions - lattice.positions[0], lattice.spacing / 2) > 1:
+        return states > QUICK_MATRIX and jumps <= JUMPS_IN_ARRAY * lattice.sites
+    return QUICK_MATRIX < states <= QUICK_VECTOR and jumps <= JUMPS_ON_LINE * lattice.sites
 
 
 class Candidate(NamedTuple):
