@@ -44,7 +44,8 @@ class _CompileNotice(event.Listener):
     told = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.told and happening.data["dispatcher"].py_func.__module__.startswith("torchmpo."):
+        function = getattr(happening.data.get("dispatcher"), "py_func", None)  # anyone's, and perhaps of no module
+        if not self.told and str(getattr(function, "__module__", "")).startswith("torchmpo."):
             self.told = True
             log.warning("Compiling the inner loops. This takes some seconds, and the result is kept for later runs.")
 
