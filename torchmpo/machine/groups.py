@@ -12,10 +12,9 @@ from torchmpo.errors import EvolutionError, InputError
 
 
 class Group:
-    """A single process. Subclasses connect several. `traffic` counts the tensors sent, and their bytes."""
+    """A single process. Subclasses connect several."""
 
     rank, size, launcher = 0, 1, "none"
-    traffic = (0, 0)
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Return the sum of `tensor` over all processes."""
@@ -57,7 +56,6 @@ class Group:
         return self
 
     def _buffer(self, tensor: Tensor, device: Any) -> Tensor:
-        self.traffic = self.traffic[0] + 1, self.traffic[1] + tensor.nbytes
         return tensor.to(device, copy=True).contiguous()
 
 
