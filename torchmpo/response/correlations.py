@@ -101,18 +101,19 @@ def g2(
         return float(np.clip(light / (BRIGHT * natural_size(field) ** 2), 1e-15, 1))
 
     grid.prepare(lambda state: faintness(intensity.mean(state.traced()).real) ** 2)
+    # Only the direct solve keeps the digits of a tiny population. Any other state is rounded at 1e-16.
+    is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
 
     def calculate(settings: StepOptions | None) -> Outcome:
         found, errors = grid.values(everywhere, ([intensity], [Source(field, field.adjoint()), Source()]), settings)
         joint, late = found[:, 0].real.T.reshape(2, *grid.shape)
         early = grid.means(intensity).real
-        if not (min(early.min(), late.min()) > (1e-15 if settings else 1e-30) * natural_size(field) ** 2):
+        if not (min(early.min(), late.min()) > (1e-30 if is_exact else 1e-15) * natural_size(field) ** 2):
             raise InputError("g2 is not defined: the intensity ⟨A†A⟩ vanishes. Start from a state that emits.")
         values = (joint / (early * late))[0 if times is None else slice(None)]
         return Outcome(values, max(1.0, np.abs(values).max()), *errors, faintness=faintness(late.min()))
 
     share = faintness(grid.means(intensity).real.min())
-    is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
     doubts = list(grid.origins[-1].findings) if is_exact else grid.origins[-1].doubts(grid.request, share**2)
     if grid.liouvillian is None:
         return grid.request.refined(calculate, doubts, share)
