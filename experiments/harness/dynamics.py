@@ -5,6 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.integrate
+import scipy.special
 import scipy.stats
 
 import torchmpo as tm
@@ -116,7 +118,36 @@ def observables(random: np.random.Generator) -> float:
         (tm.schmidt_values(state, 1)[0], singular[0] / np.linalg.norm(singular)),
         (tm.structure_factor(state, a, wave.tolist() if len(wave) > 1 else wave[0]), mean(mode.conj().T @ mode)),
     ]
+    ends = [(i, j) for i, j in enumerate(_next_along_x(case.model.lattice)) if j >= 0]
+    joint = [mean(oracle.on({i: a, j: b})) - mean(oracle.on({i: a})) * mean(oracle.on({j: b})) for i, j in ends]
+    pairs.append((tm.correlator(state, a, b, 1), np.mean(joint)))
+    path = list(sites) if state.path is None else state.path.tolist()
+    halves = oracle.reduced(rho, path).reshape(4, len(rho) // 4, 4, -1).swapaxes(1, 2).reshape(16, -1)
+    weights = np.linalg.svd(halves, compute_uv=False) ** 2
+    pairs.append((tm.operator_entanglement(state)[1], scipy.special.entr(weights / weights.sum()).sum()))
     return max(gap(found, true) for found, true in pairs) / 1e-4
+
+
+def _next_along_x(lattice: tm.Lattice) -> list[int]:
+    side, wraps = lattice.shape[0], lattice.periodic[0]
+    return [site + 1 if (site + 1) % side else site + 1 - side if wraps else -1 for site in range(lattice.sites)]
+
+
+@check("mean_field")
+def mean_field(random: np.random.Generator) -> float:
+    """Each site follows its own part of L ρ, where ρ is the product of the sites' states."""
+    case = draw(random, (2, 4), pulses=False, spins=True, stiff=False)
+    oracle, sites, generator = case.oracle, range(case.sites), case.oracle.liouvillian() * case.duration / 2
+
+    def slope(share: float, flat: np.ndarray) -> np.ndarray:
+        change = generator @ functools.reduce(np.kron, flat.reshape(-1, 2, 2)).ravel()
+        return np.ravel([oracle.reduced(change, [site]) for site in sites])
+
+    first = np.ravel([oracle.reduced(case.rho(), [site]) for site in sites])
+    last = scipy.integrate.solve_ivp(slope, (0, 1), first, "DOP853", rtol=1e-9, atol=1e-11).y[:, -1]
+    true = np.einsum("sab,kba->sk", last.reshape(-1, 2, 2), [SPIN[axis] for axis in "xyz"]).real
+    found = tm.mean_field(case.model, case.start, [case.duration / 2]).profiles[-1]
+    return gap(np.resize(found, true.shape), true) / 1e-3
 
 
 def surprise(counts: np.ndarray, chances: np.ndarray) -> float:

@@ -64,6 +64,31 @@ def against_a_ring(random: np.random.Generator) -> float:
     return gap(run(tm.InfiniteChain(), accuracy=1e-3), run(tm.Ring(24), bond_dim=8, method="contraction")) / 1e-3
 
 
+@check("infinite, observables")
+def gibbs_chain(random: np.random.Generator) -> float:
+    """Glauber's flips, in a random basis, relax to the Gibbs state of an Ising chain. Its correlators are tanhᵈ K."""
+    coupling, unit = random.uniform(0.1, 0.5) * random.choice([1, -1]), 10.0 ** random.integers(-6, 10)
+    kets = dict(zip([1, -1], scipy.stats.unitary_group.rvs(2, random_state=random), strict=True))
+    model, t = tm.Lindbladian(tm.InfiniteChain()), math.tanh(coupling)
+    for spins in itertools.product(kets, repeat=3):
+        legs = [np.outer(kets[sign * spin], kets[spin].conj()) for sign, spin in zip([1, -1, 1], spins, strict=True)]
+        model.add_jump(legs, unit / (1 + math.exp(2 * coupling * spins[1] * (spins[0] + spins[2]))))
+    if random.random() < 0.1:
+        state = tm.steady_state(model, "mixed", accuracy=1e-3, **QUIET).state
+    else:  # the domain walls relax at a rate above 0.45
+        state = tm.evolve(model, "mixed", [16 / unit], accuracy=1e-3, **QUIET).state
+    z = sum(spin * np.outer(ket, ket.conj()) for spin, ket in kets.items())
+    distance, wave = int(random.integers(1, 5)), random.uniform(0, math.pi)
+    errors = [
+        tm.correlator(state, z, z, distance) - t**distance,
+        tm.renyi2_entropy(state) + math.log((1 + t**2) / 2),
+        # The next two are sums over many correlators, and may be off by a few times the accuracy.
+        (tm.structure_factor(state, z, wave) * (1 + t**2 - 2 * t * math.cos(wave)) / (1 - t**2) - 1) / 5,
+        (math.exp(-1 / tm.correlation_length(state)) - abs(t)) / 5,
+    ]
+    return gap(errors, 0) / 1e-3
+
+
 @check("properties of 30 sites")
 def properties(random: np.random.Generator) -> float:
     """One of: a change of units, a relabelling of the sites, a rotation of the basis, or two halves of a run."""

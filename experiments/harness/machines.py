@@ -1,13 +1,15 @@
-"""Checks of the Pulser and Braket backends, against Hamiltonians that are built by hand."""
+"""Checks of the Pulser and Braket backends and of the noise of atoms, against Hamiltonians that are built by hand."""
 
 import itertools
 import math
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from experiments.harness.dynamics import surprise
-from experiments.harness.judge import check, gap
+import torchmpo as tm
+from experiments.harness.dynamics import DEVIATIONS, surprise
+from experiments.harness.judge import QUIET, check, gap
 from experiments.harness.oracle import Oracle, constant
 
 
@@ -120,3 +122,62 @@ def braket_backend(random: np.random.Generator) -> float:
         chances += weight * oracle.evolve(oracle.product(["-z"]), [duration])[0].diagonal().real
     camera = np.array([[1 - wrong[1], wrong[0]], [wrong[1], 1 - wrong[0]]])
     return surprise(counts_of(result), oracle.on(dict.fromkeys(range(oracle.sites), camera)).real @ chances)
+
+
+@check("Braket, to_model")
+def braket_model(random: np.random.Generator) -> float:
+    from torchmpo.braket import to_model
+
+    program, oracle, true_duration = braket_program(random, int(random.integers(1, 7)))
+    model, start, duration = to_model(program if random.random() < 0.5 else program.to_ir().json())
+    found = tm.density_matrix(tm.evolve(model, start, [duration], accuracy=1e-3, **QUIET).state)
+    return gap(oracle.moments(found), oracle.moments(oracle.evolve(oracle.product(["-z"]), [true_duration])[0])) / 1e-3
+
+
+@check("fit_noise")
+def noise_fit(random: np.random.Generator) -> float:
+    """The oracle draws the shots of three programs. One fitted parameter is judged by its own standard error."""
+    from torchmpo.braket import fit_noise
+
+    rates, wrong, programs, results = random.uniform(0.1, 1, 2), random.uniform(0.01, 0.1, 2), [], []
+    for _ in range(3):
+        program, oracle, duration = braket_program(random, int(random.integers(1, 3)), rates)
+        chances = oracle.evolve(oracle.product(["-z"]), [duration])[0].diagonal().real.clip(0)
+        outcomes = random.choice(oracle.size, 4000, p=chances / chances.sum())
+        levels = np.column_stack(np.unravel_index(outcomes, (2,) * oracle.sites))
+        before = np.tile([site.site_type.value == "Filled" for site in program.register], (len(levels), 1))
+        after = np.zeros(before.shape, dtype=int)
+        after[before] = (levels ^ (random.random(levels.shape) < wrong[::-1][levels])).ravel()
+        programs.append(program)
+        results.append([before.astype(int), after])
+    true = dict(zip(("decay", "dephasing", "false_positive", "false_negative"), [*rates, *wrong], strict=True))
+    names = random.permutation(list(true))[:2].tolist()
+    known = {name: value for name, value in true.items() if name not in names}
+    fit = fit_noise(programs, results, names, noise=known, **QUIET)
+    return abs(getattr(fit.noise, names[0]) - true[names[0]]) / (DEVIATIONS * fit.errors[names[0]])
+
+
+@check("trajectories, noise from shot to shot")
+def shot_to_shot(random: np.random.Generator) -> float:
+    """Two atoms under one kind of noise. The oracle averages over it by quadrature."""
+    kind = str(random.choice(["detuning", "doppler", "amplitude", "position", "missing"]))
+    size, (rabi, detuning, coupling) = random.uniform(0.05, 0.15), random.uniform(1, 4, 3)
+    noise = {kind: size * {"detuning": 10, "doppler": 10, "position": 0.3, "missing": 3}.get(kind, 1)}
+    model = tm.Lindbladian(tm.Chain(2)).add_field("x", rabi / 2).add_field("n", -detuning)
+    model.add_coupling("n", "n", coupling, alpha=6)
+    options = {"noise": tm.AtomNoise(**noise), "trajectories": 100, "seed": int(random.integers(2**31))}
+    result = tm.trajectories(model, "-z", [1], **options, **QUIET)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    points = list(zip(noise[kind] * nodes, weights / weights.sum(), strict=True))
+    points = [(0, noise[kind]), (1, 1 - noise[kind])] if kind == "missing" else points
+    oracle, true = Oracle(2), 0.0
+    for (first, weight), (second, other) in itertools.product(points, repeat=2):
+        present = [first, second] if kind == "missing" else [1, 1]
+        shifts = {"detuning": [first, first], "doppler": [first, second]}.get(kind, [0, 0])
+        distance = math.hypot(1 + 2**0.5 * first, 2**0.5 * second) if kind == "position" else 1
+        hamiltonian = rabi / 2 * (1 + first * (kind == "amplitude")) * total(oracle, "x", present)
+        hamiltonian -= total(oracle, "n", np.add(detuning, shifts))
+        hamiltonian += coupling / distance**6 * oracle.on({0: "n", 1: "n"})
+        ket = scipy.linalg.expm(-1j * hamiltonian)[:, -1]
+        true += weight * other * np.vdot(ket, total(oracle, "z") @ ket).real / 2
+    return abs(result["mz"][-1] - true) / (DEVIATIONS * result["mz_stderr"][-1] + 1e-4)

@@ -107,8 +107,7 @@ def ket_plan(
     model: Lindbladian, bond_dim: int | None, is_cap: bool, reason: str = "since the state stays pure"
 ) -> Plan:
     """Return the cheaper form of a pure state."""
-    points = model.lattice.positions
-    usual = USUAL_KET_BONDS[int(((points.max(0) - points.min(0)) > model.lattice.spacing / 2).sum() > 1)]
+    usual = USUAL_KET_BONDS[not model.lattice.is_line]
     bond = usual if bond_dim is None else min(bond_dim, usual) if is_cap else bond_dim
     return Plan("vector" if _vector_is_cheaper(model, bond) else "ket", reason)
 

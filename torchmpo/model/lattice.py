@@ -60,6 +60,15 @@ class Lattice:
             return 1 if self.periodic[0] else self.sites
         return self.shape[0] if self.periodic[1] else self.sites
 
+    @property
+    def is_line(self) -> bool:
+        """Whether the sites lie along one line, to within half their spacing. A ring counts as one."""
+        if not self.is_finite:
+            return len(self.shape) == 1
+        centred = self.positions - self.positions.mean(0)
+        across = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-1]
+        return bool((np.ptp(across, axis=0) <= self.spacing / 2).all())
+
     def distances(self, rows: int) -> np.ndarray:
         """Return the distances, by minimum image, from each of the first `rows` sites to all: (rows, N)."""
         require_memory(64.0 * rows * self.sites, f"A table of {rows} x {self.sites} couplings", "Set a cutoff.")

@@ -122,6 +122,9 @@ class ConvergenceStudy:
         if not self.bond_limited and math.isfinite(self.bond_error):
             tolerance = min(tolerance, last.tolerance / min(100.0, (error / goal) ** 1.5))
         growth = (error / goal) ** (1 / self._power()) if self.bond_limited else 1.0
+        if len(self.resolutions) > 1 and last.bond_dim >= 2 * self.resolutions[-2].bond_dim:
+            # A wide jump measures the error of its first run well, and that of its second poorly.
+            growth = min(growth, max(CLEAR_GROWTH, (self.estimates[-1] / goal) ** (1 / self._power())))
         bond_dim = math.ceil(last.bond_dim * min(MOST_GROWTH, max(LEAST_GROWTH, growth)))
         bond_dim = max(last.bond_dim, self._limit if bond_dim * 1.2 > self._limit else bond_dim)
         is_capped = bond_dim == last.bond_dim < self.bounds.largest

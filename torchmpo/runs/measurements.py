@@ -112,12 +112,17 @@ def local_values(state: State, pairs: bool = True) -> np.ndarray:
 
 
 def compared_values(state: State, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
-    """Return all that an accuracy bounds. `scales` has the size of each operator that the user has added."""
+    """Return all that an accuracy bounds. `scales` has the size of each operator that the user has added.
+
+    In a large array the worst single pair lies across the path, and needs several times the χ of any column. So there
+    a pair counts only if the user has added it.
+    """
     is_small = state.lattice.is_finite and state.lattice.sites <= SMALL
     names = [name for name in row if is_local_observable(name) and np.ndim(row[name]) == 0] + ["purity"] * is_small
     own = [np.ravel(row[name]) / scale for name, scale in scales.items()]
     parts = [part for each in own for part in (each.real, each.imag)]
-    return np.concatenate([local_values(state, is_small), [row[name] for name in names], *parts])
+    local = local_values(state, pairs=is_small or state.lattice.is_line)
+    return np.concatenate([local, [row[name] for name in names], *parts])
 
 
 def _nearby_pairs(traced: Traced) -> list[np.ndarray]:

@@ -168,11 +168,11 @@ class SweepEngine(Integrator):
     def _distance(self, first: CanonicalTrain, second: CanonicalTrain) -> float:
         ratio = 1.0 if self._is_state else math.exp(min(50.0, second.log_norm - first.log_norm))
         apart = distance(first.arrays, first.in_site_order(), second.in_site_order(), ratio)
-        if not self._is_state:
-            return apart
-        # An error on a few sites of many would vanish in the norm per √site.
-        moved = np.abs(self._site_values(first) - self._site_values(second)).max()
-        return max(apart / math.sqrt(self.operator.sites), float(moved))
+        return apart / math.sqrt(self.operator.sites) if self._is_state else apart
 
-    def _site_values(self, state: CanonicalTrain) -> np.ndarray:
-        return self.options.weight * one_site_means(self.tensors(state))
+    def _site_distance(self, first: CanonicalTrain, second: CanonicalTrain) -> float | None:
+        """An error on a few sites of many would vanish in the norm per √site."""
+        if not self._is_state:
+            return None
+        means = [one_site_means(self.tensors(each)) for each in (first, second)]
+        return self.options.weight * float(np.abs(means[0] - means[1]).max())

@@ -40,12 +40,7 @@ def cross_sections(model: Lindbladian, terms: CompiledTerms) -> np.ndarray | flo
 
     What a bond loses is spread over these sites, and over strings between them that no local observable sees.
     """
-    points = model.lattice.positions
-    if (
-        not terms.couplings
-        or terms.sites > MOST_SITES
-        or np.linalg.matrix_rank(points - points[0], 0.5 * model.lattice.spacing) < 2
-    ):
+    if not terms.couplings or terms.sites > MOST_SITES or model.lattice.is_line:
         return 1.0
     sizes = sum((each := terms.pair_sizes(table)) / (each.max() or 1) for table in terms.couplings.values())
     squares = np.zeros((terms.sites, 2 * terms.sites))

@@ -152,7 +152,7 @@ class CanonicalTrain:
             statistics.speed_squared -= float(speeds @ speeds)
         statistics.sweeps, self._products = statistics.sweeps + 1, expected
         self._end(order[-1], self._normalised(tensor))
-        if surveys:
+        if surveys or self.whole:
             self.residuals, self.is_growing = residuals, self._entries() > (1 + GROWING) * before
         statistics.residuals += self.residuals
 

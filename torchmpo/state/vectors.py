@@ -20,6 +20,7 @@ from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.traced import Traced, marginal_of
 
 BLOCK = 16  # one-site matrices are joined up to this size, so that a pass over the vector does enough work
+MOST_IMAGES = 2**21  # amplitudes; up to here all pairs come from the images of a vector under each site's operators
 
 
 def joined(matrices: Tensor) -> list[Tensor]:
@@ -169,6 +170,20 @@ class TracedVectors(Traced):
         basis = torch.as_tensor(hermitian_basis(levels), device=self.device)
         marginals = torch.einsum("suv,invu->nis", basis, torch.stack(matrices)).real
         return (marginals / (marginals[..., :1] * levels**0.5)).reshape(*self._vectors.shape[:-1], self.cell, -1)
+
+    def pair_marginals(self, pairs: np.ndarray) -> Tensor:
+        if self._vectors.numel() * self.cell * self.local_dim**2 > MOST_IMAGES:
+            return super().pair_marginals(pairs)
+        return self._all_pairs[pairs[:, 0], :, pairs[:, 1]]
+
+    @functools.cached_property
+    def _all_pairs(self) -> Tensor:
+        """The states of all pairs of distinct sites: (N, d², N, d²)."""
+        levels, vector = self.local_dim, self._vectors.to(torch.complex128)
+        basis = torch.as_tensor(hermitian_basis(levels), device=self.device)[:, None]
+        images = torch.cat([(basis @ vector.view(levels**site, levels, -1)).flatten(1) for site in range(self.cell)])
+        parts = torch.view_as_real(images).flatten(1)
+        return (parts @ parts.T).view(self.cell, levels**2, self.cell, -1)
 
     def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
         return torch.stack([self._moments(op)[..., pairs[:, 0], pairs[:, 1]] for op in ops], dim=-2)

@@ -12,21 +12,32 @@ STRICTER = 3.0  # so beyond RESONANT the error must be this much smaller, and ch
 WATCHED = 4.2  # a longer step needs so many checks that it pays only from three times this size
 # A step need not be more accurate than these shares of what the bond dimension loses, in that step and so far:
 STEP_SHARE, RUN_SHARE = 2.0, 0.03
+# Two sizes of step also swap other weak states into a full bond. That moves the norm, and hardly any observable.
+UNSEEN_SHARE = 8.0
 MOST_GROWTH, REJECTION = 3.0, 4.0
 LONGEST_PAUSE = 32  # steps between checks
 COLLAPSED = 1e-12  # a step this short, times the fastest frequency, ends the run
 
 
 class Check(NamedTuple):
-    """A whole step's `error`, and what the bond dimension has lost in that step and in the run."""
+    """A whole step's `error`, and what the bond dimension has lost in that step and in the run.
+
+    `seen` is the part of the error that the states of single sites show, where that is known.
+    """
 
     error: float
     lost_in_step: float
     lost_in_run: float
+    seen: float = math.inf
 
     @property
     def unavoidable(self) -> float:
         return max(STEP_SHARE * self.lost_in_step, RUN_SHARE * self.lost_in_run)
+
+    def counted(self, tolerance: float) -> float:
+        """Return the error without what the swaps of bond states explain."""
+        allowed = max(tolerance, self.unavoidable)
+        return max(min(self.seen, self.error), self.error * allowed / max(allowed, UNSEEN_SHARE * self.lost_in_step))
 
 
 @dataclass
@@ -73,15 +84,16 @@ class SizeControl:
 
     def accepts(self, size: float, frequency: float, check: Check) -> bool:
         """Choose the next size and the next check, and say whether the two halves of this step stand."""
-        allowed = max(self.tolerance, check.unavoidable)
-        strict = max(self.tolerance, check.lost_in_step) / STRICTER
+        counted = check.counted(self.tolerance)
+        excess = counted / max(self.tolerance, check.unavoidable)
+        strict = check.error * STRICTER / max(self.tolerance, check.lost_in_step)
 
-        def reaching(bound: float) -> float:
-            return size * min(MOST_GROWTH, max(0.2, 0.9 * (bound / (check.error + 1e-300)) ** (1 / 3)))
+        def reaching(excess: float) -> float:
+            return size * min(MOST_GROWTH, max(0.2, 0.9 * (excess + 1e-300) ** (-1 / 3)))
 
         # An error that a step this short still makes is not the step's: it comes from far too small a bond.
         shortest = min(0.02, 5 * math.sqrt(self.tolerance)) / frequency if frequency else 0.0
-        best = max(reaching(allowed), min(shortest, size))
+        best = max(reaching(excess), min(shortest, size))
         if best * frequency > RESONANT:
             best = max(RESONANT / frequency, reaching(strict))
             if best * frequency < 0.99 * MOST_GROWTH * WATCHED:
@@ -89,14 +101,14 @@ class SizeControl:
         settled = best > 0.7 * size and (best < 1.3 * size or self.size > 1.3 * size)
         longest = int(LONGEST_PAUSE / max(1.0, best * frequency / RESONANT) ** 4)
         self.pause = min(2 * self.pause + 2 if settled else 2, longest)
-        self.countdown, self.error = self.pause, check.error / size**3
+        self.countdown, self.error = self.pause, counted / size**3
         # A step that a save time cut short says little against the size that had passed before.
         if size < self.proposal(frequency) / 2 and best > 2 * size:
             self.size, self.checked = self.proposal(frequency), max(size, self.checked)
         else:
             self.size, self.checked = best, size
         self.frequency = frequency
-        return check.error <= REJECTION * (allowed if size * frequency < 2 * RESONANT else strict) or size <= shortest
+        return (excess if size * frequency < 2 * RESONANT else strict) <= REJECTION or size <= shortest
 
     def failed(self, size: float, frequency: float) -> None:
         """Take in a step whose local exponentials did not converge."""

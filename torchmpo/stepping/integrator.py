@@ -172,6 +172,10 @@ class Integrator(ABC):
     def _distance(self, first: Any, second: Any) -> float:
         """Return how far two states are apart, per √site."""
 
+    def _site_distance(self, first: Any, second: Any) -> float | None:
+        """Return how far the states of single sites are apart, at most, if `_distance` does not tell."""
+        return None
+
     def _shed(self, state: Any) -> None:  # noqa: B027
         """Free what a state needs only for further steps."""
 
@@ -220,9 +224,11 @@ class Integrator(ABC):
         halves, statistics = self._advanced(halves, self.timeline.fit(middle, end, horizon), size / 2, True)
         statistics.products += own.products + first.products
         lost = size * self._norm(statistics.residuals / statistics.sweeps) + self._norm(statistics.dropped)
-        check, control.chirp = Check(4 / 3 * self._distance(whole, halves), lost, self._lost), chirp
+        apart, seen = self._distance(whole, halves), self._site_distance(whole, halves)
+        check = Check(4 / 3 * max(apart, seen or 0.0), lost, self._lost, math.inf if seen is None else 4 / 3 * seen)
+        error, control.chirp = check.counted(self.options.tolerance), chirp
         if self.options.step:  # the check only tells the verdict
-            control.error = check.error / size**3
-            return whole, check.error, own
+            control.error = error / size**3
+            return whole, error, own
         # The halves have a quarter of the error.
-        return (halves, check.error / 4, statistics) if control.accepts(size, frequency, check) else None
+        return (halves, error / 4, statistics) if control.accepts(size, frequency, check) else None

@@ -39,7 +39,7 @@ def favours_kets(model: Lindbladian, jumps: float) -> bool:
     On a line an MPO is cheap, and only batches of whole vectors under a faint noise can beat it.
     """
     lattice, states = model.lattice, model.local_dim ** min(model.lattice.sites, 64)
-    if lattice.sites > 2 and np.linalg.matrix_rank(lattice.positions - lattice.positions[0], lattice.spacing / 2) > 1:
+    if not lattice.is_line:
         return states > QUICK_MATRIX and jumps <= JUMPS_IN_ARRAY * lattice.sites
     return QUICK_MATRIX < states <= QUICK_VECTOR and jumps <= JUMPS_ON_LINE * lattice.sites
 

@@ -21,8 +21,8 @@ GAIN = 0.25  # what a ket loses is nearly orthogonal to it, and so moves observa
 class KetEngine(SweepEngine):
     """A ket has no frames, and its norm counts for nothing."""
 
-    def _site_values(self, state: CanonicalTrain) -> np.ndarray:
-        return np.zeros(1)
+    def _site_distance(self, first: CanonicalTrain, second: CanonicalTrain) -> float | None:
+        return None
 
 
 class KetSplitting(ExponentialMethod):
