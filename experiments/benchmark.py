@@ -1,8 +1,9 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
-lab: the models of experiments, with defaults. ladder: an accuracy beside the cheapest fixed bond dimension.
+lab: the models of experiments, with defaults. release: the same beside version 0.2. ladder, array-search: an accuracy
+beside the cheapest fixed bond dimension.
 response: correlations, shots and gradients beside plain evolution.
-kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: a closed 7 x 7. choice: an MPO or
+kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: 7 x 7 and 10 x 10. choice: an MPO or
 trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution.
 steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
 the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
@@ -19,7 +20,7 @@ from typing import Any
 import torch
 
 from experiments import common
-from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, response, scaling
+from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, release, response, scaling
 
 MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles")
 
@@ -34,6 +35,8 @@ def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str,
 
 STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "lab": lab.defaults,
+    "release": release.study,
+    "array-search": ladder.arrays,
     "ladder": ladder.study,
     "response": response.study,
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},

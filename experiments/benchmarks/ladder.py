@@ -9,11 +9,11 @@ from experiments.benchmarks.lab import warm_up
 
 RINGS = """neel_ramp rydberg_ground competing_ising ising_short closed_form_200 ising_weak square_3x3
 heisenberg ising_far ising_strong xyz_short modulated_steady xyz_long"""
-LAB = """hopping_ring_20 superradiance_10 rydberg_sweep_9 rydberg_3x3 transport_32
-closed_form_6x6 ions_10 closed_form_torus_6x6 closed_form_8x8"""
+LAB = "hopping_ring_20 superradiance_10 rydberg_sweep_9 rydberg_3x3 transport_32 ions_10"
+ARRAYS = {"lab/closed_form_torus_6x6": 3e-3, "lab/closed_form_8x8": 3e-3}
 CASES = dict.fromkeys(RINGS.split(), 1e-4) | {f"lab/{name}": 1e-3 for name in LAB.split()}
 STEP = 0.8  # between the bond dimensions that are tried
-LONGEST = 100  # seconds; a longer run is not compared, since the search would take many times that
+LONGEST = 300  # seconds; a longer run is not compared, since the search would take many times that
 
 
 class Trial(NamedTuple):
@@ -45,12 +45,12 @@ def cheapest(name: str, rows: int | None, accuracy: float, chosen: Trial, **opti
     return best if best.error <= accuracy else None
 
 
-def compared(name: str, rows: int | None = None) -> dict[str, Any]:
-    chosen = trial(name, rows, accuracy=CASES[name])
-    row = {"case": name, "accuracy": CASES[name], **{key: chosen.settings[key] for key in ("runs", "bond_dim")}}
+def compared(name: str, accuracy: float, rows: int | None) -> dict[str, Any]:
+    chosen = trial(name, rows, accuracy=accuracy)
+    row = {"case": name, "accuracy": accuracy, **{key: chosen.settings[key] for key in ("runs", "bond_dim")}}
     row |= {"error": chosen.error, "reported": chosen.reported, "seconds": chosen.seconds}
     common.say(row)
-    search = partial(cheapest, name, rows, CASES[name], chosen)
+    search = partial(cheapest, name, rows, accuracy, chosen)
     # Where the default tolerance is too loose at any bond dimension, the fixed run gets the chosen one.
     if chosen.seconds < LONGEST and (fixed := search() or search(tolerance=chosen.settings["tolerance"])):
         row |= {"fixed_bond_dim": fixed.settings["bond_dim"], "fixed_seconds": fixed.seconds}
@@ -58,9 +58,13 @@ def compared(name: str, rows: int | None = None) -> dict[str, Any]:
     return row
 
 
-def study(quick: bool) -> tuple[list[dict[str, Any]], None]:
+def study(quick: bool, cases: dict[str, float] = CASES) -> tuple[list[dict[str, Any]], None]:
     warm_up()
-    rows = common.listed([compared("lab/hopping_ring_20", 2)] if quick else map(compared, CASES))
+    chosen = {"lab/hopping_ring_20": 1e-3} if quick else cases
+    rows = common.listed(compared(name, accuracy, 2 if quick else None) for name, accuracy in chosen.items())
     ratios = [row["slower"] for row in rows if "slower" in row]
     common.say(f"Geometric mean: {math.prod(ratios) ** (1 / len(ratios)):.1f} times as long.")
     return rows, None
+
+
+arrays = partial(study, cases=ARRAYS)

@@ -12,6 +12,7 @@ from pulser.backend import BitStrings, Occupation
 
 import torchmpo as tm
 from experiments import common
+from torchmpo.files import runfile
 from torchmpo.pulser import MPOBackend, MPOConfig
 
 SHARES = np.linspace(0, 1, 13)[1:].tolist()
@@ -52,6 +53,7 @@ def kets(quick: bool) -> Iterator[Row]:
     for name, (sequence, finest) in ({"4 atoms": (sweep(4, speed=10), {"accuracy": 1e-5})} if quick else cases).items():
         true, runs = ours(sequence, **finest)[1], [(ours, {"accuracy": 2e-3}), (ours, {"bond_dim": 8})]
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 16}, {"dt": 10, "precision": 3e-4, "max_bond_dim": 16}]
+        peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 8}] if name.startswith("chain") else peer
         for run, options in runs + [(theirs, each) for each in ([] if quick else peer)]:
             seconds, found = run(sequence, **options)  # type: ignore[arg-type]
             code = "torchmpo" if run is ours else "emu-mps"
@@ -83,17 +85,31 @@ def trajectories(quick: bool) -> Iterator[Row]:
             "deviations": (misses / (errors + 1e-3)).max(),
         }
         yield {"unravelling": unravelling, **figures, "variance": count * np.mean(errors[-1] ** 2)}
+    if not quick:
+        noise = pulser.NoiseModel(relaxation_rate=0.01, dephasing_rate=0.05)
+        seconds = theirs(sweep(4, 4), noise_model=noise, n_trajectories=1, dt=25, precision=1e-3, max_bond_dim=16)[0]
+        yield {"unravelling": "emu-mps", "seconds_each": seconds}
 
 
 def arrays(quick: bool) -> Iterator[Row]:
-    """The closed 7 x 7 has no true values, but it has the symmetries of the square."""
-    for bond_dim in (4,) if quick else (16, 32):
-        run = functools.partial(common.run_case, "machines/closed_7x7", 2 if quick else None, bond_dim=bond_dim)
+    """The sweep of the case `closed_7x7`. It has no true values, but it has the symmetries of the square."""
+    config = runfile.read_config(common.CASES / "machines/closed_7x7.toml")
+    _, start, times, _, _ = common.case("machines/closed_7x7")
+    runs = [(7, 0, 16), (7, 0, 32), (7, 0, 64), (7, 0, 128), (7, 24, 16), (10, 0, 16), (10, 0, 32)]
+    for side, count, bond_dim in [(7, 0, 4)] if quick else runs:
+        model = runfile.build_model(config | {"lattice": config["lattice"] | {"shape": [side, side]}})
+        run = functools.partial(common.run, model, start, times[: 2 if quick else None], bond_dim=bond_dim)
+        signs = (-1) ** np.add.outer(range(side), range(side))
+        if count:
+            order = [(sign / side**2, {site: "z"}) for site, sign in enumerate(signs.ravel())]
+            options: Row = {"trajectories": count, "seed": 0, "observables": {"order": order}, "progress": False}
+            noisy = model.add_jump("-", 0.01).add_jump("n", 0.1)
+            run = functools.partial(tm.trajectories, noisy, start, times, bond_dim=bond_dim, **options)
         seconds, result = common.timed(run)
-        z = result.profiles[:, :, 2].reshape(-1, 7, 7)
+        z = result.profiles[:, :, 2].reshape(-1, side, side)
         asymmetry = max(np.abs(z - image).max() for image in (z[:, ::-1], z[:, :, ::-1], z.swapaxes(1, 2)))
-        order = (z[-1] * (-1) ** np.add.outer(range(7), range(7))).mean()
-        yield {"bond_dim": bond_dim, "seconds": seconds, "asymmetry": asymmetry, "order": order}
+        row = {"side": side, "trajectories": count, "bond_dim": bond_dim, "seconds": seconds, "asymmetry": asymmetry}
+        yield row | {"order": (z[-1] * signs).mean(), "order_stderr": result["order_stderr"][-1] if count else 0.0}
 
 
 def choice(quick: bool) -> Iterator[Row]:
@@ -163,12 +179,14 @@ def braket(quick: bool) -> Iterator[Row]:
 
 
 def cycles(quick: bool) -> Iterator[Row]:
-    """A limit cycle with a slow mode, beside the plain evolution that comes as close."""
+    """A limit cycle with a slow mode, beside the plain evolution that comes within its tolerance of a longer one."""
     model = tm.Lindbladian(tm.Chain(2 if quick else 8)).add_field("x", lambda t: 0.3 * np.cos(2 * np.pi * t))
     model.add_field("z", 1.0).add_coupling("z", "z", 0.2).add_jump("z", 0.5).add_jump("-", 0.1 if quick else 0.01)
-    seconds, cycle = common.timed(lambda: common.run(model, "+z", None, period=1.0, bond_dim=8))
-    yield {"method": "steady_state", "seconds": seconds, "error": cycle.verdict.error_estimate}
-    seconds, plain = common.timed(
-        lambda: common.run(model, "+z", np.arange(0, 71 if quick else 601, 10.0).tolist(), bond_dim=8)
-    )
-    yield {"method": "evolve", "seconds": seconds, "error": np.abs(plain.profiles[-1] - cycle.profiles[-1]).max()}
+    own, cycle = common.timed(lambda: common.run(model, "+z", None, period=1.0, bond_dim=8))
+    times = np.arange(0, 151 if quick else 1201, 10.0)
+    seconds, plain = common.timed(lambda: common.run(model, "+z", times.tolist(), bond_dim=8))
+    error = np.abs(cycle.profiles[-1] - plain.profiles[-1]).max()
+    yield {"method": "steady_state", "periods": cycle.time, "seconds": own, "error": error}
+    errors = np.abs(plain.profiles - plain.profiles[-1]).max(axis=(1, 2))
+    row = np.argmax(errors <= max(error, cycle.settings["steady_tolerance"]))
+    yield {"method": "evolve", "periods": times[row], "seconds": seconds * times[row] / times[-1], "error": errors[row]}

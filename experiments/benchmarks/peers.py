@@ -1,6 +1,7 @@
 """Error against time for the competing Ising ring to t = 2, beside QuTiP and TeNPy."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from experiments.benchmarks.lab import warm_up
 from torchmpo import plots
 
 TARGETS = {"competing_ising": 1e-4, "competing_ising_200": 1e-3}
+TENPY = [(8, 0.1, 3), (10, 0.1, 4), (11, 0.1, 3), (12, 0.1, 3), (12, 0.1, 4), (14, 0.1, 3), (12, 0.05, 4)]
 SHORT = 20  # seconds; a shorter run is timed twice, and the better time counts
 Entry = tuple[str, str, Callable[[], plots.Table]]
 
@@ -30,6 +32,9 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
     long = model.lattice.sites > 10
     for bond_dim in [6] if quick else [6, 8, 9, 10] if long else [8, 10]:
         yield "torchmpo, ring", f"χ {bond_dim}", functools.partial(ours, bond_dim=bond_dim)
+    for bond_dim, tolerance in itertools.product([7, 8, 9], [3e-5, 1e-4]) if long and not quick else ():
+        run = functools.partial(ours, method="infinite", bond_dim=bond_dim, tolerance=tolerance)
+        yield "torchmpo, infinite MPO", f"χ {bond_dim}, tolerance {tolerance:g}", run
     yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
     if not long:
         on_chain = functools.partial(ours, unit_cell=10)
@@ -45,9 +50,7 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
             run = functools.partial(common.exact, model, start, times, method=method, rtol=rtol, atol=atol)
             yield "QuTiP", f"{method}, rtol {rtol:g}, atol {atol:g}", run
         return
-    for settings in (
-        [(4, 0.1, 2)] if quick else [(8, 0.1, 3), (10, 0.1, 4), (12, 0.1, 3), (12, 0.1, 4), (14, 0.1, 3), (12, 0.05, 4)]
-    ):
+    for settings in [(4, 0.1, 2)] if quick else TENPY:
         yield (
             "TeNPy, infinite MPS",
             "χ {}, dt {}, {} exponentials".format(*settings),

@@ -107,7 +107,7 @@ def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
 
 def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
     sampled = {"kind": "run", "sites": 200, "bond_dim": 10, "samples": 5000, "t_end": 0.1}
-    split = {"kind": "trajectories", "sites": 12, "bond_dim": 32, "samples": 400, "t_end": 1.0}
+    split = {"kind": "trajectories", "sites": 12, "bond_dim": 32, "samples": 2000, "t_end": 1.0}
     jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split]
     groups = [{name: launched(job, each, OMP_NUM_THREADS="1") for name, each in LAUNCHERS.items()} for job in jobs]
 

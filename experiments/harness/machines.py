@@ -165,8 +165,8 @@ def shot_to_shot(random: np.random.Generator) -> float:
     noise = {kind: size * {"detuning": 10, "doppler": 10, "position": 0.3, "missing": 3}.get(kind, 1)}
     model = tm.Lindbladian(tm.Chain(2)).add_field("x", rabi / 2).add_field("n", -detuning)
     model.add_coupling("n", "n", coupling, alpha=6)
-    options = {"noise": tm.AtomNoise(**noise), "trajectories": 100, "seed": int(random.integers(2**31))}
-    result = tm.trajectories(model, "-z", [1], **options, **QUIET)
+    seed = int(random.integers(2**31))
+    result = tm.trajectories(model, "-z", [1], noise=tm.AtomNoise(**noise), trajectories=100, seed=seed, **QUIET)
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     points = list(zip(noise[kind] * nodes, weights / weights.sum(), strict=True))
     points = [(0, noise[kind]), (1, 1 - noise[kind])] if kind == "missing" else points

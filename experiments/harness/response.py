@@ -15,6 +15,8 @@ from experiments.harness.judge import QUIET, check, gap
 from experiments.harness.oracle import X
 from experiments.harness.stationary import LARGE, periodic, true_cycle
 
+LARGE_SHARE = 0.02  # of the spectra of pulses and cycles take the large route, which is slow for them
+
 
 def correlation(case: Case, rho: np.ndarray, time: float, delays: Any, a: Any, b: Any) -> np.ndarray:
     """Return ⟨A(t + τ) B(t)⟩ for τ ≥ 0, from ρ at t."""
@@ -93,7 +95,8 @@ def pulsed_spectrum(random: np.random.Generator) -> float:
     first = np.append(case.rho().ravel(), np.zeros((size + 1) * len(omegas)))
     last = scipy.integrate.solve_ivp(slope, (0, 1), first, rtol=1e-7, atol=1e-9, max_step=0.01).y[:, -1]
     true = 2 * last[-len(omegas) :].real / case.unit**2
-    found = tm.spectrum(case.model, case.start, omegas, {0: "+"}, {0: "-"}, t_end=case.duration, accuracy=1e-2, **QUIET)
+    options: dict[str, Any] = {"t_end": case.duration, "accuracy": 1e-2} | (LARGE if case.chance(LARGE_SHARE) else {})
+    found = tm.spectrum(case.model, case.start, omegas, {0: "+"}, {0: "-"}, **options, **QUIET)
     return gap(found, true) / np.abs(true).max() / 1e-2
 
 
@@ -119,7 +122,8 @@ def cycle_spectrum(random: np.random.Generator) -> float:
         readers, fed = phases * (b.ravel() @ maps[:-1]), sources / phases
         later = readers.sum(0) @ step @ np.linalg.solve(np.eye(4) - step, fed.sum(0))
         true.append(2 * (later + (readers * (fed.cumsum(0) - fed / 2)).sum()).real * period / count**2)
-    found = tm.spectrum(case.model, None, omegas, {0: "+"}, {0: "-"}, period=period, accuracy=1e-2, **QUIET)
+    options: dict[str, Any] = {"period": period, "accuracy": 1e-2} | (LARGE if case.chance(LARGE_SHARE) else {})
+    found = tm.spectrum(case.model, None, omegas, {0: "+"}, {0: "-"}, **options, **QUIET)
     return gap(found, true) / np.abs(true).max() / 1e-2
 
 

@@ -1,7 +1,7 @@
 """What runs, observables, shots and files ask of a state, whatever form it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -92,6 +92,10 @@ class State(ABC):
     def larger_cells(self) -> Iterator[tuple[int, Self]]:
         """Yield the state on cells in which an order could break its own, each with the multiple of its period."""
         return iter(())
+
+    def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
+        """Become ρ + Σ weight (earlier − ρ), for the `records` of earlier states. A form that cannot stays as it is."""
+        return
 
     def _refusal(self, what: str) -> InputError:
         return InputError(f"{what} is not available for {self.form}. Use expectation or reduced_density_matrix.")

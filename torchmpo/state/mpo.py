@@ -1,6 +1,7 @@
 """The density matrix as a periodic matrix product operator."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -183,6 +184,15 @@ class PeriodicMPO(nn.Module, State):
         """Apply a superoperator to each tensor's site, in place: (D, q, q)."""
         tensors = self.tensors.data
         tensors.copy_(apply_onsite(torch.from_numpy(channels).to(tensors), tensors))
+
+    def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
+        if self.unit_cell < self.lattice.sites:
+            return
+        tensors = [self.tensors.detach(), *(each["tensors"].to(self.tensors) for each in records)]
+        chains = [trains.unpadded(unit_trace(each, self.unit_cell)[0]) for each in tensors]
+        total = trains.weighted_sum([1 - float(weights.sum()), *weights.tolist()], chains)
+        state, _ = from_chain(self.lattice, total, self.path, self.bond_dim)
+        self.load(state.enlarged(bond_dim=self.bond_dim).record())
 
     def apply_gate(self, gate: Gate) -> float:
         size, weight = self.local_dim**2, default_weight(self.local_dim)

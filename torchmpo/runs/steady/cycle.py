@@ -22,6 +22,8 @@ from torchmpo.runs.table import Table
 FEWEST_PERIODS = 4  # between two leaps, and before any verdict
 LONGEST_RESPONSE = 8  # periods of the drive, that are looked for
 DEPTH = 3  # slow modes that one leap can remove
+LEFT_OVER = 0.3  # a leap of the whole state must leave at most this share of the motion, and miss its aim by no more
+MOST_WEIGHT = 30  # by which such a leap may amplify what the bonds have lost
 CURVE_POINTS = 32
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(2)
 
@@ -29,7 +31,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(2)
 class CycleSearch:
     """Compares the states at whole periods. Where they creep, each site leaps to where its past extrapolates.
 
-    A leap moves the one-site states and leaves the connected correlators, so it suits any size and any method.
+    Such a leap leaves the connected correlators, so it suits any size and any method. Where the correlators creep,
+    the whole state leaps, to a sum of earlier ones.
     The end is judged from plain evolution since the last leap, at the slowest rate that has been seen.
     """
 
@@ -55,6 +58,7 @@ class CycleSearch:
         site_rate = optimizer.method.terms.relaxation_rate(values)
         self._rate = min(site_rate, 1 / self._decay) if model.gates and site_rate else site_rate or 0.5 / self._decay
         self._history: list[tuple[np.ndarray, np.ndarray]] = []  # local values and one-site states, since the last leap
+        self._earlier: dict[int, dict[str, Any]] = {}  # the states after 2, 4, 8, … periods of that history
         self._change, self._leaps, self._multiple = math.inf, 0, 0
         self.converged = False
         self.cycle: dict[str, Any] | None = None
@@ -87,7 +91,11 @@ class CycleSearch:
         if optimizer.time < self._begin - 1e-9 * self._period:
             return None
         self._history.append((local_values(state), state.one_site_states()))
-        if len(self._history) <= FEWEST_PERIODS:
+        periods = len(self._history) - 1
+        if is_doubled := periods > 1 and periods.bit_count() == 1:
+            self._earlier = {k: each for k, each in self._earlier.items() if periods <= 4 * k < 4 * periods}
+            self._earlier[periods] = state.record()
+        if periods < FEWEST_PERIODS:
             return None
         values, tolerance = np.array([each for each, _ in self._history]), self._tolerance
         if self._options.steady_tolerance is None and optimizer.time > self._begin + PATIENCE / self._rate:
@@ -100,11 +108,15 @@ class CycleSearch:
             self.converged = True
         elif response and optimizer.group.share(self._persists(values, response, tolerance)):
             self._multiple = response
-        elif optimizer.time < optimizer.t_end and (shift := optimizer.group.share(self._leap(values))) is not None:
+        elif optimizer.time >= optimizer.t_end:
+            return None
+        elif (shift := optimizer.group.share(self._leap(values))) is not None:
             channels = np.tile(np.eye(shift.shape[1]), (len(shift), 1, 1))
             channels[:, :, 0] += shift
             state.map_sites(channels)
-            self._history, self._leaps = [], self._leaps + 1
+            self._history, self._earlier, self._leaps = [], {}, self._leaps + 1
+        elif is_doubled and periods > FEWEST_PERIODS and self._whole_leap(values):
+            self._history, self._earlier, self._leaps = [], {}, self._leaps + 1
         return None
 
     def settings(self) -> dict[str, Any]:
@@ -155,7 +167,10 @@ class CycleSearch:
         ratios = (steps[1:] * steps[:-1]).sum(1) / norms[:-1] ** 2
         last_moves = np.diff(values[-3:], axis=0)
         is_straight = (last_moves[0] * last_moves[1]).sum() > 0.9 * np.linalg.norm(last_moves, axis=1).prod()
-        if not (is_straight and 0.5**stride < ratios[-1] < 1 and abs(ratios[-1] - ratios[-2]) < 0.2 * (1 - ratios[-1])):
+        # Sites that only follow their correlators drift in a way that says nothing about the slowest rate.
+        is_own = np.abs(steps[-1]).max() > LEFT_OVER * stride * self._change
+        is_steady = 0.5**stride < ratios[-1] < 1 and abs(ratios[-1] - ratios[-2]) < 0.2 * (1 - ratios[-1])
+        if not (is_straight and is_own and is_steady):
             return None
         self._rate = min(self._rate, -math.log(ratios[-1]) / (stride * self._period))
         # Reduced rank extrapolation: the combination of the steps that is smallest.
@@ -166,6 +181,25 @@ class CycleSearch:
         basis = hermitian_basis(self._optimizer.model.local_dim)
         lowest = [np.linalg.eigvalsh(np.tensordot(each, basis, 1)).min() for each in (means[-1], means[-1] + shift)]
         return shift * (1.0 if lowest[1] >= min(0.0, lowest[0]) else max(0.0, lowest[0]) / (lowest[0] - lowest[1]))
+
+    def _whole_leap(self, values: np.ndarray) -> bool:
+        """Go to the sum of this state and two earlier ones that moves least, if the bonds can hold it. Says whether."""
+        state, share = self._optimizer.mpo, self._optimizer.group.share
+        *periods, now = self._earlier
+        if not periods:
+            return False
+        motions = values[periods] - values[np.subtract(periods, 1)] - (last := values[-1] - values[-2])
+        weights = share(np.linalg.lstsq(motions.T, -last, rcond=1e-3)[0])
+        shift = weights @ (values[periods] - values[-1])
+        size, is_calmer = np.abs(shift).max(), np.abs(last + weights @ motions).max() < LEFT_OVER * self._change
+        if not share(is_calmer and size > self._tolerance / 2 and np.abs(weights).sum() < MOST_WEIGHT):
+            return False
+        self._rate = min(self._rate, self._change / size / self._period)
+        state.extrapolate([self._earlier[each] for each in periods], weights)
+        if share(np.abs(local_values(state) - values[-1] - shift).max() < LEFT_OVER * size):
+            return True
+        state.load(self._earlier[now])
+        return False
 
     def _one_period(self) -> Generator[None, None, dict[str, Any]]:
         """Return the table over one period, and its mean by Gauss's rule between the rows, corners and gates."""
