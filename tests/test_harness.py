@@ -4,7 +4,7 @@ import pytest
 import qutip
 from oracles import solve
 
-import experiments.harness.__main__  # noqa: F401
+import experiments.harness.tally  # noqa: F401
 import torchmpo as tm
 from experiments.harness.judge import CHECKS, judged
 

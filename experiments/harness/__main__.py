@@ -3,36 +3,16 @@
 A case passes if it is within twice its accuracy, warned of, or refused by name. The exit status is 1 otherwise.
 """
 
-import collections
-import importlib
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from experiments import common
-from experiments.harness.judge import CHECKS, OUTCOMES, judged
-
-for module in ("dynamics", "stationary", "response", "large", "machines"):
-    importlib.import_module(f"experiments.harness.{module}")
-
-
-def counted(name: str, seeds: range, seconds: float) -> dict[str, Any]:
-    """Run one check on one thread, say what went amiss, and return its row of the table."""
-    rows: list[dict[str, Any]] = []
-    for seed in seeds:
-        rows.append(row := common.timed(partial(judged, name, seed))[1])
-        if row["outcome"] not in ("right", "near"):
-            common.say(f"  {name}, seed {seed}: {row['outcome']}, at {row['ratio']:.2g}. {row['remark'][-700:]}")
-        if (spent := sum(each["seconds"] for each in rows)) > seconds:
-            break
-    counts = collections.Counter(each["outcome"] for each in rows)
-    worst = max((each["ratio"] for each in rows if not each["remark"]), default=np.nan)
-    common.say(f"{name}: {dict(counts)}, worst {worst:.2g}, {spent:.0f} s")
-    return {"check": name, "cases": len(rows), **{each: counts[each] for each in OUTCOMES}, "worst": worst}
+from experiments.harness.judge import CHECKS
+from experiments.harness.tally import counted
 
 
 def main(arguments: list[str] | None = None) -> int:
