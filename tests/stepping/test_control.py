@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
+from oracles import X, Z, evolve
 
+import torchmpo as tm
 from torchmpo.splitting.arrays import ArrayKind, arrays_of
 from torchmpo.splitting.bonds import split
 from torchmpo.stepping.budget import ErrorBudget
@@ -27,6 +30,16 @@ def test_a_large_error_is_rejected_unless_the_bonds_lose_more():
     assert not control.accepts(0.5, 1, Check(1e-4, 0, 0)) and control.proposal(1) < 0.15
     assert control.accepts(0.5, 1, Check(1e-4, 1e-4, 0))
     assert control.proposal(100) < control.proposal(1) / 10 and control.is_due(0.01, 100, 0)
+
+
+@pytest.mark.parametrize("times", [[12.0], [5.1, 12.0]], ids=["on a long step", "on a short step"])
+def test_a_pulse_that_begins_beneath_a_faster_coupling_gets_its_own_check(times):
+    """Until the pulse all terms commute, and so any step is exact."""
+    model = tm.Lindbladian(tm.Chain(2)).add_coupling("z", "z", 3.0).add_field("x", tm.PiecewiseConstant([0, 5], [0, 1]))
+    hamiltonian = 3 * np.kron(Z, Z) + np.kron(X, np.eye(2)) + np.kron(np.eye(2), X)
+    ket = scipy.linalg.expm(-7j * hamiltonian)[:, 0]
+    result = evolve(model, "+z", times, accuracy=1e-2, method="vector")
+    assert result["mz"][-1] == pytest.approx(abs(ket) ** 2 @ [1, 0, 0, -1], abs=1e-2)
 
 
 @pytest.mark.parametrize("rate", [0, 1])

@@ -1,6 +1,7 @@
 """The size of a step. Now and then a step is also taken in two halves, and the difference sets the size."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,7 +43,10 @@ class Check(NamedTuple):
 
 @dataclass
 class SizeControl:
-    """`size` suits the `frequency` of the last check. `checked` is that step's size, and `error` its error/size³."""
+    """`size` suits the `frequency` of the last check. `checked` is that step's size, and `error` its error/size³.
+
+    `strengths` has the frequency of each coefficient in that step.
+    """
 
     tolerance: float
     size: float = math.inf
@@ -53,6 +57,7 @@ class SizeControl:
     countdown: int = 0
     chirp: float = 0.0
     speed: float = 0.0
+    strengths: Sequence[float] = ()
 
     @property
     def _first(self) -> float:
@@ -68,13 +73,17 @@ class SizeControl:
             return TRUSTED / frequency
         return self.size * self.frequency / frequency
 
-    def is_due(self, size: float, frequency: float, chirp: float) -> bool:
+    def is_due(self, size: float, frequency: float, chirp: float, strengths: Sequence[float] = ()) -> bool:
         """Say whether a step of this size needs a check. `chirp` is the phase by which L changes within it."""
         # A check on a plateau says nothing about a ramp. The error of Magnus's method goes about as this product.
         if chirp > 2 * self.chirp and chirp * min(1, (size * frequency) ** 3 / 100) > self.tolerance:
             return True
         if not self.checked:
             return size * frequency > 2.5 * self._first or self.countdown < -4
+        # Nor does a check say anything about a term that was off then, even if another term is faster.
+        grown = sum(max(0.0, now - 2 * then) for now, then in zip(strengths, self.strengths, strict=False))
+        if grown * size * min(1, (size * frequency) ** 2 / 12) > self.tolerance:
+            return True
         return self.countdown <= 0 or size > 1.3 * self.checked or frequency > 2 * self.frequency
 
     def passed_unchecked(self, frequency: float) -> None:
@@ -102,12 +111,9 @@ class SizeControl:
         longest = int(LONGEST_PAUSE / max(1.0, best * frequency / RESONANT) ** 4)
         self.pause = min(2 * self.pause + 2 if settled else 2, longest)
         self.countdown, self.error = self.pause, counted / size**3
-        # A step that a save time cut short says little against the size that had passed before.
-        if size < self.proposal(frequency) / 2 and best > 2 * size:
-            self.size, self.checked = self.proposal(frequency), max(size, self.checked)
-        else:
-            self.size, self.checked = best, size
-        self.frequency = frequency
+        # A step that a save time cut short says little against a longer size. That stays, and gets its own check.
+        is_short = size < self.proposal(frequency) / 2 and best > 2 * size
+        self.size, self.checked, self.frequency = self.proposal(frequency) if is_short else best, size, frequency
         return (excess if size * frequency < 2 * RESONANT else strict) <= REJECTION or size <= shortest
 
     def failed(self, size: float, frequency: float) -> None:

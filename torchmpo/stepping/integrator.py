@@ -210,14 +210,15 @@ class Integrator(ABC):
     ) -> tuple[Any, float, SweepStatistics] | None:
         size, middle, control = end - time, (time + end) / 2, self.control
         chirp = size * float(self._sizes @ (np.abs(fit.slope) + fit.off_line))
-        is_due = self._steps % FIXED_PAUSE == 1 if self.options.step else control.is_due(size, frequency, chirp)
+        strengths, is_due = (fit.peak * self._sizes).tolist(), self._steps % FIXED_PAUSE == 1
+        is_due = is_due if self.options.step else control.is_due(size, frequency, chirp, strengths)
         whole, own = self._advanced(copy.copy(self.state), fit, size, is_due or self._steps % 2 == 1)
         speed = math.sqrt(max(0.0, own.speed_squared) / own.sweeps)
         # A check of a state at rest says nothing about the motion that a gate has started.
         if not (is_due or (self.disturbed and not self.options.step and speed > 2 * control.speed)):
             control.passed_unchecked(frequency)
             return whole, control.error * size**3, own
-        control.speed = speed
+        control.speed, control.strengths = speed, strengths
         if not self.options.step:
             self._shed(whole)
         halves, first = self._advanced(copy.copy(self.state), self.timeline.fit(time, middle, horizon), size / 2, False)
