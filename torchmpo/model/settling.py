@@ -71,9 +71,11 @@ def decay_time(model: Lindbladian, period: float | None = None) -> float:
     if not any(rates):
         raise InputError("Without a jump nothing relaxes, so there is no steady state to find. Use evolve.")
     weakest = min(rate for rate in rates if rate)
-    if period is None and max(rates) > FAR_APART * weakest:  # a faint jump beside a decay of every site is no slow mode
-        terms = CompiledTerms(model, model.unit_cell) if model.lattice.is_finite else None
-        own = terms.relaxation_rate(Timeline(model, terms.coefficients).at(times[0])) if terms else 0.0
+    # A faint jump beside a decay of every site is no slow mode.
+    if max(rates) > FAR_APART * weakest and model.lattice.is_finite:
+        terms = CompiledTerms(model, model.unit_cell)
+        timeline = Timeline(model, terms.coefficients)
+        own = terms.relaxation_rate(np.mean([timeline.at(time) for time in times], axis=0))
         weakest = own if own > FAR_APART * weakest else weakest
     return float(1 / weakest)
 
