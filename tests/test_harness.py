@@ -19,6 +19,11 @@ def test_no_case_is_wrong_in_silence(name):
     assert any(row["outcome"] in ("right", "near") for row in rows)
 
 
+@pytest.mark.parametrize(("name", "seed"), [("evolve, closed", 5006), ("liouvillian_gap, large route", 6040)])
+def test_cases_that_are_easy_to_get_wrong(name, seed):
+    assert judged(name, seed)["outcome"] == "right"
+
+
 def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch):
     sample = tm.sample
 

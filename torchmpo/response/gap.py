@@ -1,5 +1,6 @@
 """The Liouvillian gap: from the matrix of a small system, or from how a random observable dies away."""
 
+import cmath
 import math
 from dataclasses import replace
 from typing import Any
@@ -81,7 +82,7 @@ def _from_decay(
     sites, size = propagator.operator.sites, propagator.operator.size
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
-    chain, change, is_measured = list(torch.as_tensor(factors, device=device)), math.inf, False
+    chain, change, mode = list(torch.as_tensor(factors, device=device)), math.inf, None
     with progress_bar(0, CYCLES, progress) as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
@@ -92,7 +93,7 @@ def _from_decay(
                 propagator.advance(-index * spacing, math.inf)
                 snapshots.append(propagator.chain())
             noise = min(1e-2, max(1e-5, propagator.projection / 10 + propagator.stepping))
-            factor = _slowest(
+            factor, residual = _slowest(
                 [_without_identity(trains.acted_on(each, propagator.frames())) for each in snapshots], noise
             )
             chain = snapshots[-1]
@@ -100,8 +101,12 @@ def _from_decay(
                 chain = trains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
                 continue
             found = max(-math.log(abs(factor)) / spacing, rate / MOST_SLOWING)
-            change, earlier, rate = abs(found / rate - 1) if is_measured else math.inf, change, found
-            is_measured = True
+            earlier, before, mode = change, mode, complex(found, abs(cmath.phase(factor)) / spacing)
+            if before is not None:
+                # Two modes may have the same rate by chance. Then the new one must be a good mode by itself.
+                doubt = min(abs(mode - before), residual / abs(factor) / spacing) / 3
+                change = max(abs(found - rate), doubt) / rate
+            rate = found
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
                 break
@@ -113,8 +118,8 @@ def _without_identity(chain: Train) -> Train:
     return trains.summed([chain, [-trains.overlap(unit, chain).real * unit[0], *unit[1:]]])
 
 
-def _slowest(snapshots: list[Train], noise: float) -> complex:
-    """Return the largest factor by which a mode of the snapshots changes from one to the next."""
+def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float]:
+    """Return the largest factor by which a mode of the snapshots changes from one to the next, and its residual."""
     gram = np.zeros((len(snapshots),) * 2)
     for row, column in zip(*np.triu_indices(len(snapshots)), strict=True):
         gram[row, column] = gram[column, row] = trains.overlap(snapshots[row], snapshots[column]).real
@@ -129,4 +134,5 @@ def _slowest(snapshots: list[Train], noise: float) -> complex:
     shares = np.abs(np.linalg.lstsq(basis.T @ before @ modes, basis.T @ before[:, -1], rcond=None)[0])
     present = shares >= min(30 * noise, 0.1) * shares.max()
     credible = present & (residuals <= max(3 * residuals[present].min(), 0.02))
-    return complex(factors[credible][np.abs(factors[credible]).argmax()])
+    slowest = np.flatnonzero(credible)[np.abs(factors[credible]).argmax()]
+    return complex(factors[slowest]), float(residuals[slowest])
