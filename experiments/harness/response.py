@@ -46,7 +46,11 @@ def _emitter(random: np.random.Generator, is_large: bool) -> tuple[Case, np.ndar
         random, (1 + is_large, 3), pulses=False, noise=(-0.7 if is_large else -3, 0.5), relaxing=True, spins=True
     )
     case.field("x", case.unit * 10 ** random.uniform(-1 if is_large else -2.5, 0))
-    return case, case.oracle.limit(case.rho()), {int(random.integers(case.sites)): "-"}
+    rho, generator = case.oracle.limit(case.rho()), case.oracle.liouvillian()
+    deflated = generator - case.unit * np.outer(rho.ravel(), np.eye(len(rho)).ravel())
+    for _ in range(2):  # Newton's steps give the tiny entries of a weak drive their digits
+        rho = rho - np.linalg.solve(deflated, generator @ rho.ravel()).reshape(rho.shape)
+    return case, rho, {int(random.integers(case.sites)): "-"}
 
 
 def _g2(random: np.random.Generator, route: dict[str, Any]) -> float:

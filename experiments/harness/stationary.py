@@ -59,7 +59,8 @@ def large_steady_state(random: np.random.Generator) -> float:
 def limit_cycle(random: np.random.Generator) -> float:
     case, period = periodic(random, (1, 3))
     result = tm.steady_state(case.model, case.start, period=period, accuracy=1e-3, **QUIET)
-    assert result.cycle is not None
+    if result.cycle is None:  # the search gave up, and must have said so
+        return math.inf
     times = (result.cycle["t"] - result.cycle["t"][0]).tolist()
     states = case.oracle.evolve(true_cycle(case, period), times)
     total = sum(case.oracle.on({site: "z"}) for site in range(case.sites)) / case.sites

@@ -158,7 +158,7 @@ class ConvergenceStudy:
         width = f" and width = {following.width}" * bool(following.width)
         return (
             f"Run {len(self.resolutions)} has an error of {self.best_guess:.1e}, as {kind}. The next, with "
-            f"bond_dim = {following.bond_dim}{width}, will take about {seconds * factor:.2g} s."
+            f"bond_dim = {following.bond_dim}{width}, will take about {float(f'{seconds * factor:.2g}'):g} s."
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -98,10 +98,13 @@ class CycleSearch:
         if periods < FEWEST_PERIODS:
             return None
         values, tolerance = np.array([each for each, _ in self._history]), self._tolerance
-        if self._options.steady_tolerance is None and optimizer.time > self._begin + PATIENCE / self._rate:
-            tolerance = max(tolerance, min(WANDERING * error, MOST_WANDERING))
+        wandering = min(WANDERING * error, MOST_WANDERING) if self._options.steady_tolerance is None else 0.0
+        if optimizer.time > self._begin + PATIENCE / self._rate:
+            tolerance = max(tolerance, wandering)
         self._change = float(np.abs(values[-1] - values[-2]).max())
-        multiples = [each for each in range(1, LONGEST_RESPONSE + 1) if self._remaining(values, each) <= tolerance]
+        multiples = [
+            each for each in range(1, LONGEST_RESPONSE + 1) if self._remaining(values, each, wandering) <= tolerance
+        ]
         response = optimizer.group.share(multiples[0] if multiples else 0)
         if response == 1:
             self.cycle = yield from self._one_period()
@@ -133,19 +136,25 @@ class CycleSearch:
         is_whole = abs(math.remainder(state["time"], self._period)) <= 1e-9 * self._period
         self._history = [(a.numpy(), b.numpy()) for a, b in state["history"]] if is_whole else []
 
-    def _remaining(self, values: np.ndarray, multiple: int) -> float:
-        """Return the change that is still to come, if the state repeats after so many periods."""
+    def _remaining(self, values: np.ndarray, multiple: int, wandering: float) -> float:
+        """Return the change that is still to come, if the state repeats after so many periods.
+
+        No two periods take quite the same steps, so the values jitter for ever. A swing that has stopped fading
+        counts as that, up to `wandering`. A drift beneath it still shows in the means over many periods.
+        """
         rows = values[::-1][::multiple]
         count = max(2, len(rows) // 3)
         if len(rows) <= 2 * count:
             return math.inf
-        change, earlier = (
-            float(np.ptp(part, axis=0).max()) for part in (rows[: count + 1], rows[count : 2 * count + 1])
-        )
-        exponent = self._rate * count * multiple * self._period
-        if change > self._tolerance / 30:  # above the noise, the run itself may show a slower rate
-            exponent = min(exponent, math.log(max(1.001, earlier / change)))
-        return change / math.expm1(min(math.log(2), exponent))
+        swing, earlier = (np.ptp(part, axis=0).max() for part in (rows[: count + 1], rows[count : 2 * count + 1]))
+        exponent = min(math.log(2), self._rate * count * multiple * self._period)
+        jitter = np.abs(np.diff(rows[: count + 1], 2, axis=0)).max()
+        is_jitter = exponent == math.log(2) and earlier < 2 * swing and swing < min(wandering, 3 * jitter)
+        if is_jitter and len(rows) >= 3 * count:
+            swing, earlier = np.abs(np.diff(rows[: 3 * count].reshape(3, count, -1).mean(1), axis=0)).max(axis=1)
+        if swing > max(self._tolerance / 30, is_jitter * jitter / math.sqrt(count)):  # it may show a slower rate
+            exponent = min(exponent, math.log(max(1.001, earlier / swing)))
+        return float(swing / math.expm1(exponent))
 
     def _persists(self, values: np.ndarray, multiple: int, tolerance: float) -> bool:
         """Say whether the swing within a longer period is large, and shows no sign of fading."""
