@@ -24,7 +24,7 @@ from torchmpo.model.tracking import is_trainable
 from torchmpo.response.gradients.adjoint import Gradients, Responses, backward_pass
 from torchmpo.response.gradients.dependence import Dependence, dependences
 from torchmpo.response.gradients.gates import back_through, gate_matrices
-from torchmpo.response.gradients.pulses import sampled_pulse
+from torchmpo.response.gradients.pulses import jumps_at, sampled_pulse
 from torchmpo.response.gradients.quadrature import Quadrature
 from torchmpo.response.gradients.recording import RecordedRun
 from torchmpo.response.gradients.trajectory import Replay
@@ -100,6 +100,7 @@ class Backward:
         self._breaks = [
             *self._simulation.times,
             *run.model.corners,
+            *jumps_at(run.model, np.array(self._times)),
             *(time for time, each in self._instants.items() if each),
         ]
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import AccuracyWarning
+from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import ModuleSchedule, PiecewiseLinear, values_at
 from torchmpo.model.tracking import enclosed, leaves_of, trainable
 from torchmpo.response.gradients.dependence import Dependence, as_tensor
@@ -56,6 +57,17 @@ def sampled_pulse(term: Dependence, steps: np.ndarray) -> tuple[Grid, Tensor]:
             if error <= AGREEMENT or len(edges) > MOST_PANELS:
                 return grid._replace(error=error), values
         before, edges = dict(zip(leaves, found, strict=True)), np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
+
+
+def jumps_at(model: Lindbladian, steps: np.ndarray) -> list[float]:
+    """Return the ends of steps at which a pulse jumps. Every response has a kink there, named as a corner or not."""
+    inner, gap, found = steps[1:-1], NARROWEST * np.ptp(steps), []
+    for term in model.terms:
+        if term.schedule is None or not len(inner):
+            continue
+        before, after = values_at(term.schedule, np.append(inner - gap, inner + gap), term.label).reshape(2, -1)
+        found += inner[np.abs(after - before) > JUMP * np.abs([before, after]).max()].tolist()
+    return found
 
 
 def pulse_values(pulse: Any, times: np.ndarray) -> Tensor:

@@ -98,9 +98,10 @@ class CycleSearch:
         if periods < FEWEST_PERIODS:
             return None
         values, tolerance = np.array([each for each, _ in self._history]), self._tolerance
-        wandering = min(WANDERING * error, MOST_WANDERING) if self._options.steady_tolerance is None else 0.0
+        covered = error if self._options.steady_tolerance is None else 0.0  # by the verdict
         if optimizer.time > self._begin + PATIENCE / self._rate:
-            tolerance = max(tolerance, wandering)
+            tolerance = max(tolerance, min(WANDERING * covered, MOST_WANDERING))
+        wandering = max(tolerance, min(covered, MOST_WANDERING))
         self._change = float(np.abs(values[-1] - values[-2]).max())
         multiples = [
             each for each in range(1, LONGEST_RESPONSE + 1) if self._remaining(values, each, wandering) <= tolerance
