@@ -85,7 +85,8 @@ def pulsed_spectrum(random: np.random.Generator) -> float:
     """The oracle is a filter: y′ = (L − iω) y + Bρ, so that S = 2 Re ∫ tr(A y)."""
     case = draw(random, (1, 2), relaxing=True, noise=(-0.5, 0.5), spins=True, stiff=False)
     case.duration /= 2
-    oracle, omegas, case.start = case.oracle, case.unit * np.linspace(-6, 6, 13), ["+z"]
+    oracle, omegas, case.start = case.oracle, case.unit * np.linspace(-6, 6, 13), [case.pick("+z", "+z", "-z")]
+    case.field("x", case.unit * 10 ** random.uniform(-2.5, 0))  # from −z the light may be faint, but is never none
     b, size = np.kron(oracle.on({0: "-"}), np.eye(oracle.size)), oracle.size**2
 
     def slope(share: float, flat: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ def pulsed_spectrum(random: np.random.Generator) -> float:
         )
 
     first = np.append(case.rho().ravel(), np.zeros((size + 1) * len(omegas)))
-    last = scipy.integrate.solve_ivp(slope, (0, 1), first, rtol=1e-7, atol=1e-9, max_step=0.01).y[:, -1]
+    last = scipy.integrate.solve_ivp(slope, (0, 1), first, rtol=1e-7, atol=1e-13, max_step=0.01).y[:, -1]
     true = 2 * last[-len(omegas) :].real / case.unit**2
     options: dict[str, Any] = {"t_end": case.duration, "accuracy": 1e-2} | (LARGE if case.chance(LARGE_SHARE) else {})
     found = tm.spectrum(case.model, case.start, omegas, {0: "+"}, {0: "-"}, **options, **QUIET)

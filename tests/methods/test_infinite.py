@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from oracles import evolve
 
 import torchmpo as tm
@@ -41,9 +42,15 @@ def test_what_a_chain_shares_with_a_long_ring(states, read):
     assert read(states[0]) == pytest.approx(read(states[1]), abs=1e-3)
 
 
-def test_the_correlation_length_is_that_of_the_far_correlator(states):
-    near, far = (max(abs(tm.correlator(states[0], "x", "z", first + k)) for k in range(10)) for first in (20, 60))
-    assert tm.correlation_length(states[0]) == pytest.approx(40 / np.log(near / far), rel=0.2)
+def test_the_correlation_length_passes_over_modes_that_are_too_weak_to_show():
+    """ρ sums the paths of a Markov chain, whose modes 0.4 and 0.9 show in z with the amplitudes 0.25 and faint²."""
+    for faint, slowest in ((1e-3, 0.4), (0.1, 0.9)):
+        tensors = torch.zeros(1, 4, 3, 3, dtype=torch.float64)
+        tensors[0, 0] = torch.diag(torch.tensor([1, 0.4, 0.9])) / 2**0.5
+        tensors[0, 3, 0, 1:] = tensors[0, 3, 1:, 0] = torch.tensor([0.5, faint]) / 2**0.5
+        state = evolve(ising(tm.InfiniteChain()), "+x", [0], bond_dim=3).state
+        state.tensors.data.copy_(tensors)
+        assert tm.correlation_length(state) == pytest.approx(-1 / np.log(slowest))
 
 
 def test_a_checkerboard_and_a_steady_state():

@@ -202,6 +202,16 @@ class Grid:
         return result, errors
 
 
+def faintness_of(operators: list[Operator], state: Any, connected: bool = True) -> float:
+    """Return how far the fluctuations of the brightest operator fall short of bright ones. It is at most 1."""
+    traced = state.traced()
+    shares = [
+        abs(each.adjoint().times(each).mean(traced) - connected * abs(each.mean(traced)) ** 2) / natural_size(each) ** 2
+        for each in operators
+    ]
+    return float(np.clip(max(shares) / BRIGHT, 1e-15, 1))
+
+
 def natural_size(operator: Operator) -> float:
     """Return about the size of an operator's fluctuations in a state without correlations."""
     if operator.matrix is not None:

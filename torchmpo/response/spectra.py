@@ -1,5 +1,6 @@
 """Spectra: of a steady state, of a limit cycle, and of a pulse."""
 
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time, settling_time
 from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.response import exact, unsteady
-from torchmpo.response.correlations import BRIGHT, natural_size, operators_of, shaped
+from torchmpo.response.correlations import faintness_of, natural_size, operators_of, shaped
 from torchmpo.response.correlator import Correlator, Source
 from torchmpo.response.origins import Origin, steady_origin
 from torchmpo.response.refine import Outcome, Request
@@ -64,25 +65,13 @@ def spectrum(
     if period is not None or t_end is not None:
         request.is_dense(0)
         span = (None, real("t_end", t_end)) if period is None else (number("period", period), None)
-        calculate, findings = unsteady.calculation(request, start, frequencies, late, early, *span)
-        return shaped(request.refined(calculate, findings), a, b)
+        return shaped(request.refined(*unsteady.calculation(request, start, frequencies, late, early, *span)), a, b)
     settling_time(model)  # refuses a drive that goes on
     if request.is_dense(exact.LARGEST):
         values, findings = _from_matrix(request, steady_origin(request, start), frequencies, late, early)
         warn(findings, stacklevel=3)
         return shaped(values, a, b)
-
-    def faintness(state: Any) -> float:
-        traced = state.traced()
-        variances = [abs(each.adjoint().times(each).mean(traced) - abs(each.mean(traced)) ** 2) for each in early]
-        return float(
-            np.clip(
-                max(each / (BRIGHT * natural_size(op) ** 2) for each, op in zip(variances, early, strict=True)),
-                1e-15,
-                1,
-            )
-        )
-
+    faintness = functools.partial(faintness_of, early)
     origin = steady_origin(request, start, faintness)
     share, sampled = faintness(origin.state), _Sampled(request, origin, frequencies, late, early)
     values = request.refined(

@@ -4,6 +4,7 @@ Time is cut into panels between the corners and gates. On each pair of panels th
 Gauss points, and that is integrated against the exponential. So the cost does not depend on ω.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time
 from torchmpo.model.timeline import StepFit, Timeline, even_end
 from torchmpo.response import maps
+from torchmpo.response.correlations import faintness_of
 from torchmpo.response.correlator import Correlator, Source, correlations
 from torchmpo.response.origins import Origin, origins_at, steady_origin
 from torchmpo.response.refine import Outcome, Request
@@ -32,6 +34,7 @@ from torchmpo.stepping.integrator import StepOptions
 ORDER = 6  # Gauss points of a panel
 PANEL, PANEL_TOLERANCE = 3.5, 3e-5  # a panel's length times the fastest frequency, at this tolerance of the steps
 LONGEST = 200  # decay times, for which the correlation of a cycle is followed
+GLIMPSES = 16  # times at which a first run sees how bright a pulse is
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 Calculation = Callable[[StepOptions], Outcome]
 
@@ -44,12 +47,17 @@ def calculation(
     early: list[Operator],
     period: float | None,
     t_end: float | None,
-) -> tuple[Calculation, list[Finding]]:
-    """Return the calculation of a cycle's spectrum or of a pulse's, and the findings of its start."""
-    model, findings = request.model, []
+) -> tuple[Calculation, list[Finding], float]:
+    """Return the calculation of a cycle's spectrum or of a pulse's, the findings of its start, and its faintness.
+
+    The matrices of a small system carry the state too, so faint light needs no more care there.
+    """
+    model, findings, share, is_dense = request.model, [], 1.0, request.is_dense(maps.LARGEST, True)
     if period is not None:
-        origin = steady_origin(request, start, period=period)
-        begin, end, findings = origin.time, origin.time + period, list(origin.findings)
+        faintness = functools.partial(faintness_of, early)
+        origin = steady_origin(request, start, None if is_dense else faintness, period)
+        share = 1.0 if is_dense else faintness(origin.state)
+        begin, end, findings = origin.time, origin.time + period, origin.doubts(request, share)
         # The gates at the cycle's own time have acted, so the run starts just after them.
         start, request = (
             origin.state,
@@ -60,14 +68,16 @@ def calculation(
         begin, end = start_time(request.options.t_start, start if isinstance(start, Result) else None), t_end
         if start is None or not end > begin:
             raise InputError(f"The spectrum of a pulse needs a start, and a t_end after its time of {begin:g}.")
+        if not is_dense:
+            rough = origins_at(request, start, np.linspace(begin, end, GLIMPSES + 1)[1:].tolist())
+            share = max(faintness_of(early, each.state, connected=False) for each in rough)
 
     def calculate(settings: StepOptions) -> Outcome:
-        edges = _panels(model, begin, end, PANEL * min(1.0, settings.tolerance / PANEL_TOLERANCE) ** (1 / 8))
+        edges = _panels(model, begin, end, PANEL * min(1.0, settings.tolerance / share / PANEL_TOLERANCE) ** (1 / 8))
         nodes = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES) / 2).ravel()
-        origins = origins_at(request, start, nodes.tolist())
-        errors = [(0.0, 0.0)]
-        if request.is_dense(maps.LARGEST, True):
-            tables = maps.correlations_by_period(model, origins, edges, late, early, period)
+        origins, errors = origins_at(request, start, nodes[: 1 if is_dense else None].tolist(), share), [(0.0, 0.0)]
+        if is_dense:
+            tables = maps.correlations_by_period(model, origins[0], nodes.tolist(), edges, (late, early), period)
         else:
             tables = _swept_by_period(request, origins, (late, early), period, settings, errors)
         table, doubts = (next(tables), []) if period is None else _until_decayed(request, tables, period)
@@ -81,9 +91,10 @@ def calculation(
             errors[-1][0],
             errors[-1][1],
             (*origins[0].findings, *doubts),
+            share,
         )
 
-    return calculate, findings
+    return calculate, findings, share
 
 
 def _swept_by_period(

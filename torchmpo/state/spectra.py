@@ -47,8 +47,8 @@ def purity_from(sites: int, entropy: float) -> float:
 def correlation_length(state: State) -> float:
     """Return the length over which connected correlators fall by 1/e, on an infinite lattice.
 
-    It comes from the transfer matrix, along a chain or across the rows of a plane. It grows with the bond dimension
-    where the true decay is a power law.
+    It comes from the slowest mode of the transfer matrix that makes up a thousandth of the nearest correlators, along
+    a chain or across the rows of a plane. Where the true decay is a power law, it depends on the bond dimension.
 
     >>> import torchmpo as tm
     >>> free = tm.Lindbladian(tm.InfiniteChain()).add_jump("-")

@@ -30,6 +30,8 @@ from torchmpo.state.uniform_gauge import in_use, rolled
 WIDEST_GATE = 4096  # states on a bond, between a gate and the truncation after it
 FADED, LONGEST_SUM = 1e-10, 100_000  # a sum over distances ends where the correlation has faded, or after so many sites
 
+VISIBLE = 1e-3  # of the nearest correlators, that a mode must make up to set the correlation length
+
 
 class UniformMPO(nn.Module, State):
     """`tensors` (period, d², χ, χ) repeat for ever along `helix`, in the basis of `PeriodicMPO`."""
@@ -101,11 +103,10 @@ class UniformMPO(nn.Module, State):
         return -math.log(np.abs(values).max()) / len(cell)
 
     def correlation_length(self) -> float:
-        """Return the decay length of the slowest correlation, in the lattice's unit of length."""
-        sizes = np.sort(np.abs(np.linalg.eigvals(self.traced().stretch(0, self.helix.period).cpu().numpy())))
-        if len(sizes) < 2 or sizes[-2] < 1e-12:
+        """Return the decay length of the slowest correlation that shows, in the lattice's unit of length."""
+        if (factor := self.traced().slowest_decay()) < 1e-12:
             return 0.0
-        cells, vectors = self.helix.columns / max(1e-300, math.log(sizes[-1] / sizes[-2])), self.lattice.vectors
+        cells, vectors = self.helix.columns / max(1e-300, -math.log(factor)), self.lattice.vectors
         if not self.helix.width:
             return cells * abs(float(vectors[0, 0]))
         return (
@@ -185,6 +186,25 @@ class TracedUniform(Traced):
         for matrix in matrices[: length % period]:
             result = result @ matrix
         return result
+
+    def slowest_decay(self) -> float:
+        """Return the factor by which the correlators of two sites fall from cell to cell, far apart.
+
+        A bond also holds states that are little more than its error, and the transfer matrix gives them any
+        eigenvalue. So a mode counts only if it makes up some share of the correlators.
+        """
+        period, ends = len(self.tensors), zip(self._lefts, self.tensors, rolled(self._rights), strict=True)
+        legs = [
+            (left @ own[1:] @ self.stretch(site + 1, period - site - 1), own[1:] @ right @ self.stretch(0, site).T)
+            for site, (left, own, right) in enumerate(ends)
+        ]
+        opening, closing = (torch.cat(each).cpu().numpy() for each in zip(*legs, strict=True))
+        factors, modes = np.linalg.eig(self.stretch(0, period).cpu().numpy())
+        firsts, seconds, order = opening @ modes, np.linalg.pinv(modes) @ closing.T, np.argsort(-np.abs(factors))
+        nearest = np.linalg.norm(opening @ closing.T - np.outer(firsts[:, order[0]], seconds[order[0]]))
+        amplitudes = np.linalg.norm(firsts, axis=0) * np.linalg.norm(seconds, axis=1)
+        shown = [abs(factors[k] / factors[order[0]]) for k in order[1:] if amplitudes[k] > VISIBLE * nearest + 1e-14]
+        return float(max(shown, default=0.0))
 
     def marginal(self, sites: Sequence[int]) -> Tensor:
         blocks, order = self._blocks(sites)
