@@ -95,7 +95,7 @@ def arrays(quick: bool) -> Iterator[Row]:
     """The sweep of the case `closed_7x7`. It has no true values, but it has the symmetries of the square."""
     config = runfile.read_config(common.CASES / "machines/closed_7x7.toml")
     _, start, times, _, _ = common.case("machines/closed_7x7")
-    runs = [(7, 0, 16), (7, 0, 32), (7, 0, 64), (7, 0, 128), (7, 24, 16), (10, 0, 16), (10, 0, 32)]
+    runs = [(7, 0, 16), (7, 0, 32), (7, 0, 64), (7, 0, 96), (7, 16, 16), (10, 0, 16), (10, 0, 32)]
     for side, count, bond_dim in [(7, 0, 4)] if quick else runs:
         model = runfile.build_model(config | {"lattice": config["lattice"] | {"shape": [side, side]}})
         run = functools.partial(common.run, model, start, times[: 2 if quick else None], bond_dim=bond_dim)
