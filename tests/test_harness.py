@@ -23,6 +23,7 @@ def test_no_case_is_wrong_in_silence(name):
     ("evolve, closed", 5006), ("liouvillian_gap, large route", 6040), ("steady_state, limit cycle", 6040),
     ("steady_state, limit cycle", 7019), ("spectrum", 6131), ("differentiable_evolve", 7042),
     ("spectrum, limit cycle", 8074), ("infinite, observables", 8013),
+    ("liouvillian_gap, large route", 8006), ("liouvillian_gap, large route", 8047),
 ])  # fmt: skip
 def test_cases_that_are_easy_to_get_wrong(name, seed):
     assert judged(name, seed)["outcome"] == "right"

@@ -26,6 +26,7 @@ from torchmpo.stepping.integrator import StepOptions
 SPARSE = 4**8  # entries of ρ, up to which the matrix of L is built
 SNAPSHOTS, SPACING, CYCLES = 12, 0.35, 12  # in each cycle; their spacing times the rate
 CONSERVED = 1e-3  # a mode that changes by less between snapshots, which a faster one has set, is filtered out
+FADED = 1e-3  # of its first size, below which a cycle does not follow the observable
 MOST_SLOWING = 8  # of the rate from one cycle to the next
 DEFAULT_ACCURACY = 1e-2
 
@@ -88,15 +89,19 @@ def _from_decay(
             spacing = SPACING / rate
             propagator.forget()
             propagator.begin(trains.compressed(_without_identity(chain)).chain, 0.0)
-            snapshots = []
+            snapshots, parts, squares = [], [], []
             for index in range(SNAPSHOTS + 1):
                 propagator.advance(-index * spacing, math.inf)
                 snapshots.append(propagator.chain())
+                parts.append(_without_identity(trains.acted_on(snapshots[-1], propagator.frames())))
+                squares.append(trains.overlap(parts[-1], parts[-1]).real)
+                if has_faded := squares[-1] < FADED**2 * squares[0]:
+                    break
+            if has_faded:  # what is left would soon be noise, so go on from before that, at a higher rate
+                chain, rate, change, mode = snapshots[-2], -math.log(FADED) / (index * spacing), math.inf, None
+                continue
             noise = min(1e-2, max(1e-5, propagator.projection / 10 + propagator.stepping))
-            factor, residual = _slowest(
-                [_without_identity(trains.acted_on(each, propagator.frames())) for each in snapshots], noise
-            )
-            chain = snapshots[-1]
+            chain, (factor, residual, rival) = snapshots[-1], _slowest(parts, noise)
             if abs(factor - 1) < CONSERVED:  # differences hold no conserved part, though errors bring it back
                 chain = trains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
                 continue
@@ -105,7 +110,7 @@ def _from_decay(
             if before is not None:
                 # Two modes may have the same rate by chance. Then the new one must be a good mode by itself.
                 doubt = min(abs(mode - before), residual / abs(factor) / spacing) / 3
-                change = max(abs(found - rate), doubt) / rate
+                change = max(abs(found - rate), doubt, math.log(rival / abs(factor)) / spacing) / rate
             rate = found
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
@@ -118,8 +123,11 @@ def _without_identity(chain: Train) -> Train:
     return trains.summed([chain, [-trains.overlap(unit, chain).real * unit[0], *unit[1:]]])
 
 
-def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float]:
-    """Return the largest factor by which a mode of the snapshots changes from one to the next, and its residual."""
+def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float, float]:
+    """Return the largest factor by which a mode of the snapshots changes from one to the next, and its residual.
+
+    The third value is the size of the largest factor that is not yet credible, but may well be a slower mode.
+    """
     gram = np.zeros((len(snapshots),) * 2)
     for row, column in zip(*np.triu_indices(len(snapshots)), strict=True):
         gram[row, column] = gram[column, row] = trains.overlap(snapshots[row], snapshots[column]).real
@@ -135,4 +143,6 @@ def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float]:
     present = shares >= min(30 * noise, 0.1) * shares.max()
     credible = present & (residuals <= max(3 * residuals[present].min(), 0.02))
     slowest = np.flatnonzero(credible)[np.abs(factors[credible]).argmax()]
-    return complex(factors[slowest]), float(residuals[slowest])
+    rivals = present & (np.abs(factors) - residuals / 3 > abs(factors[slowest]))
+    rival = np.abs(factors[rivals]).max(initial=abs(factors[slowest]))
+    return complex(factors[slowest]), float(residuals[slowest]), float(rival)
