@@ -16,6 +16,7 @@ from torchmpo.files import runfile
 from torchmpo.pulser import MPOBackend, MPOConfig
 
 SHARES = np.linspace(0, 1, 13)[1:].tolist()
+ARRAYS = [(7, 0, 16), (7, 0, 32), (7, 0, 64), (7, 16, 16), (10, 0, 16), (10, 0, 32)]  # side, trajectories, χ
 Row = dict[str, Any]
 
 
@@ -95,8 +96,7 @@ def arrays(quick: bool) -> Iterator[Row]:
     """The sweep of the case `closed_7x7`. It has no true values, but it has the symmetries of the square."""
     config = runfile.read_config(common.CASES / "machines/closed_7x7.toml")
     _, start, times, _, _ = common.case("machines/closed_7x7")
-    runs = [(7, 0, 16), (7, 0, 32), (7, 0, 64), (7, 0, 96), (7, 16, 16), (10, 0, 16), (10, 0, 32)]
-    for side, count, bond_dim in [(7, 0, 4)] if quick else runs:
+    for side, count, bond_dim in [(7, 0, 4)] if quick else ARRAYS:
         model = runfile.build_model(config | {"lattice": config["lattice"] | {"shape": [side, side]}})
         run = functools.partial(common.run, model, start, times[: 2 if quick else None], bond_dim=bond_dim)
         signs = (-1) ** np.add.outer(range(side), range(side))
