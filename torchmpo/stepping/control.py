@@ -114,7 +114,9 @@ class SizeControl:
         # A step that a save time cut short says little against a longer size. That stays, and gets its own check.
         is_short = size < self.proposal(frequency) / 2 and best > 2 * size
         self.size, self.checked, self.frequency = self.proposal(frequency) if is_short else best, size, frequency
-        return (excess if size * frequency < 2 * RESONANT else strict) <= REJECTION or size <= shortest
+        stands = (excess if size * frequency < 2 * RESONANT else strict) <= REJECTION or size <= shortest
+        self.countdown *= stands  # the next try is checked too, since an error need not fall as the size's cube
+        return stands
 
     def failed(self, size: float, frequency: float) -> None:
         """Take in a step whose local exponentials did not converge."""

@@ -176,6 +176,10 @@ class Integrator(ABC):
         """Return how far the states of single sites are apart, at most, if `_distance` does not tell."""
         return None
 
+    def _at_midpoint(self, state: Any, fit: StepFit, size: float) -> Any:
+        """Return the state from which a check takes its second half."""
+        return state
+
     def _shed(self, state: Any) -> None:  # noqa: B027
         """Free what a state needs only for further steps."""
 
@@ -222,7 +226,8 @@ class Integrator(ABC):
         if not self.options.step:
             self._shed(whole)
         halves, first = self._advanced(copy.copy(self.state), self.timeline.fit(time, middle, horizon), size / 2, False)
-        halves, statistics = self._advanced(halves, self.timeline.fit(middle, end, horizon), size / 2, True)
+        later = self.timeline.fit(middle, end, horizon)
+        halves, statistics = self._advanced(self._at_midpoint(halves, later, size / 2), later, size / 2, True)
         statistics.products += own.products + first.products
         lost = size * self._norm(statistics.residuals / statistics.sweeps) + self._norm(statistics.dropped)
         apart, seen = self._distance(whole, halves), self._site_distance(whole, halves)

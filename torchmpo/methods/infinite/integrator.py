@@ -18,6 +18,7 @@ from torchmpo.splitting.bonds import GROW, SWAP
 from torchmpo.splitting.local import LocalProblem, product_of
 from torchmpo.splitting.sweep import FEWEST_PROBES, PROBE_SHARE
 from torchmpo.state import frames, trains, uniform_gauge
+from torchmpo.state.trains import Train
 from torchmpo.state.uniform_gauge import MixedGauge, from_centres, rolled
 from torchmpo.stepping import krylov
 from torchmpo.stepping.integrator import Integrator, StepOptions, SweepStatistics, Unstable
@@ -36,7 +37,7 @@ class UniformIntegrator(Integrator):
         operator: CellOperator,
         timeline: Timeline,
         frequencies: np.ndarray,
-        cell: trains.Train,
+        cell: Train,
         options: StepOptions,
     ) -> None:
         super().__init__(timeline, frequencies, options)
@@ -44,15 +45,15 @@ class UniformIntegrator(Integrator):
         self._guesses: list[Tensor | None] = [None, None]
         self.restart(cell)
 
-    def restart(self, cell: trains.Train) -> None:
+    def restart(self, cell: Train) -> None:
         """Go on with other tensors, given in the plain basis. Their one-site states centre the frames."""
         self.means = uniform_gauge.one_site_states(cell).cpu().numpy()
         self.frames = frames.state_frames(self.means, self.options.weight, self.options.centring)
         gauge = uniform_gauge.canonical(trains.acted_on(cell, self.frames), self._gauge_tolerance)
         self.state = self._truncated(gauge)[0]
-        self.disturbed = self._steps > 0
+        self.disturbed = True
 
-    def cell(self, gauge: MixedGauge | None = None) -> trains.Train:
+    def cell(self, gauge: MixedGauge | None = None) -> Train:
         """Return the tensors in the plain basis."""
         return trains.acted_on((gauge or self.state).left, np.linalg.inv(self.frames))
 
@@ -68,7 +69,7 @@ class UniformIntegrator(Integrator):
                 disturbed = self.disturbed
                 self.restart(self.cell())
                 self.disturbed = disturbed
-            self._grow(self.operator.sides(fit.mean, self.frames, means), size, self.frequency(fit.peak))
+            self.state = self._grown(self.state, fit, size, means)
 
     def state_dict(self) -> dict[str, Any]:
         arrays = {"means": torch.from_numpy(self.means.copy()), "frames": torch.from_numpy(self.frames.copy())}
@@ -130,11 +131,18 @@ class UniformIntegrator(Integrator):
         )
         return float(apart.norm()) / len(first.left) ** 0.5
 
-    def _grow(self, sides: tuple[Side, Side], size: float, frequency: float) -> None:
-        gauge, mirror, capacity = self.state, self.state.mirrored(), self.options.bond_dim
+    def _at_midpoint(self, state: MixedGauge, fit: StepFit, size: float) -> MixedGauge:
+        """New states join only between steps. While the bonds have room, a check must see what that delay costs."""
+        if max(map(len, state.bonds)) >= self.options.bond_dim:
+            return state
+        return self._grown(state, fit, size, self._means(state))
+
+    def _grown(self, gauge: MixedGauge, fit: StepFit, size: float, means: np.ndarray) -> MixedGauge:
+        sides, frequency = self.operator.sides(fit.mean, self.frames, means), self.frequency(fit.peak)
+        mirror, capacity = gauge.mirrored(), self.options.bond_dim
         if not sides[0].across.shape[1]:
             self._losses = 0 * self._losses
-            return
+            return gauge
         sizes = [len(bond) for bond in rolled(gauge.bonds)]
         probes = FEWEST_PROBES + max(sizes) // PROBE_SHARE
         left = Growth(gauge, sides, probed(mirror, sides[1], probes, self._steps))
@@ -144,29 +152,34 @@ class UniformIntegrator(Integrator):
         weakest = min(float(bond[-1, -1]) if len(bond) == capacity else 0.0 for bond in gauge.bonds)
         worth = max(floor, weakest / time, 1e-7 / size)
         if not self._losses.max() > worth:
-            return
+            return gauge
         most = [capacity - each + 1 + capacity // 8 for each in sizes]
         left.extend(worth, most)
         if all(each.shape[2] == size for each, size in zip(left.cell, sizes, strict=True)):
-            return
+            return gauge
         right = Growth(mirror, sides[::-1], left.new_terms())
         right.extend(worth / 2, rolled(most[::-1]))
-        self.state, gained = self._seeded(left.cell, uniform_gauge.mirrored(right.cell), sides, size, time)
+        gauge, gained = self._seeded(gauge, left.cell, uniform_gauge.mirrored(right.cell), sides, size, time)
         if max(gained) > self._losses.max() / 2:  # what is left would drown in the noise of the probes
-            self._losses = Growth(
-                self.state, sides, probed(self.state.mirrored(), sides[1], probes, self._steps)
-            ).residuals()
+            self._losses = Growth(gauge, sides, probed(gauge.mirrored(), sides[1], probes, self._steps)).residuals()
         else:
             self._losses = np.sqrt(
                 (self._losses**2 - np.square(rolled(gained))).clip(np.minimum(self._losses, worth) ** 2)
             )
+        return gauge
 
     def _seeded(
-        self, left: trains.Train, right: trains.Train, sides: tuple[Side, Side], size: float, time: float
+        self,
+        gauge: MixedGauge,
+        left: Train,
+        right: Train,
+        sides: tuple[Side, Side],
+        size: float,
+        time: float,
     ) -> tuple[MixedGauge, list[float]]:
         """Take a tiny step in the larger bases, and keep the states that promise most. Returns their rates too."""
-        old = [len(bond) for bond in self.state.bonds]
-        parts = zip(self.state.bonds, left, right, strict=True)
+        old = [len(bond) for bond in gauge.bonds]
+        parts = zip(gauge.bonds, left, right, strict=True)
         bonds = [
             nn.functional.pad(bond, (0, b.shape[1] - len(bond), 0, a.shape[1] - len(bond))) for bond, a, b in parts
         ]
@@ -183,11 +196,11 @@ class UniformIntegrator(Integrator):
             gained.append(float(values[kept[kept >= count]].norm()) / (SEED * size))
         centres = [a[0].T @ centre @ b[2].T for centre, a, b in zip(centres, turns, rolled(turns), strict=True)]
         if any(max(each.shape[1:]) > len(each) * min(each.shape[1:]) for each in centres):
-            return self.state, [0.0] * len(old)
+            return gauge, [0.0] * len(old)
         return from_centres(centres, [turn[1] for turn in turns]), gained
 
 
-def _moments(cell: trains.Train, reach: int) -> Tensor:
+def _moments(cell: Train, reach: int) -> Tensor:
     """Return the components of each site, and the connected ones of each pair up to `reach`, as one vector."""
     lefts, rights, scales = uniform_gauge.fixed_points([tensor[0] for tensor in cell])
     cell = [tensor / scale for tensor, scale in zip(cell, scales, strict=True)]

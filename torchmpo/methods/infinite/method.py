@@ -28,6 +28,7 @@ from torchmpo.stepping.integrator import Step
 FIRST_PLANE_BOND, FIRST_CHAIN_BOND = 24, 10
 LONGEST_REACH = 300  # cells of a chain; beyond them a coupling is always a mean field
 FIRST_ORDER, SECOND_ORDER = 100, 10  # tolerances: the correlation of one far pair, and the effect of all, left out
+FADING = 3  # times these, where a coupling begins to fade out
 FINITE_SIZE = 30  # tolerances, by which opposite sites of a ring may be correlated
 NARROWEST = 3
 
@@ -123,13 +124,8 @@ class Infinite(ExponentialMethod):
         self.terms = CompiledTerms(model, cell)
         self.timeline = Timeline(model, self.terms.coefficients)
         phases = _pair_phases(self.terms, self.timeline, *self._span)[:near]
-        # On a helix the far rows are a matter of its width. Either way, what is left out must fall with the tolerance.
-        tails = np.square(phases)[::-1].cumsum()[::-1]
-        needed = (np.maximum.accumulate(phases[::-1])[::-1] > FIRST_ORDER * tolerance) | (
-            tails > SECOND_ORDER * tolerance
-        )
         cut = tolerance / max(1.0, phases.max(initial=0))
-        self._operator = CellOperator(self.terms, max(1, int(needed.sum())), 10 * cut, state.device)
+        self._operator = CellOperator(self.terms, _window(phases, tolerance), 10 * cut, state.device)
         self._gain = error_gain(self._options.weight, model.local_dim)
 
     def _adopt(self) -> UniformIntegrator:
@@ -165,6 +161,17 @@ def _pair_phases(terms: CompiledTerms, timeline: Timeline, start: float, end: fl
         return np.zeros(0)
     duration = min(duration, 1 / (terms.relaxation_rate(fit.mean) or 1e-300))
     return duration * sum(fit.peak[k] * terms.pair_sizes(table).max(axis=0) for k, table in terms.couplings.items())  # type: ignore[return-value]
+
+
+def _window(phases: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the share of each range's coupling that builds correlations. The rest acts only as a mean field.
+
+    What is left out falls with the tolerance. It fades out smoothly, since a sharp end needs a channel for each range.
+    """
+    largest, tails = np.maximum.accumulate(phases[::-1])[::-1], np.square(phases)[::-1].cumsum()[::-1]
+    excess = np.maximum(largest / FIRST_ORDER, tails / SECOND_ORDER) / tolerance
+    whole, reach = (max(1, int((excess > each).sum())) for each in (FADING, 1))
+    return np.cos(np.pi / 2 * (np.arange(1, reach + 1) - whole).clip(0) / (reach + 1 - whole)) ** 2
 
 
 def _finite_size(state: PeriodicMPO) -> float:

@@ -36,20 +36,21 @@ class Side(NamedTuple):
 class CellOperator:
     """Gives the two `Side`s at any strengths, frames and means.
 
-    Couplings weaker than `cut` of the largest are dropped.
+    `window` scales the connected part at each range. Couplings weaker than `cut` of the largest are dropped.
     """
 
-    def __init__(self, terms: CompiledTerms, reach: int, cut: float, device: torch.device) -> None:
+    def __init__(self, terms: CompiledTerms, window: np.ndarray, cut: float, device: torch.device) -> None:
         self._terms, self._cut, self._device, self.cell = terms, cut, device, terms.cell
         self._strings = sorted(terms.strings, key=lambda string: -string.offsets[-1])
-        self.reach = max([reach if terms.couplings else 1, *(string.offsets[-1] for string in self._strings)])
+        self.reach = max([len(window) if terms.couplings else 1, *(string.offsets[-1] for string in self._strings)])
         count, self._folded = len(terms.channels), {}
         for coefficient, table in terms.couplings.items():
             first, gap = np.indices(table.shape[:2])
             folded = np.zeros((self.cell, self.cell, count, count))
             np.add.at(folded, (first, (first + gap + 1) % self.cell), table)
             self._folded[coefficient] = folded + folded.transpose(1, 0, 3, 2)
-        self._near = {k: _padded(table[:, :reach], self.reach) for k, table in terms.couplings.items()}
+        near = {k: _padded(table[:, : len(window)], len(window)) for k, table in terms.couplings.items()}
+        self._near = {k: _padded(table * window[:, None, None], self.reach) for k, table in near.items()}
         self._coupled = sorted({*terms.couplings, *(string.coefficient for string in self._strings)})
         # For each string and each of its products: what it does at each step of its way.
         self._ways = [(string, _way(string.offsets, product)) for string in self._strings for product in string.factors]
