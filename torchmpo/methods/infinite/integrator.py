@@ -126,10 +126,9 @@ class UniformIntegrator(Integrator):
         return gauge, statistics
 
     def _distance(self, first: MixedGauge, second: MixedGauge) -> float:
-        apart = _moments(first.left, min(COMPARED, 2 * self.operator.reach + 1)) - _moments(
-            second.left, min(COMPARED, 2 * self.operator.reach + 1)
-        )
-        return float(apart.norm()) / len(first.left) ** 0.5
+        """The frames would hide the correlations along the mean spin, so the plain components are compared."""
+        reach = min(COMPARED, 2 * self.operator.reach + 1)
+        return float((_moments(self.cell(first), reach) - _moments(self.cell(second), reach)).abs().max())
 
     def _at_midpoint(self, state: MixedGauge, fit: StepFit, size: float) -> MixedGauge:
         """New states join only between steps. While the bonds have room, a check must see what that delay costs."""
