@@ -55,14 +55,19 @@ class Growth:
             for start, size in zip(starts, own.sizes[1:], strict=False)
             for channel in range(start, start + size)
         ]
-        self._fresh, self._acted, self._targets = own.sizes[0], [], []
+        self._fresh, self._kets, self._acted, self._targets = own.sizes[0], list(self.cell), [], []
+        # Few channels act on a site. The others only pass it.
+        ends = zip(starts[1:], own.layers, strict=False)
+        self._acting = [channel for end, layer in ends for channel in range(end - layer.shape[1], end)]
         for site, (tensor, bond) in enumerate(zip(self.cell, rolled(gauge.bonds), strict=True)):
-            acted, following = tensor.expand(starts[-1], -1, -1, -1).clone(), (site + 1) % len(self.cell)
-            for end, layer in zip(starts[1:], own.layers, strict=False):
-                acted[end - layer.shape[1] : end] = (layer[site] @ tensor.flatten(1)).unflatten(2, tensor.shape[1:])
-            coupled = mixed(own.across[following].T @ other.across[-following], partners[-following])
-            self._acted.append(acted)
-            self._targets.append(acted @ (bond @ coupled.mT)[:, None])
+            following, layers = (site + 1) % len(self.cell), torch.cat([layer[site] for layer in own.layers])
+            acted = (layers @ tensor.flatten(1)).unflatten(2, tensor.shape[1:])
+            coupled = bond @ mixed(own.across[following].T @ other.across[-following], partners[-following]).mT
+            targets = tensor.transpose(0, 1).flatten(0, 1) @ coupled
+            targets[self._acting] = acted.transpose(1, 2).flatten(1, 2) @ coupled[self._acting]
+            self._acted.append(acted.flatten(1, 2))
+            self._targets.append(targets.view(len(targets) * tensor.shape[1], -1))
+        self._earlier = [self._continued(each) for each in self.open]
 
     def residuals(self) -> np.ndarray:
         """Return the norm of what L leads to outside both bases, on the bond after each site."""
@@ -94,23 +99,28 @@ class Growth:
         """Return the open terms between the new states of each bond and the old ones."""
         return [each[:, old:] for each, old in zip(self.open, rolled(self._old, -1), strict=True)]
 
-    def _earlier(self, site: int) -> Tensor:
-        """Return, for each channel after a site, the open term that it continues; 1 for those that begin here."""
-        channels = self.open[site]
-        unit = identity(channels.shape[1], channels)[:, : channels.shape[2]]
-        return torch.cat([unit.expand(self._fresh, -1, -1), channels[self._parents]])
+    def _continued(self, channels: Tensor) -> Tensor:
+        """Return, for each channel after a site, the open term that it continues; 1 for those that begin there.
+
+        Shapes: (channels, bra, ket) to (bra, channels, ket).
+        """
+        unit = identity(channels.shape[1], channels)[:, None, : channels.shape[2]]
+        return torch.cat([unit.expand(-1, self._fresh, -1), channels[self._parents].transpose(0, 1)], 1)
 
     def _outside(self, site: int) -> Tensor:
-        image = torch.einsum("kxa,ksap->sxp", self._earlier(site), self._targets[site]).flatten(0, 1)
+        image = self._earlier[site].flatten(1) @ self._targets[site]
+        image = image.unflatten(1, (len(self.cell[site]), -1)).transpose(0, 1).flatten(0, 1)
         basis = self.cell[site].flatten(0, 1)
         return image - basis @ (basis.T @ image)
 
     def _add(self, columns: Train) -> None:
-        rows = [
-            torch.einsum("ksna,ksab->knb", torch.einsum("sxn,kxa->ksna", new, self._earlier(site)), self._acted[site])
-            for site, new in enumerate(columns)
-        ]
+        rows = []
+        for new, earlier, ket, acted in zip(columns, self._earlier, self._kets, self._acted, strict=True):
+            halves = torch.tensordot(new, earlier, ([1], [0])).permute(2, 1, 0, 3).flatten(2)
+            rows.append(halves @ ket.flatten(0, 1))
+            rows[-1][self._acting] = halves[self._acting] @ acted
         self.open = [torch.cat(pair, dim=1) for pair in zip(self.open, rolled(rows, -1), strict=True)]
+        self._earlier = [self._continued(each) for each in self.open]
         parts = zip(self.cell, columns, rolled(columns, -1), strict=True)
         self.cell = [
             nn.functional.pad(torch.cat([old, new], 2), (0, 0, 0, before.shape[2])) for old, new, before in parts
