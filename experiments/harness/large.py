@@ -15,7 +15,10 @@ from experiments.harness.oracle import SPIN, ising_with_decay
 
 @check("infinite, product formula")
 def product_formula(random: np.random.Generator) -> float:
-    """Ising couplings with decay, on a chain, a square, a triangular or an oblique lattice."""
+    """Ising couplings with decay, on a chain, a square, a triangular or an oblique lattice.
+
+    In half the cases the spins rest until a gate turns them, so that the correlations begin in a long step.
+    """
     is_plane, unit = random.random() < 0.4, 10.0 ** random.integers(-6, 10)
     slant = [[0, 1], [0.5, 3**0.5 / 2], [random.uniform(0, 0.4), random.uniform(1, 1.3)]][random.integers(3)]
     vectors = np.array([[1, 0], slant] if is_plane else [[1.0]])
@@ -23,13 +26,17 @@ def product_formula(random: np.random.Generator) -> float:
     rate, time, accuracy = random.uniform(0.5, 2), random.uniform(0.3, 1.2), 1e-2 if is_plane else 1e-3
     model = tm.Lindbladian(tm.InfinitePlane(vectors) if is_plane else tm.InfiniteChain())
     model.add_coupling("z", "z", strength * unit, alpha=alpha).add_jump("-", rate * unit)
-    result = tm.evolve(model, "+x", [time / unit], accuracy=accuracy, **QUIET)
+    if rest := max(0.0, random.uniform(-2, 2)):
+        model.add_gate(np.array([[1, 1], [-1, 1]]) / 2**0.5, times=rest / unit)
+    result = tm.evolve(model, "-z" if rest else "+x", [(rest + time) / unit], accuracy=accuracy, **QUIET)
     reach = np.arange(-150, 151) if is_plane else np.arange(-(10**5), 10**5 + 1)
-    distances = np.linalg.norm(
-        np.stack(np.meshgrid(*[reach] * len(vectors)), -1).reshape(-1, len(vectors)) @ vectors, axis=1
-    )
-    true = np.exp(-rate * time / 2) * ising_with_decay(strength / distances[distances > 0] ** alpha, rate, time).prod()
-    return gap([result["mx"][-1], result["my"][-1]], [true.real, true.imag]) / accuracy
+    places = np.stack(np.meshgrid(*[reach] * len(vectors)), -1).reshape(-1, len(vectors)) @ vectors
+    distances = np.linalg.norm(places - np.array([0 * vectors[0], vectors[0]])[:, None], axis=2)
+    own, beside = strength / distances[:, distances.min(0) > 0] ** alpha
+    mean = np.exp(-rate * time / 2) * ising_with_decay(np.append(own, strength), rate, time).prod()
+    alike, unlike = (np.exp(-rate * time) * ising_with_decay(own + k * beside, rate, time).prod() for k in (1, -1))
+    true = [mean.real, mean.imag, (unlike + alike).real / 2 - mean.real**2, (unlike - alike).real / 2 - mean.imag**2]
+    return gap([result[name][-1] for name in ("mx", "my", "cxx_1", "cyy_1")], true) / accuracy
 
 
 @check("infinite, free fermions")

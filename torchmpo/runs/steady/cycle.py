@@ -112,14 +112,9 @@ class CycleSearch:
             self.converged = True
         elif response and optimizer.group.share(self._persists(values, response, tolerance)):
             self._multiple = response
-        elif optimizer.time >= optimizer.t_end:
-            return None
-        elif (shift := optimizer.group.share(self._leap(values))) is not None:
-            channels = np.tile(np.eye(shift.shape[1]), (len(shift), 1, 1))
-            channels[:, :, 0] += shift
-            state.map_sites(channels)
-            self._history, self._earlier, self._leaps = [], {}, self._leaps + 1
-        elif is_doubled and periods > FEWEST_PERIODS and self._whole_leap(values):
+        elif optimizer.time < optimizer.t_end and (
+            self._site_leap(values) or (is_doubled and periods > FEWEST_PERIODS and self._whole_leap(values))
+        ):
             self._history, self._earlier, self._leaps = [], {}, self._leaps + 1
         return None
 
@@ -164,10 +159,17 @@ class CycleSearch:
         )
         return bool(swing > 30 * tolerance and abs(earlier - swing) <= tolerance)
 
-    def _leap(self, values: np.ndarray) -> np.ndarray | None:
-        """Return the change of each site's state that leads to the extrapolated limit, if the drift is slow and
-        steady.
-        """
+    def _site_leap(self, values: np.ndarray) -> bool:
+        """Move each site to its extrapolated limit, if there is one. Says whether."""
+        if (shift := self._optimizer.group.share(self._site_shift(values))) is None:
+            return False
+        channels = np.tile(np.eye(shift.shape[1]), (len(shift), 1, 1))
+        channels[:, :, 0] += shift
+        self._optimizer.mpo.map_sites(channels)
+        return True
+
+    def _site_shift(self, values: np.ndarray) -> np.ndarray | None:
+        """Return the way from each site's state to its extrapolated limit, if the drift is slow and steady."""
         stride = max(1, (len(values) - 1) // (DEPTH + 2))
         if len(values) <= (DEPTH + 2) * stride:
             return None
