@@ -108,11 +108,10 @@ def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | N
     array([-0.264])
     """
     weight = MEAN_FIELD_WEIGHT
-    options: dict[str, Any] = {"estimator": "contraction", "integrator": "rk45", "shift": 1e-14}
-    options = options if current_model(model).lattice.is_finite else {}
-    checked = RunOptions.of(
-        bond_dim=1, device="cpu", t_start=t_start, weight=weight, tolerance=1e-8 * weight, **options
-    )
+    options: dict[str, Any] = {"tolerance": 1e-6 * weight}  # the steps of an infinite lattice are of second order only
+    if current_model(model).lattice.is_finite:
+        options = {"estimator": "contraction", "integrator": "rk45", "shift": 1e-14, "tolerance": 1e-8 * weight}
+    checked = RunOptions.of(bond_dim=1, device="cpu", t_start=t_start, weight=weight, **options)
     result = _run(model, start, times, checked, None, False, False)
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
     unjudged = Verdict(float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ())

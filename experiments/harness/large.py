@@ -13,30 +13,61 @@ from experiments.harness.judge import QUIET, check, gap
 from experiments.harness.oracle import SPIN, ising_with_decay
 
 
-@check("infinite, product formula")
-def product_formula(random: np.random.Generator) -> float:
-    """Ising couplings with decay, on a chain, a square, a triangular or an oblique lattice.
+def _ising_quench(
+    random: np.random.Generator, lattice: Any, pair: list, distances: np.ndarray, rate: float, **options: Any
+) -> float:
+    """Return the error of a `pair` of sites under Ising couplings and decay, from +x. `distances` is (2, sites).
 
     In half the cases the spins rest until a gate turns them, so that the correlations begin in a long step.
     """
-    is_plane, unit = random.random() < 0.4, 10.0 ** random.integers(-6, 10)
-    slant = [[0, 1], [0.5, 3**0.5 / 2], [random.uniform(0, 0.4), random.uniform(1, 1.3)]][random.integers(3)]
-    vectors = np.array([[1, 0], slant] if is_plane else [[1.0]])
+    is_plane, unit = len(lattice.shape) == 2, 10.0 ** random.integers(-6, 10)
     alpha, strength = random.uniform(4 if is_plane else 2, 6), random.uniform(0.05, 0.25 if is_plane else 0.8)
-    rate, time, accuracy = random.uniform(0.5, 2), random.uniform(0.3, 1.2), 1e-2 if is_plane else 1e-3
-    model = tm.Lindbladian(tm.InfinitePlane(vectors) if is_plane else tm.InfiniteChain())
-    model.add_coupling("z", "z", strength * unit, alpha=alpha).add_jump("-", rate * unit)
-    if rest := max(0.0, random.uniform(-2, 2)):
+    time, rest = random.uniform(0.3, 1.2), max(0.0, random.uniform(-3, 3))
+    model = tm.Lindbladian(lattice).add_coupling("z", "z", strength * unit, alpha=alpha)
+    if rate:
+        model.add_jump("-", rate * unit)
+    if rest:
         model.add_gate(np.array([[1, 1], [-1, 1]]) / 2**0.5, times=rest / unit)
-    result = tm.evolve(model, "-z" if rest else "+x", [(rest + time) / unit], accuracy=accuracy, **QUIET)
-    reach = np.arange(-150, 151) if is_plane else np.arange(-(10**5), 10**5 + 1)
-    places = np.stack(np.meshgrid(*[reach] * len(vectors)), -1).reshape(-1, len(vectors)) @ vectors
-    distances = np.linalg.norm(places - np.array([0 * vectors[0], vectors[0]])[:, None], axis=2)
-    own, beside = strength / distances[:, distances.min(0) > 0] ** alpha
-    mean = np.exp(-rate * time / 2) * ising_with_decay(np.append(own, strength), rate, time).prod()
-    alike, unlike = (np.exp(-rate * time) * ising_with_decay(own + k * beside, rate, time).prod() for k in (1, -1))
-    true = [mean.real, mean.imag, (unlike + alike).real / 2 - mean.real**2, (unlike - alike).real / 2 - mean.imag**2]
-    return gap([result[name][-1] for name in ("mx", "my", "cxx_1", "cyy_1")], true) / accuracy
+    state = tm.evolve(model, "-z" if rest else "+x", [(rest + time) / unit], **options, **QUIET).state
+
+    def coherence(couplings: np.ndarray) -> complex:
+        return np.exp(-rate * time / 2) * ising_with_decay(couplings, rate, time).prod()
+
+    means = np.array([coherence(strength / each[each > 1e-9] ** alpha) for each in distances])
+    first, second = strength / distances[:, distances.min(0) > 1e-9] ** alpha
+    alike, unlike = (np.exp(-rate * time / 2) * coherence(first + sign * second).real for sign in (1, -1))
+    errors = []
+    for axis, true, both in (("x", means.real, (unlike + alike) / 2), ("y", means.imag, (unlike - alike) / 2)):
+        found = np.array([tm.expectation(state, {site: axis}) for site in pair])
+        connected = tm.expectation(state, dict.fromkeys(pair, axis)) - found.prod()
+        errors += [*(found - true), connected - (both - true.prod())]
+    return gap(errors, 0)
+
+
+@check("evolve, 14 to 30 sites")
+def finite_product_formula(random: np.random.Generator) -> float:
+    """A chain or a ring, closed or with decay."""
+    sites, is_ring = int(random.integers(14, 31)), random.random() < 0.3
+    pair = (random.integers(sites - 1) + np.arange(2)).tolist()
+    apart = np.abs(np.subtract.outer(pair, range(sites)))
+    lattice, distances = (tm.Ring(sites), np.minimum(apart, sites - apart)) if is_ring else (tm.Chain(sites), apart)
+    return _ising_quench(random, lattice, pair, distances, max(0.0, random.uniform(-1, 2)), accuracy=1e-3) / 1e-3
+
+
+@check("infinite, product formula")
+def product_formula(random: np.random.Generator) -> float:
+    """A chain, or a square, triangular, oblique or honeycomb lattice."""
+    slanted, basis = np.array([[1, 0], [0.5, 3**0.5 / 2]]), np.zeros((1, 2))
+    oblique = np.array([[1, 0], [random.uniform(0, 0.4), random.uniform(1, 1.3)]])
+    planes = [(np.eye(2), basis), (slanted, basis), (oblique, basis), (3**0.5 * slanted, np.array([[0, 0], [0, 1.0]]))]
+    is_plane = random.random() < 0.4
+    vectors, basis = planes[random.integers(4)] if is_plane else (np.eye(1), np.zeros((1, 1)))
+    reach, accuracy = (np.arange(-150, 151), 1e-2) if is_plane else (np.arange(-(10**5), 10**5 + 1), 1e-3)
+    cells = np.stack(np.meshgrid(*[reach] * len(vectors)), -1).reshape(-1, len(vectors)) @ vectors
+    places = (cells[:, None] + basis).reshape(-1, len(vectors))
+    distances = np.linalg.norm(places - np.outer([0, 1], vectors[0])[:, None], axis=2)
+    lattice = tm.InfinitePlane(vectors, basis) if is_plane else tm.InfiniteChain()
+    return _ising_quench(random, lattice, [(0,), (1,)], distances, random.uniform(0.5, 2), accuracy=accuracy) / accuracy
 
 
 @check("infinite, free fermions")

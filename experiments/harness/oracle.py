@@ -142,4 +142,4 @@ class Oracle:
 def ising_with_decay(couplings: np.ndarray, rate: float, time: float) -> np.ndarray:
     """Return each neighbour's factor in ⟨X⟩ + i⟨Y⟩, for H = Σ_{i<j} J_ij Z_i Z_j and decay, from +x."""
     k = 4j * couplings - rate
-    return np.exp(-2j * couplings * time) * (1 + np.exp(k * time) + rate * np.expm1(k * time) / k) / 2
+    return np.exp(-2j * couplings * time) * (1 + np.exp(k * time) + rate * np.expm1(k * time) / (k + (k == 0))) / 2

@@ -64,6 +64,14 @@ def test_a_checkerboard_and_a_steady_state():
     assert found.converged and found["mz"][-1] == pytest.approx(ring["mz"][-1], abs=1e-3)
 
 
+def test_mean_field_is_that_of_a_ring():
+    def mean(lattice):
+        model = tm.Lindbladian(lattice).add_field("x", 1.0).add_coupling("z", "z", 1.0).add_jump("-", 0.5)
+        return tm.mean_field(model, "-z", [0.5]).profiles
+
+    assert mean(tm.InfiniteChain()) == pytest.approx(mean(tm.Ring(9)), abs=1e-4)
+
+
 def test_a_run_file(run_file, tmp_path):
     assert main(["run", str(run_file), "--set=lattice.shape=[inf]", "--out", str(tmp_path / "run")]) == 0
     assert main(["resume", str(tmp_path / "run"), "--set=evolve.t_end=0.5"]) == 0

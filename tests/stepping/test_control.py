@@ -28,6 +28,7 @@ def test_the_size_settles_where_a_cubic_error_meets_the_tolerance(unit):
 def test_a_large_error_is_rejected_unless_the_bonds_lose_more():
     control = SizeControl(1e-6)
     assert not control.accepts(0.5, 1, Check(1e-4, 0, 0)) and control.proposal(1) < 0.15
+    assert control.is_due(control.proposal(1), 1, 0)
     assert control.accepts(0.5, 1, Check(1e-4, 1e-4, 0))
     assert control.proposal(100) < control.proposal(1) / 10 and control.is_due(0.01, 100, 0)
 
@@ -40,6 +41,17 @@ def test_a_pulse_that_begins_beneath_a_faster_coupling_gets_its_own_check(times)
     ket = scipy.linalg.expm(-7j * hamiltonian)[:, 0]
     result = evolve(model, "+z", times, accuracy=1e-2, method="vector")
     assert result["mz"][-1] == pytest.approx(abs(ket) ** 2 @ [1, 0, 0, -1], abs=1e-2)
+
+
+@pytest.mark.parametrize(("lattice", "tolerance"), [(tm.Chain(24), None), (tm.InfiniteChain(), 3e-5)], ids=str)
+def test_a_gate_that_ends_a_long_rest_is_as_good_as_a_start(lattice, tolerance):
+    def last_row(start, rest):
+        model = tm.Lindbladian(lattice).add_coupling("z", "z", 0.5, alpha=2).add_jump("-", 0.4)
+        model = model.add_gate("y", times=rest, angle=-math.pi / 2) if rest else model
+        result = evolve(model, start, [rest + 0.6], bond_dim=20, tolerance=tolerance)
+        return [result[name][-1] for name in ("mx", "my", "cxx_1", "cyy_1", "cyy_2")]
+
+    assert last_row("-z", 3.0) == pytest.approx(last_row("+x", 0.0), abs=4e-4)
 
 
 @pytest.mark.parametrize("rate", [0, 1])

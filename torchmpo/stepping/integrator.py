@@ -217,7 +217,7 @@ class Integrator(ABC):
         strengths, is_due = (fit.peak * self._sizes).tolist(), self._steps % FIXED_PAUSE == 1
         is_due = is_due if self.options.step else control.is_due(size, frequency, chirp, strengths)
         whole, own = self._advanced(copy.copy(self.state), fit, size, is_due or self._steps % 2 == 1)
-        speed = math.sqrt(max(0.0, own.speed_squared) / own.sweeps)
+        speed = math.sqrt(abs(own.speed_squared) / own.sweeps)  # a difference, which too long a step can turn negative
         # A check of a state at rest says nothing about the motion that a gate has started.
         if not (is_due or (self.disturbed and not self.options.step and speed > 2 * control.speed)):
             control.passed_unchecked(frequency)

@@ -126,9 +126,10 @@ class UniformIntegrator(Integrator):
         return gauge, statistics
 
     def _distance(self, first: MixedGauge, second: MixedGauge) -> float:
-        """The frames would hide the correlations along the mean spin, so the plain components are compared."""
+        """The frames would hide the correlations along the mean spin. So every component counts as a site's does."""
         reach = min(COMPARED, 2 * self.operator.reach + 1)
-        return float((_moments(self.cell(first), reach) - _moments(self.cell(second), reach)).abs().max())
+        apart = _moments(self.cell(first), reach) - _moments(self.cell(second), reach)
+        return self.options.weight * float(apart.abs().max())
 
     def _at_midpoint(self, state: MixedGauge, fit: StepFit, size: float) -> MixedGauge:
         """New states join only between steps. While the bonds have room, a check must see what that delay costs."""
