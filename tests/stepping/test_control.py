@@ -43,15 +43,17 @@ def test_a_pulse_that_begins_beneath_a_faster_coupling_gets_its_own_check(times)
     assert result["mz"][-1] == pytest.approx(abs(ket) ** 2 @ [1, 0, 0, -1], abs=1e-2)
 
 
-@pytest.mark.parametrize(("lattice", "tolerance"), [(tm.Chain(24), None), (tm.InfiniteChain(), 3e-5)], ids=str)
-def test_a_gate_that_ends_a_long_rest_is_as_good_as_a_start(lattice, tolerance):
+@pytest.mark.parametrize(("lattice", "strength", "tolerance", "bound"), [
+    (tm.Chain(24), 0.5, None, 4e-4), (tm.InfiniteChain(), 0.5, 3e-5, 4e-4), (tm.Patch(4, 4), 0.25, None, 1e-3),
+], ids=str)  # fmt: skip
+def test_a_gate_that_ends_a_long_rest_is_as_good_as_a_start(lattice, strength, tolerance, bound):
     def last_row(start, rest):
-        model = tm.Lindbladian(lattice).add_coupling("z", "z", 0.5, alpha=2).add_jump("-", 0.4)
+        model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=2).add_jump("-", 0.4)
         model = model.add_gate("y", times=rest, angle=-math.pi / 2) if rest else model
-        result = evolve(model, start, [rest + 0.6], bond_dim=20, tolerance=tolerance)
+        result = evolve(model, start, [rest + 0.6], bond_dim=32, tolerance=tolerance)
         return [result[name][-1] for name in ("mx", "my", "cxx_1", "cyy_1", "cyy_2")]
 
-    assert last_row("-z", 3.0) == pytest.approx(last_row("+x", 0.0), abs=4e-4)
+    assert last_row("-z", 3.0) == pytest.approx(last_row("+x", 0.0), abs=bound)
 
 
 @pytest.mark.parametrize("rate", [0, 1])

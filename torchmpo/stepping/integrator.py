@@ -22,6 +22,7 @@ CUTOFF, KRYLOV = 0.3, 0.03
 KRYLOV_SHARE = 0.3  # of what the bonds lose in a step; where that exceeds the tolerance, it takes its place
 MISSED_PHASE = 30  # tolerances, that a step may miss of a pulse's shape
 MEMORY = 100  # a loss counts for so many periods of the fastest frequency, over 2π
+SUDDEN = 30  # a step that loses so many times all earlier losses is too long for the bonds to fill, and has no excuse
 FIXED_PAUSE = 16  # steps between checks, if the step is fixed
 
 
@@ -230,6 +231,7 @@ class Integrator(ABC):
         halves, statistics = self._advanced(self._at_midpoint(halves, later, size / 2), later, size / 2, True)
         statistics.products += own.products + first.products
         lost = size * self._norm(statistics.residuals / statistics.sweeps) + self._norm(statistics.dropped)
+        lost = min(lost, SUDDEN * self._lost)
         apart, seen = self._distance(whole, halves), self._site_distance(whole, halves)
         check = Check(4 / 3 * max(apart, seen or 0.0), lost, self._lost, math.inf if seen is None else 4 / 3 * seen)
         error, control.chirp = check.counted(self.options.tolerance), chirp
