@@ -6,6 +6,8 @@ from oracles import evolve
 import torchmpo as tm
 from experiments.harness.oracle import ising_with_decay
 from torchmpo.command.main import main
+from torchmpo.driver import assemble
+from torchmpo.options import RunOptions
 
 HONEYCOMB = {"vectors": [[3**0.5, 0], [3**0.5 / 2, 1.5]], "basis": [[0, 0], [0, 1]]}
 
@@ -62,6 +64,15 @@ def test_a_checkerboard_and_a_steady_state():
         for each in (tm.InfiniteChain(), tm.Ring(30))
     )
     assert found.converged and found["mz"][-1] == pytest.approx(ring["mz"][-1], abs=1e-3)
+
+
+def test_the_run_on_a_narrower_helix_is_never_the_answer():
+    model = tm.Lindbladian(tm.InfinitePlane()).add_coupling("z", "z", 0.2).add_jump("-")
+    run = assemble(model, "+x", [0.2], RunOptions.of(accuracy=1e-2))
+    while not (run.simulation.finished and run.settings()["width"] == 5):
+        run.advance()
+    run.run_out_of_time()
+    assert run.result().settings["width"] == 7 and not run.result().verdict.trusted
 
 
 def test_mean_field_is_that_of_a_ring():

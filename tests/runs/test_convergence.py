@@ -28,3 +28,19 @@ def test_a_helix_is_widened_until_the_width_no_longer_limits():
         resolution = study.following()
         limits.append(study.limiting)
     assert study.is_met and sum(errors) < 2e-3 and {"bond_dim", "width"} <= set(limits)
+
+
+@pytest.mark.parametrize(("at_five", "width"), [(1e-3, 7), (1e-2, 9)])
+def test_a_narrower_helix_spares_the_wider_one_if_it_agrees(at_five, width):
+    bounds = BOUNDS._replace(width=7, width_step=2, narrower=5)
+    study = ConvergenceStudy(2e-3, None, bounds)
+    resolution, tried = study.first(), []
+    while resolution:
+        errors = (
+            100 * resolution.bond_dim**-3.0 * (resolution.width / 7) ** 8,
+            at_five / 3 ** (resolution.width / 2 - 2.5),
+        )
+        study.add(resolution, np.array([[*errors]]), Estimate(errors[0], 0.0))
+        study = ConvergenceStudy(2e-3, None, bounds).resumed(study.state_dict())
+        tried, resolution = [*tried, resolution.width], study.following()
+    assert study.is_met and tried[:3] == [7, 5, 7] and tried[-1] == width and max(errors) < 2e-3

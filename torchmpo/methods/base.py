@@ -77,7 +77,8 @@ class Resolution(NamedTuple):
 class Bounds(NamedTuple):
     """The bond dimensions of a convergence study: its first, the least allowed, and that which holds any state.
 
-    `width` is the first width, and `width_step` the way to the next; 0 if it cannot change.
+    `width` is the first width, and `width_step` the way to the next; 0 if it cannot change. `narrower` is the width
+    one step below the first, if the model fits that.
     """
 
     first: int
@@ -85,6 +86,7 @@ class Bounds(NamedTuple):
     largest: int
     width: int | None = None
     width_step: int = 0
+    narrower: int | None = None
 
 
 class Method(ABC):

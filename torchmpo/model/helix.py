@@ -104,6 +104,16 @@ class Helix:
             raise InputError(f"{label} reaches half way round the helix of width {self.width}. Raise width.")
         return self.positions(addresses)[weights != 0], weights[weights != 0]
 
+    def fits(self, model: Lindbladian) -> bool:
+        """Say whether the helix is wide enough for the model's gates, and for its terms at fixed offsets."""
+        try:
+            for each in (*model.terms, *model.gates):
+                if each.spread and each.spread.law is None:
+                    self.placements(each.spread, each.label)
+        except InputError:
+            return False
+        return True
+
     def unrolled(self, model: Lindbladian, reach: int) -> tuple[Lindbladian, int]:
         """Return the model on a ring, and the distance along it beyond which a coupling stands for a mean field.
 

@@ -37,8 +37,11 @@ class ConvergenceStudy:
     """Runs at rising bond dimension and falling tolerance, until two of them pin the error down.
 
     Two runs differ by e − r e, where e is the error of the first and r e that of the second. A run's own estimate
-    can be off tenfold, but the ratio of two estimates is a fair guide to r. Once the bonds suffice, a helix is
-    widened with all else as it is. `cap` is the user's limit on the bond dimension.
+    can be off tenfold, but the ratio of two estimates is a fair guide to r. `cap` is the user's limit on the
+    bond dimension.
+
+    A wider helix needs a larger bond dimension. So the width is first tried against a narrower one, in a cheap *probe*
+    before each run. If the two still differ once the bonds suffice, the helix is widened with all else as it is.
     """
 
     accuracy: float
@@ -53,6 +56,8 @@ class ConvergenceStudy:
     difference: float = 0.0  # between the last two runs
     ratio_power: float = RATIO_POWER
     bond_limited: bool = True
+    probe: Resolution | None = None  # if that was the last run
+    probe_values: np.ndarray | None = None
 
     @property
     def error(self) -> float:
@@ -86,15 +91,25 @@ class ConvergenceStudy:
         highest = self._limit if self._limit == bounds.largest else int(self._limit / LEAST_GROWTH)
         return Resolution(max(bounds.smallest, min(bounds.first, highest), 1), tolerance, bounds.width)
 
+    def is_probe(self, resolution: Resolution) -> bool:
+        """Say whether a run only serves to measure the error of the width, and so is never the answer."""
+        return bool(self.resolutions) and (resolution.width or 0) < (self.resolutions[-1].width or 0)
+
     def add(self, resolution: Resolution, values: np.ndarray | None, own: Estimate) -> None:
         """Take in a run's observables, or None if it failed, and its own estimate."""
+        if self.is_probe(resolution):
+            self.probe, self.probe_values = resolution, values
+            return
         estimate, difference = own.projection + own.stepping, 0.0
+        if values is not None and self.probe_values is not None and values.shape == self.probe_values.shape:
+            self.width_error = _width_error(values, self.probe_values)
+        self.probe = self.probe_values = None
         before, self.bond_error = self.bond_error, estimate if own.is_exact and values is not None else math.inf
         if values is not None and self.values is not None and values.shape == self.values.shape:
             last, difference = self.resolutions[-1], float(np.abs(values - self.values).max(initial=0))
             share = estimate / max(self.estimates[-1], 1e-300)
             if resolution.width != last.width:
-                self.width_error = difference * WIDTH_RATIO / (1 - WIDTH_RATIO)
+                self.width_error = _width_error(values, self.values)
                 self.bond_error, difference = before * min(2.0, max(1.0, share)), 0.0
             else:
                 self.ratio_power = self._calibrated(resolution, difference)
@@ -132,6 +147,8 @@ class ConvergenceStudy:
             self.stopped_by = f"bond_dim = {bond_dim} is the limit. Raise it"
         elif tolerance < TIGHTEST:
             self.stopped_by = "the runs do not converge any further. Ask for less"
+        elif self.bounds.narrower and last.width == self.bounds.width and not self.probe:
+            return last._replace(width=self.bounds.narrower)
         return None if self.stopped_by else Resolution(bond_dim, tolerance, last.width)
 
     def restart(self, bounds: Bounds) -> None:
@@ -152,7 +169,7 @@ class ConvergenceStudy:
 
     def progress(self, seconds: float, following: Resolution) -> str:
         """Say how far the study is, and what the next run will cost if the last took `seconds`."""
-        last, kind = self.resolutions[-1], "measured" if math.isfinite(self.bond_error) else "estimated"
+        last, kind = self.probe or self.resolutions[-1], "measured" if math.isfinite(self.bond_error) else "estimated"
         factor = (following.bond_dim / last.bond_dim) ** 2 * (last.tolerance / following.tolerance) ** 0.25
         factor *= (following.width or 1) / (last.width or 1)
         width = f" and width = {following.width}" * bool(following.width)
@@ -162,9 +179,9 @@ class ConvergenceStudy:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        values = None if self.values is None else torch.from_numpy(self.values)
+        arrays = {name: torch.from_numpy(each) for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         lists = {"resolutions": [list(each) for each in self.resolutions], "bounds": list(self.bounds)}
-        return asdict(self) | lists | {"values": values}
+        return asdict(self) | lists | arrays | {"probe": self.probe and list(self.probe)}
 
     def resumed(self, state: dict[str, Any]) -> Self:
         """Take over the runs of a saved study, with this one's accuracy and cap."""
@@ -172,7 +189,9 @@ class ConvergenceStudy:
             [Resolution(*each) for each in state["resolutions"]],
             list(state["estimates"]),
         )
-        self.values = None if state["values"] is None else state["values"].numpy()
+        self.probe = Resolution(*state["probe"]) if state.get("probe") else None
+        for name in ("values", "probe_values"):
+            setattr(self, name, None if state.get(name) is None else state[name].numpy())
         for name in ("difference", "ratio_power", "bond_error", "width_error", "bond_limited"):
             setattr(self, name, state.get(name, getattr(self, name)))
         return self
@@ -194,3 +213,7 @@ class ConvergenceStudy:
         return max(
             1.5, self.ratio_power * math.log(self.estimates[-2] / self.estimates[-1]) / math.log(bonds[1] / bonds[0])
         )
+
+
+def _width_error(wider: np.ndarray, narrower: np.ndarray) -> float:
+    return float(np.abs(wider - narrower).max(initial=0)) * WIDTH_RATIO / (1 - WIDTH_RATIO)

@@ -148,7 +148,9 @@ class Run:
 
     def earlier_answer(self) -> dict[str, Any] | None:
         """Return the record of the best finished simulation, if the present one is unfinished."""
-        if self._best is None or self._judged is not None and self.simulation.finished or self.study is None:
+        if self._best is None or self.study is None:
+            return None
+        if self._judged is not None and self.simulation.finished and not self._judged.probe:
             return None
         verdict, study = Verdict.from_record(self._best["verdict"]), self._judged or self.study
         others = [each for each in verdict.findings if each.kind != "accuracy"]
@@ -239,13 +241,14 @@ class Run:
         is_whole = self._compared and (simulation.search or len(self._compared) == len(simulation.table.rows))
         values = np.array(self._compared) if is_whole and not failed else None
         study.add(self._resolution, values, Estimate(math.inf, 0.0) if failed else estimate)
-        if simulation.converged is False and not failed and estimate.projection < study.accuracy:
+        is_answer = not (failed or study.probe)
+        if simulation.converged is False and is_answer and estimate.projection < study.accuracy:
             study.stopped_by = "the search has not ended. Raise t_end"
         resolution, study = simulation.optimizer.group.share((study.following(), study))
         self._judged = study
         if resolution is None:
             return False
-        best, plan = self._best if failed else self.record(), self.plan
+        best, plan = self.record() if is_answer else self._best, self.plan
         news = study.progress(simulation.seconds, resolution)
         if whole := choice.whole_state_plan(self._problem, plan, resolution.bond_dim):
             plan, news = whole, news.partition(" The next")[0]

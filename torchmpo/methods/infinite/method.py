@@ -1,6 +1,7 @@
 """The infinite MPO as a method: for infinite lattices, and for rings too long for their size to show."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,10 @@ class Infinite(ExponentialMethod):
         if isinstance(start, State) or width is not None:
             return Bounds(max(own, FIRST_PLANE_BOND), own, largest, width)
         helix = cls.start(problem, 1, None, None).state.helix
-        return Bounds(FIRST_PLANE_BOND, 1, largest, helix.width, math.lcm(default_width(lattice)[1], helix.columns))
+        step = math.lcm(default_width(lattice)[1], helix.columns)
+        narrower = replace(helix, width=helix.width - step)
+        fits = narrower.width >= NARROWEST and narrower.fits(problem.model)
+        return Bounds(FIRST_PLANE_BOND, 1, largest, helix.width, step, narrower.width if fits else None)
 
     def settings(self) -> dict[str, Any]:
         helix = getattr(self._state, "helix", None)
