@@ -36,11 +36,9 @@ def test_a_narrower_helix_spares_the_wider_one_if_it_agrees(at_five, width):
     study = ConvergenceStudy(2e-3, None, bounds)
     resolution, tried = study.first(), []
     while resolution:
-        errors = (
-            100 * resolution.bond_dim**-3.0 * (resolution.width / 7) ** 8,
-            at_five / 3 ** (resolution.width / 2 - 2.5),
-        )
-        study.add(resolution, np.array([[*errors]]), Estimate(errors[0], 0.0))
+        bond_dim, _, size = resolution
+        errors = 100 * bond_dim**-3.0 * {5: 0.05, 7: 1}.get(size, 2), at_five / 3 ** ((size - 5) / 2)
+        study.add(resolution, np.array(errors), Estimate(errors[0] ** 0.75, 0.0))
         study = ConvergenceStudy(2e-3, None, bounds).resumed(study.state_dict())
         tried, resolution = [*tried, resolution.width], study.following()
     assert study.is_met and tried[:3] == [7, 5, 7] and tried[-1] == width and max(errors) < 2e-3

@@ -106,8 +106,9 @@ class Helix:
 
     def fits(self, model: Lindbladian) -> bool:
         """Say whether the helix is wide enough for the model's gates, and for its terms at fixed offsets."""
+        parts: list[Term | Gate] = [*model.terms, *model.gates]
         try:
-            for each in (*model.terms, *model.gates):
+            for each in parts:
                 if each.spread and each.spread.law is None:
                     self.placements(each.spread, each.label)
         except InputError:
