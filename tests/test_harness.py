@@ -29,6 +29,10 @@ def test_cases_that_are_easy_to_get_wrong(name, seed):
     assert judged(name, seed)["outcome"] == "right"
 
 
+def test_the_gap_in_a_cluster_of_nearly_parallel_modes():
+    assert judged("liouvillian_gap, large route", 20022)["outcome"] in ("right", "near", "warned")
+
+
 def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch):
     sample = tm.sample
 

@@ -101,7 +101,7 @@ def _from_decay(
                 chain, rate, change, mode = snapshots[-2], -math.log(FADED) / (index * spacing), math.inf, None
                 continue
             noise = min(1e-2, max(1e-5, propagator.projection / 10 + propagator.stepping))
-            chain, (factor, residual, rival) = snapshots[-1], _slowest(parts, noise)
+            chain, (factor, error, rival) = snapshots[-1], _slowest(parts, noise)
             if abs(factor - 1) < CONSERVED:  # differences hold no conserved part, though errors bring it back
                 chain = trains.summed([chain, [-snapshots[-2][0], *snapshots[-2][1:]]])
                 continue
@@ -109,7 +109,8 @@ def _from_decay(
             earlier, before, mode = change, mode, complex(found, abs(cmath.phase(factor)) / spacing)
             if before is not None:
                 # Two modes may have the same rate by chance. Then the new one must be a good mode by itself.
-                doubt = min(abs(mode - before), residual / abs(factor) / spacing) / 3
+                # A cluster of nearly parallel modes is resolved only as 1/t, so a small step may leave a long way.
+                doubt = min(abs(mode - before) * cycle / 3, error / abs(factor) / spacing)
                 change = max(abs(found - rate), doubt, math.log(rival / abs(factor)) / spacing) / rate
             rate = found
             show(cycle + 1, f"gap = {rate:.4g}")
@@ -124,8 +125,9 @@ def _without_identity(chain: Train) -> Train:
 
 
 def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float, float]:
-    """Return the largest factor by which a mode of the snapshots changes from one to the next, and its residual.
+    """Return the largest factor by which a mode of the snapshots changes from one to the next, and its error.
 
+    That is a third of its residual if the modes are orthogonal, and grows with its condition number.
     The third value is the size of the largest factor that is not yet credible, but may well be a slower mode.
     """
     gram = np.zeros((len(snapshots),) * 2)
@@ -136,7 +138,7 @@ def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float, floa
     weights, vectors = np.linalg.eigh(before)
     basis = vectors[:, weights > noise**2 * weights[-1]] / np.sqrt(weights[weights > noise**2 * weights[-1]])
     factors, modes = np.linalg.eig(basis.T @ across @ basis)
-    modes = basis @ modes
+    conditions, modes = np.linalg.norm(np.linalg.pinv(modes), axis=1), basis @ modes
     residuals = np.sqrt((np.einsum("im,ij,jm->m", modes.conj(), after, modes).real - np.abs(factors) ** 2).clip(0))
     # A mode made of noise has next to no share in the last snapshot.
     shares = np.abs(np.linalg.lstsq(basis.T @ before @ modes, basis.T @ before[:, -1], rcond=None)[0])
@@ -145,4 +147,4 @@ def _slowest(snapshots: list[Train], noise: float) -> tuple[complex, float, floa
     slowest = np.flatnonzero(credible)[np.abs(factors[credible]).argmax()]
     rivals = present & (np.abs(factors) - residuals / 3 > abs(factors[slowest]))
     rival = np.abs(factors[rivals]).max(initial=abs(factors[slowest]))
-    return complex(factors[slowest]), float(residuals[slowest]), float(rival)
+    return complex(factors[slowest]), float(residuals[slowest] * (conditions[slowest] - 2 / 3)), float(rival)
