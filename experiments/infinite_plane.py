@@ -59,7 +59,7 @@ def known(quick: bool) -> tuple[Rows, None]:
             "seconds": found.solve_seconds,
         }
         for field in () if quick else (3, 5, 8):
-            found = common.run(ising(field, [(1.25, None)]), "-z", [8], bond_dim=32)
+            found = common.run(ising(field, [(1.25, None)]), "-z", [8], bond_dim=32, width=6)
             yield {
                 "model": f"Ising, h = {field}",
                 "n": (1 + found["mz"][-1]) / 2,
