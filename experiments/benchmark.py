@@ -4,7 +4,7 @@ lab: the models of experiments, with defaults. release: the same beside version 
 beside the cheapest fixed bond dimension.
 response: correlations, shots and gradients beside plain evolution.
 kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: 7 x 7 and 10 x 10. choice: an MPO or
-trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution.
+trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution. gates: beside steps.
 steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
 the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
@@ -22,7 +22,7 @@ import torch
 from experiments import common
 from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, release, response, scaling
 
-MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles")
+MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
 
 
 def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str, Any]], Any]]:

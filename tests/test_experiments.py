@@ -68,7 +68,7 @@ def test_the_accuracy_tables(tmp_path):
     ("peers", "error", 1e-2), ("scaling", "error", 1e-2), ("open-scaling", "mx", 0.2),
     ("frontier", "asymmetry", 0.1), ("estimators", "apart", 1e-3), ("kets", "error", 2e-3),
     ("trajectories", "deviations", 5), ("arrays", "asymmetry", 1e-2), ("noisy-shots", "shots", 1001),
-    ("braket", "density", 0.7), ("cycles", "error", 1e-2),
+    ("braket", "density", 0.7), ("cycles", "error", 1e-2), ("gates", "moved", 5e-3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("benchmark", tmp_path, "--only", study)

@@ -190,3 +190,16 @@ def cycles(quick: bool) -> Iterator[Row]:
     errors = np.abs(plain.profiles - plain.profiles[-1]).max(axis=(1, 2))
     row = np.argmax(errors <= max(error, cycle.settings["steady_tolerance"]))
     yield {"method": "evolve", "periods": times[row], "seconds": seconds * times[row] / times[-1], "error": errors[row]}
+
+
+def gates(quick: bool) -> Iterator[Row]:
+    """What a global gate costs: the same run with and without a small rotation at each save time."""
+    times, curves = np.linspace(0, 2, 5 if quick else 41).tolist(), []
+    for count in (0, len(times) - 1):
+        model = tm.models.competing_ising(tm.Chain(4 if quick else 100))
+        if count:
+            model.add_gate("x", angle=1e-3, times=times[1:])
+        seconds, result = common.timed(functools.partial(common.run, model, "-y", times, bond_dim=16))
+        curves.append(result.profiles)
+        moved = np.abs(curves[-1] - curves[0]).max()
+        yield {"gates": count, "steps": result.steps, "seconds": seconds, "moved": moved}
