@@ -21,7 +21,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--qutip", action="store_true", help="compare with QuTiP too, which takes much longer")
+    parser.add_argument("--qutip", action="store_true", help="compare with QuTiP too, which takes some minutes")
     flags = parser.parse_args(arguments)
     data = json.loads(flags.path.read_text())
     hopping, times, ions = (
@@ -51,7 +51,7 @@ def main(arguments: list[str] | None = None) -> None:
     hamiltonian, jumps = tm.to_qutip(model)
     true = []
     for rho in qutip.mesolve(
-        hamiltonian, qutip.tensor(*map(qutip.Qobj, start)), times, jumps, options={"rtol": 1e-5}
+        hamiltonian, qutip.tensor(*map(qutip.Qobj, start)), times, jumps, options={"rtol": 1e-5, "matrix_form": True}
     ).states:
         for ion in ions:
             rho = sum(op @ rho @ op.dag() for op in (common.qutip_operator(len(ions), ion, each) for each in kraus))
