@@ -46,12 +46,16 @@ class UniformIntegrator(Integrator):
         self.restart(cell)
 
     def restart(self, cell: Train) -> None:
-        """Go on with other tensors, given in the plain basis. Their one-site states centre the frames."""
+        """Go on with other tensors, given in the plain basis."""
+        self._centre(cell)
+        self.disturbed = True
+
+    def _centre(self, cell: Train) -> None:
+        """Hold tensors of the plain basis in the frames that their one-site states centre."""
         self.means = uniform_gauge.one_site_states(cell).cpu().numpy()
         self.frames = frames.state_frames(self.means, self.options.weight, self.options.centring)
         gauge = uniform_gauge.canonical(trains.acted_on(cell, self.frames), self._gauge_tolerance)
         self.state = self._truncated(gauge)[0]
-        self.disturbed = True
 
     def cell(self, gauge: MixedGauge | None = None) -> Train:
         """Return the tensors in the plain basis."""
@@ -66,9 +70,7 @@ class UniformIntegrator(Integrator):
         with self.at_work():
             means = self._means(self.state)
             if self.options.centring and np.abs(means - self.means).max() > frames.RECENTRE:
-                disturbed = self.disturbed
-                self.restart(self.cell())
-                self.disturbed = disturbed
+                self._centre(self.cell())
             self.state = self._grown(self.state, fit, size, means)
 
     def state_dict(self) -> dict[str, Any]:

@@ -43,14 +43,14 @@ class CellOperator:
         self._terms, self._cut, self._device, self.cell = terms, cut, device, terms.cell
         self._strings = sorted(terms.strings, key=lambda string: -string.offsets[-1])
         self.reach = max([len(window) if terms.couplings else 1, *(string.offsets[-1] for string in self._strings)])
-        count, self._folded = len(terms.channels), {}
+        count, self._folded, self._near = len(terms.channels), {}, {}
         for coefficient, table in terms.couplings.items():
             first, gap = np.indices(table.shape[:2])
             folded = np.zeros((self.cell, self.cell, count, count))
             np.add.at(folded, (first, (first + gap + 1) % self.cell), table)
             self._folded[coefficient] = folded + folded.transpose(1, 0, 3, 2)
-        near = {k: _padded(table[:, : len(window)], len(window)) for k, table in terms.couplings.items()}
-        self._near = {k: _padded(table * window[:, None, None], self.reach) for k, table in near.items()}
+            near = table[:, : len(window)]
+            self._near[coefficient] = _padded(near * window[: near.shape[1], None, None], self.reach)
         self._coupled = sorted({*terms.couplings, *(string.coefficient for string in self._strings)})
         # For each string and each of its products: what it does at each step of its way.
         self._ways = [(string, _way(string.offsets, product)) for string in self._strings for product in string.factors]
