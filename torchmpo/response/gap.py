@@ -83,7 +83,7 @@ def _from_decay(
     sites, size = propagator.operator.sites, propagator.operator.size
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
-    chain, change, mode = list(torch.as_tensor(factors, device=device)), math.inf, None
+    chain, change, mode, blur = list(torch.as_tensor(factors, device=device)), math.inf, None, math.inf
     with progress_bar(0, CYCLES, progress) as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
@@ -107,10 +107,12 @@ def _from_decay(
                 continue
             found = max(-math.log(abs(factor)) / spacing, rate / MOST_SLOWING)
             earlier, before, mode = change, mode, complex(found, abs(cmath.phase(factor)) / spacing)
+            last_blur, blur = blur, error / abs(factor) / spacing
             if before is not None:
                 # Two modes may have the same rate by chance. Then the new one must be a good mode by itself.
                 # A cluster of nearly parallel modes is resolved only as 1/t, so a small step may leave a long way.
-                doubt = min(abs(mode - before) * cycle / 3, error / abs(factor) / spacing)
+                # A mode whose error grows is giving way to a slower one, however little it has moved so far.
+                doubt = max(min(abs(mode - before) * cycle / 3, blur), blur - last_blur)
                 change = max(abs(found - rate), doubt, math.log(rival / abs(factor)) / spacing) / rate
             rate = found
             show(cycle + 1, f"gap = {rate:.4g}")
