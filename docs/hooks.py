@@ -9,12 +9,12 @@ import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
-RESULTS = Path(__file__).parent.parent / "experiments" / "results"
+EXPERIMENTS = Path(__file__).parent.parent / "experiments"
 
 
 def on_files(files: Any, config: Any) -> Any:
-    for path in RESULTS.rglob("*.png"):
-        files.append(File.generated(config, path.relative_to(RESULTS.parent).as_posix(), abs_src_path=str(path)))
+    for path in EXPERIMENTS.rglob("*.png"):
+        files.append(File.generated(config, path.relative_to(EXPERIMENTS.parent).as_posix(), abs_src_path=str(path)))
     return files
 
 
@@ -22,7 +22,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     """Equations become MathML, which a browser shows without a script."""
     markdown = re.sub(r"^\$\$(.+?)\$\$$", lambda found: convert(found[1], display="block"), markdown, flags=re.S | re.M)
     markdown = re.sub(r"^::: (torchmpo\S*)$", lambda found: _entries(found[1]), markdown, flags=re.M)
-    return markdown.replace("](../experiments/results/", "](results/")
+    return markdown.replace("](../experiments/", "](experiments/")
 
 
 def _entries(package: str) -> str:

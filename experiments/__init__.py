@@ -1,1 +1,1 @@
-"""The paper's figures, training-style scripts and benchmarks. Run them from the root: python -m experiments.NAME"""
+"""The paper, benchmarks and examples. Run them from the root, as in python -m experiments.paper.figure3."""

@@ -18,14 +18,16 @@ from torchmpo.model.operators import operator
 from torchmpo.plots import Table
 from torchmpo.runs.timing import regular_times
 
-HERE = Path(__file__).parent
-CASES = HERE / "cases"
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
 
 
-def parser(description: str | None, paper: bool = True) -> argparse.ArgumentParser:
+def parser(description: str | None, script: str, paper: bool = True) -> argparse.ArgumentParser:
     """Return a parser with --out, and with --quick and --paper, which set `size`."""
     flags = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    flags.add_argument("--out", type=Path, default=HERE / "results", help="where the figures and tables go")
+    flags.add_argument(
+        "--out", type=Path, default=Path(script).with_name("results"), help="where the figures and tables go"
+    )
     sizes = flags.add_mutually_exclusive_group()
     sizes.add_argument(
         "--quick", dest="size", action="store_const", const="quick", default="default", help="a few seconds"

@@ -19,7 +19,7 @@ import torchmpo as tm
 from torchmpo.model.generators import Generators
 
 ROOT = Path(__file__).parent.parent
-CASES = ROOT / "experiments" / "cases"
+CASES = ROOT / "tests" / "cases"
 BIN = Path(sys.executable).parent
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 UP, DOWN, NUMBER = (X + 1j * Y) / 2, (X - 1j * Y) / 2, np.diag([1, 0])

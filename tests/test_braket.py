@@ -7,8 +7,8 @@ from braket import ahs
 from braket.devices import LocalSimulator
 
 import torchmpo as tm
-from experiments.harness.dynamics import surprise
-from experiments.harness.machines import braket_program, counts_of
+from tests.harness.dynamics import surprise
+from tests.harness.machines import braket_program, counts_of
 from torchmpo.braket import fit_noise, to_model
 
 OURS = LocalSimulator("torchmpo")

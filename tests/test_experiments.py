@@ -9,15 +9,20 @@ import torch
 from oracles import CASES, ROOT, command, table
 
 import torchmpo as tm
-from torchmpo.driver import assemble
 from torchmpo.options import RunOptions
+from torchmpo.runs.run import Run
 
 pytestmark = pytest.mark.slow
 
 
+def script(name):
+    path = next(ROOT.glob(f"experiments/*/{name}.py"))
+    return importlib.import_module(f"experiments.{path.parent.name}.{name}")
+
+
 def quick(name, out, *flags):
     try:
-        return importlib.import_module(f"experiments.{name}").main(["--quick", "--out", str(out), *flags])
+        return script(name).main(["--quick", "--out", str(out), *flags])
     finally:
         torch.set_num_threads(1)
 
@@ -71,7 +76,7 @@ def test_the_accuracy_tables(tmp_path):
     ("braket", "density", 0.7), ("cycles", "error", 1e-2), ("gates", "moved", 5e-3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
-    quick("benchmark", tmp_path, "--only", study)
+    quick("__main__", tmp_path, "--only", study)
     assert 0 < np.abs(column(next(tmp_path.glob("*.csv")), name)).max() < bound
 
 
@@ -85,7 +90,7 @@ def test_the_infinite_plane_and_the_kicked_chain(tmp_path):
 
 @pytest.mark.parametrize(("study", "name"), [("phases", "ratio"), ("response", "ratio"), ("choice", "trajectories")])
 def test_the_benchmarks_that_only_take_times_fill_their_tables(study, name, tmp_path):
-    quick("benchmark", tmp_path, "--only", study)
+    quick("__main__", tmp_path, "--only", study)
     figures = column(next(tmp_path.glob("*.csv")), name)
     assert len(figures) > 1 and np.isfinite(figures).all() and (figures > 0).all()
 
@@ -118,7 +123,7 @@ def test_the_scripts_that_follow_gradients(tmp_path):
 @pytest.mark.parametrize("name", ["train_loop", "train_lightning"])
 def test_the_training_scripts(name, tmp_path):
     flags = ["--out", str(tmp_path), "--t-end", "0.1", "--bond-dim", "3", "--samples", "300"]
-    found = importlib.import_module(f"experiments.{name}").main(flags)
+    found = script(name).main(flags)
     assert found == pytest.approx(table(CASES / "competing_ising_200.csv")["mz"][1], abs=5e-3)
     assert list(tmp_path.glob("**/events.out.tfevents.*"))
 
@@ -129,13 +134,14 @@ def test_the_slurm_script_starts_and_then_resumes(run_file, tmp_path, monkeypatc
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     for verb in ("run", "resume"):
         assert (
-            f"torchmpo {verb} " in command(ROOT / "experiments/slurm.sh", run_file, tmp_path, launcher=["bash"]).stdout
+            f"torchmpo {verb} "
+            in command(ROOT / "experiments/examples/slurm.sh", run_file, tmp_path, launcher=["bash"]).stdout
         )
         (tmp_path / "run.json").touch()
 
 
 def test_the_papers_settings_are_accepted():
-    from experiments import convergence, figure3, figure4, figure5, figure6, readings, structure_factor
+    from experiments.paper import convergence, figure3, figure4, figure5, figure6, readings, structure_factor
 
     three, five = figure3.SIZES["paper"], figure5.SIZES["paper"]
     lines = [
@@ -147,5 +153,5 @@ def test_the_papers_settings_are_accepted():
         convergence.BASES["paper"],
     ]
     for options in [*lines, *(each.SIZES["paper"][-1] for each in (figure6, readings, structure_factor))]:
-        settings = assemble(tm.models.heisenberg(tm.Ring(10)), "+x", [1], RunOptions.of(**options)).settings()
+        settings = Run(tm.models.heisenberg(tm.Ring(10)), "+x", [1], RunOptions.of(**options)).settings()
         assert (settings["weight"], settings["basis"], settings["shift"]) == (1, "computational", options["shift"])

@@ -4,9 +4,9 @@ import pytest
 import qutip
 from oracles import solve
 
-import experiments.harness.tally  # noqa: F401
+import tests.harness.tally  # noqa: F401
 import torchmpo as tm
-from experiments.harness.judge import CHECKS, judged
+from tests.harness.judge import CHECKS, judged
 
 SEEDS = range(900, 902)
 

@@ -27,7 +27,7 @@ def test_fit_gives_the_curve_of_evolve_also_from_a_checkpoint(options, tmp_path)
     module, first = TDVPModule(MODEL, "-y", TIMES, bond_dim=4, **options), trainer(tmp_path, callbacks=[saver])
     first.fit(module)
     np.testing.assert_equal(module.result.table, true.table)
-    assert first.global_step == module.simulation.optimizer.steps
+    assert first.global_step == module.simulation.solver.steps
     logged = [event.value for event in EventAccumulator(first.logger.log_dir).Reload().Scalars("mz")]
     np.testing.assert_allclose(logged, true["mz"], atol=1e-7)
 

@@ -30,7 +30,7 @@ _HOMES = {
     "estimators.sampling.estimator": "MonteCarlo",
     "machine.devices": "Launch launch",
     "machine.processes": "independent",
-    "methods.base": "StepReport",
+    "stepping.solver": "StepReport",
     "methods.tdvp": "TDVP",
     "runs.result": "Result",
     "runs.verdict": "Verdict",
@@ -58,7 +58,6 @@ if TYPE_CHECKING:
     from torchmpo.export import to_qutip
     from torchmpo.machine.devices import Launch, launch
     from torchmpo.machine.processes import independent
-    from torchmpo.methods.base import StepReport
     from torchmpo.methods.tdvp import TDVP
     from torchmpo.model.infinite import InfiniteChain, InfinitePlane
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
@@ -95,6 +94,7 @@ if TYPE_CHECKING:
         schmidt_values,
         smallest_eigenvalue,
     )
+    from torchmpo.stepping.solver import StepReport
     from torchmpo.unravelling.api import trajectories
 else:
 

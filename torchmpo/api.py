@@ -1,25 +1,29 @@
 """The functions for a first run."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchmpo.driver import assemble, drive, read_checkpoint, warn_about
+from torchmpo.driver import drive, planned_in, read_checkpoint, warn_about
 from torchmpo.errors import InputError
-from torchmpo.files.lock import claimed
-from torchmpo.machine.processes import current_group
+from torchmpo.files.run_folder import RunFolder
+from torchmpo.methods.choice import warn_if_unsampled
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
 from torchmpo.runs.findings import note
 from torchmpo.runs.result import Result, result_from
-from torchmpo.runs.table import Observables
+from torchmpo.runs.run import Run
 from torchmpo.runs.timing import search_times
 from torchmpo.runs.verdict import Verdict
-from torchmpo.unravelling.folder import load_ensemble
+from torchmpo.state.user_columns import Observables
+from torchmpo.unravelling.folder import EnsembleFolder, load_ensemble
 
 MEAN_FIELD_WEIGHT = 1e-4
+
+log = logging.getLogger("torchmpo")
 
 
 def evolve(
@@ -128,11 +132,15 @@ def load(folder: str | Path) -> Result:
     >>> load(folder).time
     1.0
     """
-    checkpoint = read_checkpoint(Path(folder))
+    checkpoint = read_checkpoint(Path(folder), EnsembleFolder)
     if checkpoint is None:
         raise InputError(f"There is no checkpoint in {folder}.")
-    if "ensemble" in checkpoint:
-        return load_ensemble(Path(folder), checkpoint["ensemble"])
+    if checkpoint["kind"] == "trajectories":
+        return load_ensemble(Path(folder), checkpoint)
+    if "record" not in checkpoint:
+        raise InputError(
+            f"{folder} holds a call of {checkpoint['kind']}. For its values, repeat that with resume=True."
+        )
     return result_from(checkpoint.get("answer") or checkpoint["record"])
 
 
@@ -146,14 +154,9 @@ def _run(
     progress: bool,
 ) -> Result:
     current_model(model)
-    if out is None:
-        if resume:
-            raise InputError("resume needs out, the folder of the run.")
-        return drive(assemble(model, start, times, options), progress=progress)
-    path = Path(out)
-    exists = resume and current_group().on_root((path / "run.json").exists)
-    fresh = None if exists else assemble(model, start, times, options)  # bad input leaves no folder behind
-    with claimed(path, new=not exists):
-        checkpoint = read_checkpoint(path) if exists else None
-        run = fresh or assemble(model, start, times, options, checkpoint)
-        return drive(run, progress=progress, folder={"path": path, "earlier": checkpoint})
+    with planned_in(out, resume, RunFolder, lambda saved: Run(model, start, times, options, saved)) as (run, place):
+        if run.group.rank == 0:
+            warn_if_unsampled(options.numerics, run.plan.method, stacklevel=3)
+            if not progress and len(run.problem.times) > 1 and (remark := run.late_first_row()):
+                log.warning(remark)
+        return drive(run, progress=progress, place=place)

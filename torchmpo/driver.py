@@ -1,150 +1,101 @@
-"""Drive a run to its end: progress, the run folder, signals and warnings."""
+"""Drive any job to its end: the deadline, signals, progress, the run folder and the warning."""
 
 import contextlib
-import logging
-import math
-import signal
 import sys
-import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import torch
-
-from torchmpo.errors import EvolutionError, InputError, Interrupted
-from torchmpo.files import storage
-from torchmpo.files.folder import RunFolder, require_same_physics
+from torchmpo.errors import EvolutionError, InputError, Interrupted, OutOfTime
+from torchmpo.files.folder import Folder
+from torchmpo.files.lock import claimed
+from torchmpo.machine.clock import deadline, deferred_signals
 from torchmpo.machine.processes import current_group
-from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.options import RunOptions
 from torchmpo.runs.findings import warn
-from torchmpo.runs.pace import Pace
+from torchmpo.runs.job import Checkpoint, Job
 from torchmpo.runs.progress import progress_bar
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run
 
-log = logging.getLogger("torchmpo")
-
-
-def announcement(run: Run) -> str:
-    """Say what will run, and what is left out."""
-    optimizer, settings = run.simulation.optimizer, run.settings()
-    samples = f", {settings['samples']} samples" if "samples" in settings else ""
-    width = f", width {settings['width']}" if settings.get("width") else ""
-    lines = [
-        f"Method: {settings['method']}, {run.plan.reason}.",
-        f"bond_dim {settings['bond_dim']}{width}, unit cell {settings['unit_cell']}{samples}, on {settings['device']}; "
-        f"about {optimizer.memory() / 1e9:.2g} GB of memory.",
-    ]
-    if run.study is not None:
-        lines = [
-            *filter(None, [run.news]),
-            f"Run {settings['runs']} towards an accuracy of {run.study.accuracy:g}.",
-            *lines,
-        ]
-    if optimizer.group.size > 1:
-        sharing = "share the sampling" if optimizer.method.samples else "gain nothing here: this method is not shared"
-        lines.append(f"{optimizer.group.size} processes ({optimizer.group.launcher}) {sharing}.")
-    lines += [f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in run.model.dropped.items()]
-    return "\n".join(lines + late_first_row(run))
+Planned = TypeVar("Planned")
 
 
-def late_first_row(run: Run) -> list[str]:
-    """Say where the start is, if the first save time is later. QuTiP would put it there."""
-    start, first = run.simulation.t_start, run.simulation.times[0]
-    note = f"The start is at t = {start:g}, before the first save time. To start there, give t_start = {first:g}."
-    return [note] if first > start and run.start_is_implied else []
+class Place(NamedTuple):
+    """A claimed folder, of the class `kind`, with its checkpoint if there is one and the settings of a run file."""
 
-
-def read_checkpoint(path: Path) -> dict[str, Any] | None:
-    """Return a folder's newest good checkpoint, on every process."""
-    return current_group().on_root(lambda: storage.load_checkpoint(path))
-
-
-def assemble(
-    model: Lindbladian, start: Any, times: Any, options: RunOptions, checkpoint: dict[str, Any] | None = None
-) -> Run:
-    """Return the run from `start`, or from where `checkpoint` left off. A `Result` goes on from its own time."""
-    if checkpoint is not None:
-        require_same_physics(checkpoint, model)
-    return Run(model, start, times, options, checkpoint)
-
-
-def drive(run: Run, *, progress: bool, folder: dict[str, Any] | None = None) -> Result:
-    """Run to the end. `folder` holds the arguments of `RunFolder`, which the caller has claimed."""
-    group = run.simulation.optimizer.group
-    if not progress and group.rank == 0 and len(run.simulation.times) > 1:
-        for note in late_first_row(run):
-            log.warning(note)
-    with deferred_signals(bool(folder)) as received:
-        writer = RunFolder(run=run, **folder) if folder and group.rank == 0 else None
-        try:
-            while not run.finished:
-                _drive_simulation(run, progress and group.rank == 0, writer, received if folder else None)
-        except (EvolutionError, KeyboardInterrupt, InputError) as error:
-            error.result = run.result()  # type: ignore[union-attr]
-            if writer:
-                writer.close("interrupted" if isinstance(error, Interrupted) else "failed")
-            if isinstance(error, Interrupted):
-                group.share(None)  # no process may leave, and so have the job killed, before rank 0 has saved
-            raise
-        if writer:
-            writer.close("stopped" if run.stopped_by else "finished")
-    if folder:
-        group.share(None)
-    result = run.result()
-    if progress and group.rank == 0 and run.study is not None:
-        print(result.choice(), file=sys.stderr)
-    return result
-
-
-def _drive_simulation(run: Run, shown: bool, writer: RunFolder | None, signals: list[int] | None) -> None:
-    """Go on until the run ends, or begins another simulation."""
-    simulation, optimizer = run.simulation, run.simulation.optimizer
-    if shown:
-        print(announcement(run), file=sys.stderr)
-    pace = Pace(simulation)
-    with progress_bar(simulation.t_start, optimizer.t_end, shown, optimizer.time) as show:
-        while not run.finished and run.simulation is simulation:
-            row = run.advance()
-            pace.look()
-            if writer:
-                writer.add(row)
-            show(optimizer.time, row and f"mz = {row['mz']:.4f}")
-            if run.finished or (signals is None and math.isinf(run.deadline)):
-                continue
-            stops = torch.tensor([len(signals or ()), time.monotonic() > run.deadline], device="cpu")
-            signalled, late = optimizer.group.sum(stops).tolist()
-            if signalled:
-                raise Interrupted(signals[0] if signals else signal.SIGTERM)
-            if late:
-                run.run_out_of_time()
-
-
-def warn_about(result: Result) -> Result:
-    """Raise the verdict's warnings, on rank 0, as coming from the caller's caller."""
-    warn(result.verdict.warnings if current_group().rank == 0 else (), stacklevel=3)
-    return result
+    path: Path
+    kind: type[Folder]
+    earlier: Checkpoint | None = None
+    config: dict[str, Any] | None = None
 
 
 @contextlib.contextmanager
-def deferred_signals(wanted: bool) -> Iterator[list[int]]:
-    """Note SIGINT and SIGTERM, so that the step can end and be saved. A third signal does not wait."""
-    received: list[int] = []
+def planned_in(
+    out: str | Path | None, resume: bool, kind: type[Folder], plan: Callable[[Checkpoint | None], Planned]
+) -> Iterator[tuple[Planned, Place | None]]:
+    """Claim the folder `out` if there is one, and yield what `plan` makes of its checkpoint."""
+    if out is None:
+        if resume:
+            raise InputError("resume needs out, the folder of the run.")
+        yield plan(None), None
+        return
+    path = Path(out)
+    exists = resume and current_group().on_root((path / "run.json").exists)
+    fresh = None if exists else plan(None)  # bad input leaves no folder behind
+    with claimed(path, new=not exists):
+        checkpoint = read_checkpoint(path, kind) if exists else None
+        yield fresh or plan(checkpoint), Place(path, kind, checkpoint)
 
-    def note(number: int, frame: Any) -> None:
-        received.append(number)
-        if len(received) > 2:  # a launcher may pass on the terminal's signal, so two can be one key press
-            raise KeyboardInterrupt
 
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM) if wanted and threading.current_thread() is threading.main_thread() else ()
-    )
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+def read_checkpoint(path: Path, kind: type[Folder] = Folder) -> Checkpoint | None:
+    """Return a folder's newest good checkpoint, on every process."""
+    return current_group().on_root(lambda: kind.read(path))
+
+
+def drive(job: Job, *, progress: bool, place: Place | None = None) -> Any:
+    """Work to the end, or to the deadline, and return the result. An error that ends the work gets it as `result`."""
+    group = current_group()
+    shown = job.is_shown = progress and group.rank == 0
+    with deferred_signals(place is not None):
+        folder = place.kind(place.path, job, place.earlier, place.config) if place else None
+        try:
+            while not job.finished:
+                _until_restart(job, shown, folder)
+        except (EvolutionError, KeyboardInterrupt, InputError) as error:
+            error.result = job.result() if job.has_answer else None  # type: ignore[union-attr]
+            if folder:
+                folder.close("interrupted" if isinstance(error, Interrupted) else "failed")
+            if isinstance(error, Interrupted):
+                group.share(None)  # no process may leave, and so have the job killed, before rank 0 has saved
+            raise
+        if folder:
+            folder.close("stopped" if job.stopped_by else "finished")
+            group.share(None)
+    if shown and (summary := job.summary()):
+        print(summary, file=sys.stderr)
+    return job.result()
+
+
+def _until_restart(job: Job, shown: bool, folder: Folder | None) -> None:
+    if shown and (announcement := job.announcement()):
+        print(announcement, file=sys.stderr)
+    restarts, (start, end, now, _, label) = job.restarts, job.position() or (0, 0, 0, None, "")
+    with progress_bar(start, end, shown, now, label) as show:
+        while not job.finished and job.restarts == restarts:
+            try:
+                with deadline(job.deadline + (0 if job.has_answer else job.grace)):
+                    job.advance()
+                if folder:
+                    folder.add()
+                if shown and job.restarts == restarts and (position := job.position()):
+                    show(position.now, position.remark)
+                with deadline(job.deadline + (0 if job.has_answer else job.grace)):
+                    if not job.finished:
+                        job.poll()
+            except OutOfTime:
+                job.run_out_of_time()
+
+
+def warn_about(result: Result) -> Result:
+    """Raise the verdict's warning, on rank 0, as coming from the caller's caller."""
+    warn(result.verdict.findings if current_group().rank == 0 else (), stacklevel=3)
+    return result

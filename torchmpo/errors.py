@@ -43,6 +43,10 @@ class Interrupted(KeyboardInterrupt):
     """A signal ended the run, after its checkpoint was written. The argument is the signal's number."""
 
 
+class OutOfTime(Exception):
+    """The time limit has passed. The driver catches this."""
+
+
 class AccuracyWarning(UserWarning):
     """A run finished, but its curve should not be trusted.
 

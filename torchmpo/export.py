@@ -6,9 +6,9 @@ from typing import Any
 from scipy import sparse
 
 from torchmpo.errors import InputError
-from torchmpo.model.dense import embedded
 from torchmpo.model.jumps import jumps_of
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.placements import embedded
 from torchmpo.model.schedules import Schedule, corners_of, value_at
 from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.state.base import State

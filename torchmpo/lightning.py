@@ -11,22 +11,23 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from torchmpo.driver import assemble, drive, warn_about
+from torchmpo.driver import drive, warn_about
 from torchmpo.errors import InputError
-from torchmpo.files.folder import progress_of, require_same_physics
 from torchmpo.files.storage import FORMAT_VERSION, current_format, plain
 from torchmpo.machine import launchers
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group
-from torchmpo.methods.starts import starting_state
+from torchmpo.methods.choice import named, warn_if_unsampled
 from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
+from torchmpo.problem import Problem, require_same
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import settled_options
+from torchmpo.runs.run import Run, settled_options
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, flat
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import starting_state
 
 __all__ = ["TDVPModule", "trainer_options"]
 
@@ -54,7 +55,9 @@ class TDVPModule(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         checked = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options)
-        if checked.numerics.method in ("ket", "vector", "dense") or not model.lattice.is_finite:
+        if (
+            checked.numerics.method != "auto" and PeriodicMPO not in named(checked.numerics).forms
+        ) or not model.lattice.is_finite:
             raise InputError(
                 "TDVPModule trains a PeriodicMPO. For kets, whole states and infinite lattices use evolve."
             )
@@ -62,12 +65,11 @@ class TDVPModule(pl.LightningModule):
             # A trainer cannot change the shape of its parameters, so the settings are found beforehand.
             estimator = checked.numerics.estimator.replace("auto", "contraction")  # which keeps the state an MPO
             numerics = replace(checked.numerics, estimator=estimator)
-            trial = assemble(model, start, times, replace(checked, numerics=numerics, observables=None))
+            trial = Run(model, start, times, replace(checked, numerics=numerics, observables=None))
             checked = settled_options(checked, warn_about(drive(trial, progress=False)))
         cell = model.lattice.sites if checked.numerics.method == "splitting" else checked.unit_cell
         self.model, self._begun = model, starting_state(model, getattr(start, "state", start), checked.bond_dim, cell)
-        self.state, self._times, self._options = self._begun.state, times, checked
-        self._start = start if isinstance(start, Result) else None
+        self.state, self._problem = self._begun.state, Problem.of(model, start, times, checked)
         self._simulation: Simulation | None = None
         self._record: dict[str, Any] | None = None
         self._row: Row | None = None
@@ -91,8 +93,11 @@ class TDVPModule(pl.LightningModule):
 
     def configure_optimizers(self) -> TDVP:
         if self._simulation is None or self._record is not None:
-            self._simulation = Simulation(self.model, self._begun, self._times, self._options, self._start)
-        return self._simulation.optimizer
+            numerics = self._problem.options.numerics
+            self._simulation = Simulation(self._problem, self._begun, numerics)
+            self._optimizer = TDVP.around(self._simulation.solver, self.state)
+            warn_if_unsampled(numerics, self._optimizer.method.name, stacklevel=1)
+        return self._optimizer
 
     def train_dataloader(self) -> Any:
         return _Endless()
@@ -110,6 +115,7 @@ class TDVPModule(pl.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._row = self.simulation.advance(self.optimizers().step)  # type: ignore[union-attr]
+        self._optimizer.write_state()  # a gate or a search may have moved it without a step
         if (report := self.simulation.report) is not None:
             self.log_dict({"step_size": report.step_size, "residual": report.residual}, batch_size=1)
 
@@ -128,18 +134,16 @@ class TDVPModule(pl.LightningModule):
     def on_train_end(self) -> None:
         warn_about(self.result)
         if not self.simulation.finished:
-            self.print(
-                f"The trainer's limit stopped the run at t = {self.simulation.optimizer.time:g}, before its end."
-            )
+            self.print(f"The trainer's limit stopped the run at t = {self._optimizer.time:g}, before its end.")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchmpo"] = plain(
-            {"format_version": FORMAT_VERSION, **progress_of(self.model, self.simulation.record())}
-        )
+        record = self.simulation.record()
+        problem = {"problem": self._problem.digest(record["time"]), "until": record["time"]}
+        checkpoint["torchmpo"] = plain({"format_version": FORMAT_VERSION, "record": record, **problem})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = current_format(checkpoint["torchmpo"], "The checkpoint")
-        require_same_physics(content, self.model)
+        require_same(content["problem"], self._problem.digest(content["until"]))
         self._record = content["record"]
 
 

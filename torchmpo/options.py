@@ -5,10 +5,9 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 from torchmpo import limits
-from torchmpo.errors import InputError, choice, flag, integer, number, real, unknown
+from torchmpo.errors import InputError, choice, flag, integer, number, real, tidy, unknown
 
 ESTIMATORS = ("auto", "monte-carlo", "contraction")
-METHODS = (*ESTIMATORS, "splitting", "infinite", "ket", "vector", "dense")
 DEFAULT_ACCURACY = 1e-3
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
@@ -156,7 +155,7 @@ class Numerics:
                 raise unknown("option", key, OPTION_KEYS)
         given = {key: value for key, value in options.items() if value is not None}
         name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
-        method = choice("method", given.get("method", "auto"), METHODS)
+        method = tidy(str(given.get("method", "auto")))  # whoever chooses the method knows their names
         if method != "auto":
             implied = method if method in ESTIMATORS else "contraction"
             if name not in ("auto", implied):
@@ -171,8 +170,6 @@ class Numerics:
         splitting = stepping.integrator == "splitting" or method not in ESTIMATORS
         if method != "auto" and splitting and stepping.integrator not in (None, method):
             raise InputError(f"method = {method!r} does not go with integrator = {stepping.integrator!r}.")
-        if stepping.weight is not None and method in ("ket", "vector", "dense"):
-            raise InputError(f"weight belongs to the metric of an MPO, and method = {method!r} would ignore it.")
         for key in ("snr_cutoff", *(key for key in SAMPLING_KEYS[2:] if not (splitting and key == "compiled"))):
             owner = stepping if key in STEPPING_KEYS else sampling
             if getattr(owner, key) != getattr(type(owner), key):
@@ -211,7 +208,7 @@ class RunOptions(Checked):
 
     def __post_init__(self) -> None:
         self._check("bond_dim", integer, 1, limits.BOND_DIM)
-        self._check("unit_cell", integer, 1)
+        self._check("unit_cell", integer, 1, limits.SITES)
         self._check("accuracy", number)
         self._check("t_start", real)
         self._check("keep_states", flag)

@@ -1,1 +1,1 @@
-"""The parts of `experiments.benchmark`. Each study returns its rows, and a figure or None."""
+"""Errors, time and memory, beside other codes. Each study returns its rows, and a figure or None."""

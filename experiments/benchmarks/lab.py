@@ -1,4 +1,4 @@
-"""The models of experiments, in experiments/cases/lab: splitting beside Runge-Kutta and beside other codes."""
+"""The models of experiments, in tests/cases/lab: splitting beside Runge-Kutta and beside other codes."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -74,7 +74,7 @@ def peer_runs(quick: bool) -> Iterator[tuple[str, str, Callable[[], plots.Table]
         yield name, "torchmpo", partial(ours, name, quick)
     if quick:
         return
-    from experiments import pauli_peer, tenpy_peers
+    from experiments.benchmarks import pauli_peer, tenpy_peers
 
     for name in ("square_4x4", "closed_form_torus_6x6"):
         for cutoff in (1e-4, 1e-5):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments import common, tenpy_peers
+from experiments import common
+from experiments.benchmarks import tenpy_peers
 from experiments.benchmarks.lab import warm_up
 from torchmpo import plots
 

@@ -20,10 +20,10 @@ def earlier(quick: bool) -> dict[str, dict[str, str]]:
     """Run the release's own benchmark `lab`, and return its rows by case."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "--output", archive, RELEASE], cwd=common.HERE.parent, check=True)
+        subprocess.run(["git", "archive", "--output", archive, RELEASE], cwd=common.ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        line = [sys.executable, "-m", "experiments.benchmark", "--only", "lab", "--out", folder]
+        line = [sys.executable, "-m", "experiments.benchmarks", "--only", "lab", "--out", folder]
         for flags in [["--quick"]] if quick else [["--quick"], []]:  # the first run compiles
             subprocess.run([*line, *flags], cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
         return {row["case"]: row for row in csv.DictReader(Path(folder, "benchmark_lab.csv").read_text().splitlines())}

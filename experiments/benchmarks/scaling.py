@@ -85,9 +85,7 @@ def peak_memory() -> float:
 
 def launched(job: dict[str, Any], launcher: list[str] | None = None, **environment: str) -> dict[str, Any]:
     line = [*(launcher or LAUNCHERS["alone"]), "-m", __spec__.name, json.dumps(job)]
-    done = subprocess.run(
-        line, env=os.environ | environment, cwd=common.HERE.parent, stdout=subprocess.PIPE, check=True
-    )
+    done = subprocess.run(line, env=os.environ | environment, cwd=common.ROOT, stdout=subprocess.PIPE, check=True)
     row = job | json.loads(done.stdout.splitlines()[-1])
     common.say(row)
     return row

@@ -60,10 +60,10 @@ def folder(run_file, tmp_path):
 
 def test_what_a_folder_holds(folder):
     described = json.loads((folder / "run.json").read_text())
-    assert (described["format_version"], described["status"], described["seed"]) == (3, "finished", 0)
+    assert (described["format_version"], described["status"], described["seed"]) == (4, "finished", 0)
     assert described["solve_seconds"] > 0 and described["versions"]["torch"] == metadata.version("torch")
     assert table(folder / "observables.csv")["t"].tolist() == [0, 0.1, 0.2, 0.3, 0.4]
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format_version"] == 3
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format_version"] == 4
     assert tm.magnetization(tm.load(folder).state, "z") == pytest.approx(table(folder / "observables.csv")["mz"][-1])
 
 

@@ -4,7 +4,7 @@ from conftest import SMALL_RUN
 import torchmpo as tm
 from torchmpo.command.single import run_of
 from torchmpo.files import runfile
-from torchmpo.files.folder import fingerprint
+from torchmpo.model.fingerprint import fingerprint
 
 
 def read(tmp_path, content, *overrides):

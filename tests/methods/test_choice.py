@@ -6,8 +6,8 @@ import torch
 from oracles import evolve
 
 import torchmpo as tm
-from torchmpo.driver import assemble
 from torchmpo.options import RunOptions
+from torchmpo.runs.run import Run
 
 
 def closed(lattice):
@@ -22,7 +22,7 @@ def closed(lattice):
     (closed(tm.Ring(300)).add_jump("-"), {"bond_dim": 4}, "contraction"),
 ])  # fmt: skip
 def test_the_choice(model, options, method):
-    assert assemble(model, "-z", [1], RunOptions.of(**options)).settings()["method"] == method
+    assert Run(model, "-z", [1], RunOptions.of(**options)).settings()["method"] == method
 
 
 @pytest.mark.parametrize("method", ["ket", "vector", "dense", "infinite"])

@@ -175,7 +175,7 @@ def test_the_gap_of_six_spins_that_do_not_interact():
     (lambda m: tm.two_time(m, "+z", [1, 0], {0: "z"}, {0: "z"}), "taus must"),
     (lambda m: tm.two_time(m, "+z", [0], "z", {0: "z"}), "An operator is a product"),
     (lambda m: tm.two_time(m, "+z", [0], {0: "z"}, {0: "z"}, estimator="monte-carlo"), "works by splitting"),
-    (lambda m: tm.two_time(m, "+z", [0], {0: "z"}, {0: "z"}, out="folder"), "would ignore out"),
+    (lambda m: tm.two_time(m, "+z", [0], {0: "z"}, {0: "z"}, keep_states=True), "would ignore keep_states"),
     (lambda m: tm.g2(m, "-z", [0], {0: "-"}, progress=False), "intensity"),
 ])  # fmt: skip
 def test_refusals(call, message):

@@ -125,8 +125,8 @@ def test_a_network_as_the_pulse_and_a_value_that_is_zero():
 
 @pytest.mark.parametrize("budget", [2**26, 0], ids=["stored", "checkpointed"])
 def test_the_closed_form_on_a_long_chain(budget, monkeypatch):
-    monkeypatch.setattr("torchmpo.response.gradients.trajectory.BUDGET", budget)
-    monkeypatch.setattr("torchmpo.response.gradients.trajectory.FEWEST_KEPT", 3)
+    monkeypatch.setattr("torchmpo.runs.tape.BUDGET", budget)
+    monkeypatch.setattr("torchmpo.runs.tape.FEWEST_KEPT", 3)
     count = 50 if budget else 12
     parameters, gaps = (
         torch.tensor([0.5, 3.0], requires_grad=True),

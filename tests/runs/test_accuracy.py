@@ -40,7 +40,7 @@ def test_a_cap_or_the_memory_ends_the_search_with_a_warning(chain, monkeypatch):
         if "bond_dim = 16 " not in what:
             raise TooLarge(what)
 
-    monkeypatch.setattr("torchmpo.methods.exponential.require_memory", tight)
+    monkeypatch.setattr("torchmpo.methods.base.require_memory", tight)
     with pytest.warns(tm.AccuracyWarning, match="would not fit the memory"):
         result = tm.evolve(chain[0], "-y", [1], accuracy=1e-5, progress=False)
     assert result.time == 1 and two_site_error(result.state, chain[1]) < 1e-2
@@ -74,7 +74,7 @@ def test_an_interrupted_search_resumes_to_the_same_table(run_file, tmp_path, mon
     advance = Run.advance
 
     def interrupted(run):
-        if run.restarts == restarts and run.simulation.optimizer.time > 0.15:
+        if run.restarts == restarts and run.simulation.solver.time > 0.15:
             raise KeyboardInterrupt
         return advance(run)
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from torchmpo.methods.base import Bounds, Resolution
-from torchmpo.runs.convergence import ConvergenceStudy, Estimate
+from torchmpo.methods.base import Bounds, Probed
+from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
+from torchmpo.saving import packed, unpacked
 
 BOUNDS = Bounds(16, 1, 4**10)
 
@@ -13,17 +14,17 @@ BOUNDS = Bounds(16, 1, 4**10)
 def test_three_runs_show_how_the_error_follows_its_estimate(power, overstated):
     study = ConvergenceStudy(1e-9, None, BOUNDS)
     for bond_dim in (16, 40, 100):
-        resumed = ConvergenceStudy(1e-9, None, BOUNDS).resumed(study.state_dict())
+        resumed = ConvergenceStudy(1e-9, None, BOUNDS).resumed(unpacked(packed(study)))
         for each in (study, resumed):
             each.add(Resolution(bond_dim, 1e-6), np.array([bond_dim**-power]), Estimate(1 / bond_dim, 0.0))
     assert resumed.error == study.error and 0.99 < study.error / 100**-power < overstated
 
 
 def test_a_helix_is_widened_until_the_width_no_longer_limits():
-    study = ConvergenceStudy(1e-3, None, BOUNDS._replace(width=5, width_step=2))
+    study = ConvergenceStudy(1e-3, None, BOUNDS._replace(probed=Probed("width", 5, 2, None, 1 / 3)))
     resolution, limits = study.first(), []
     while resolution:
-        errors = 100 * resolution.bond_dim**-3.0, 0.03 / 3 ** ((resolution.width - 5) / 2)
+        errors = 100 * resolution.size**-3.0, 0.03 / 3 ** ((resolution.probed - 5) / 2)
         study.add(resolution, np.array([sum(errors)]), Estimate(errors[0], 0.0))
         resolution = study.following()
         limits.append(study.limiting)
@@ -32,13 +33,13 @@ def test_a_helix_is_widened_until_the_width_no_longer_limits():
 
 @pytest.mark.parametrize(("at_five", "width"), [(1e-3, 7), (1e-2, 9)])
 def test_a_narrower_helix_spares_the_wider_one_if_it_agrees(at_five, width):
-    bounds = BOUNDS._replace(width=7, width_step=2, narrower=5)
+    bounds = BOUNDS._replace(probed=Probed("width", 7, 2, 5, 1 / 3))
     study = ConvergenceStudy(2e-3, None, bounds)
     resolution, tried = study.first(), []
     while resolution:
         bond_dim, _, size = resolution
         errors = 100 * bond_dim**-3.0 * {5: 0.05, 7: 1}.get(size, 2), at_five / 3 ** ((size - 5) / 2)
         study.add(resolution, np.array(errors), Estimate(errors[0] ** 0.75, 0.0))
-        study = ConvergenceStudy(2e-3, None, bounds).resumed(study.state_dict())
-        tried, resolution = [*tried, resolution.width], study.following()
+        study = ConvergenceStudy(2e-3, None, bounds).resumed(unpacked(packed(study)))
+        tried, resolution = [*tried, resolution.probed], study.following()
     assert study.is_met and tried[:3] == [7, 5, 7] and tried[-1] == width and max(errors) < 2e-3

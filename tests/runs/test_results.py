@@ -71,5 +71,5 @@ def test_wandering_below_the_error_counts_as_steady_only_by_default():
         (None, 41, 2e-3, False),
         (1e-4, 41, 8e-3, False),
     ):
-        criterion = Criterion(ising(1.0), tolerance or 1e-4, lenient=tolerance is None)
+        criterion = Criterion(decay=1.0, settled=0.0, tolerance=tolerance or 1e-4, lenient=tolerance is None)
         assert criterion.is_met(times[:rows], wandering[:rows], np.ones((rows, 1)), error) == converged

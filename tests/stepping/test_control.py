@@ -11,26 +11,28 @@ from oracles import X, Z, evolve
 import torchmpo as tm
 from torchmpo.splitting.arrays import ArrayKind, arrays_of
 from torchmpo.splitting.bonds import split
+from torchmpo.stepping.attempts import Difference, judged
 from torchmpo.stepping.budget import ErrorBudget
-from torchmpo.stepping.control import Check, SizeControl
-from torchmpo.stepping.integrator import Step, SweepStatistics
+from torchmpo.stepping.control import Controller
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
 def test_the_size_settles_where_a_cubic_error_meets_the_tolerance(unit):
-    control = SizeControl(1e-6)
+    control = Controller(0.03)
     for _ in range(8):
         size = control.proposal(unit)
-        assert control.accepts(size, unit, Check(0.01 * (size * unit) ** 3, 0, 0))
+        best, stands = judged(Difference(0.01 * (size * unit) ** 3, 0, 0), size, unit, 1e-6, 0.9)
+        control = control.adapted(size, unit, best)
+        assert stands
     assert 0.5e-6 < 0.01 * (control.proposal(unit) * unit) ** 3 < 1e-6
 
 
 def test_a_large_error_is_rejected_unless_the_bonds_lose_more():
-    control = SizeControl(1e-6)
-    assert not control.accepts(0.5, 1, Check(1e-4, 0, 0)) and control.proposal(1) < 0.15
-    assert control.is_due(control.proposal(1), 1, 0)
-    assert control.accepts(0.5, 1, Check(1e-4, 1e-4, 0))
-    assert control.proposal(100) < control.proposal(1) / 10 and control.is_due(0.01, 100, 0)
+    best, stands = judged(Difference(1e-4, 0, 0), 0.5, 1, 1e-6, 0.9)
+    assert not stands and best < 0.15
+    best, stands = judged(Difference(1e-4, 1e-4, 0), 0.5, 1, 1e-6, 0.9)
+    control = Controller(0.03, 0.5, 1).adapted(0.5, 1, best)
+    assert stands and control.proposal(100) < control.proposal(1) / 10
 
 
 @pytest.mark.parametrize("times", [[12.0], [5.1, 12.0]], ids=["on a long step", "on a short step"])
@@ -59,9 +61,8 @@ def test_a_gate_that_ends_a_long_rest_is_as_good_as_a_start(lattice, strength, t
 @pytest.mark.parametrize("rate", [0, 1])
 def test_the_budget_lies_above_a_random_walk_and_leaks_with_the_dissipation(rate):
     budget, seen = ErrorBudget(), []
-    step = Step(0, 0.1, 1e-6, 1e-6, SweepStatistics(np.full(3, 1e-6), np.zeros(3), sweeps=1), np.ones(1), 10, 0)
     for _ in range(400):
-        assert budget.add(step, rate)[1] >= 1e-6
+        budget = budget.added(np.full(3, 1e-3), 0.1, 10, rate)[0]
         seen.append(budget.projection)
     assert seen[9] > 1e-3 * math.sqrt(1 / 10)
     assert seen[-1] == pytest.approx(seen[199]) if rate else seen[-1] > 1.4 * seen[199]

@@ -12,6 +12,7 @@ import scipy.stats
 
 from torchmpo.braket.groups import solved, split
 from torchmpo.braket.program import C6, GROUND, Program
+from torchmpo.driver import drive
 from torchmpo.errors import InputError, array, choice, integer
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.noise import AtomNoise
@@ -83,7 +84,7 @@ class Dataset(NamedTuple):
             table = solved(model, [self.duration], {"accuracy": ACCURACY / 5, "observables": named}).table
         else:
             options = RunOptions.of(seed=seed, t_start=0.0, observables=named, tolerance=ACCURACY / 15)
-            table = EnsembleRun(model, GROUND, [self.duration], options, count, "auto").carry_out(False).table
+            table = drive(EnsembleRun(model, GROUND, [self.duration], options, count), progress=False).table
         return np.array([[table.get(name + kind, [0.0])[-1] for name in named] for kind in ("", "_stderr")])
 
     def detected(self, means: np.ndarray, false_positive: float, false_negative: float) -> np.ndarray:

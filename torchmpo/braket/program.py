@@ -116,7 +116,7 @@ def _plain(source: Any) -> dict[str, Any]:
     source = source.dict(by_alias=True) if hasattr(source, "dict") else source
     if isinstance(source, str | bytes):
         try:
-            source = json.loads(source)
+            source = json.loads(source.removeprefix("\ufeff") if isinstance(source, str) else source)
         except ValueError as error:
             raise InputError(f"The program is no valid JSON: {error}.") from None
     if not isinstance(source, dict):

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,10 +10,12 @@ import numpy as np
 from torchmpo import limits
 from torchmpo.braket.groups import Group, solved, split
 from torchmpo.braket.program import GROUND, Program
-from torchmpo.errors import AccuracyWarning, integer
+from torchmpo.driver import drive
+from torchmpo.errors import integer
 from torchmpo.machine.processes import current_group
 from torchmpo.model.noise import AtomNoise
 from torchmpo.options import RunOptions
+from torchmpo.runs.findings import warn
 from torchmpo.runs.result import Result
 from torchmpo.runs.verdict import Verdict
 from torchmpo.state.shots import sample
@@ -72,7 +73,7 @@ def _state_of(group: Group, duration: float, noise: AtomNoise, kets: int, seed: 
     if not favours_kets(model, jumps):
         return solved(model, [duration], options)
     count = max(8, math.ceil(-kets * math.expm1(-jumps)))
-    return _run(model, duration, count, seed, options).carry_out(options["progress"])
+    return drive(_run(model, duration, count, seed, options), progress=options["progress"])
 
 
 def _of_draws(
@@ -88,27 +89,26 @@ def _of_draws(
     def drawn(index: int, random: np.random.Generator) -> Any:
         return noise.draw(group.model, random, shared[index // kets])
 
-    run, each = _run(drawn, duration, len(shared) * kets, seed, options), math.ceil(shots / len(shared))
-    result = run.carry_out(options["progress"], shots=each * copies // kets)
+    run = _run(drawn, duration, len(shared) * kets, seed, options, math.ceil(shots / len(shared)) * copies // kets)
+    result = drive(run, progress=options["progress"])
     members = [(index, levels) for chunk in run.chunks for index, levels in enumerate(chunk["shots"], chunk["first"])]
     members.sort(key=lambda member: member[0])
     # A time limit may leave fewer members than were due. They then take turns, and the verdict says so.
     shot, copy = np.indices((shots, copies))
     owner = (shot % len(shared) * kets + copy % kets) % len(members)
     levels = np.array([each for _, each in members])[owner, shot // len(shared) * (copies // kets) + copy // kets]
-    present = np.array([noise.present(atoms, run.source.stream(index)) for index, _ in members])
+    present = np.array([noise.present(atoms, run.source.draws.stream(index)) for index, _ in members])
     return result, levels, present[owner]
 
 
-def _run(model: Any, duration: float, count: int, seed: int, options: dict[str, Any]) -> EnsembleRun:
+def _run(model: Any, duration: float, count: int, seed: int, options: dict[str, Any], shots: int = 0) -> EnsembleRun:
     given = {name: each for name, each in options.items() if name != "progress"}
-    return EnsembleRun(model, GROUND, [duration], RunOptions.of(**given, seed=seed, t_start=0.0), count, "auto")
+    return EnsembleRun(model, GROUND, [duration], RunOptions.of(**given, seed=seed, t_start=0.0), count, shots=shots)
 
 
 def _verdict(results: list[Result], dropped: float) -> Verdict:
     """Return the worst group's verdict, with the error of the couplings that were dropped, and give its warnings."""
     verdicts = [each.verdict for each in results] or [Verdict(0.0, 0.0, 0.0, 0.0, ())]
     worst = max(verdicts, key=lambda each: (not each.trusted, each.error_estimate))
-    for message in worst.warnings if current_group().rank == 0 else ():
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    warn(worst.findings if current_group().rank == 0 else (), stacklevel=4)
     return replace(worst, error_estimate=worst.error_estimate + dropped)

@@ -8,8 +8,11 @@ import numpy as np
 
 from torchmpo import plots
 from torchmpo.files import storage
+from torchmpo.files.tables import rows_of
+from torchmpo.runs.findings import message
 from torchmpo.runs.measurements import is_local_observable
 from torchmpo.runs.result import Result
+from torchmpo.runs.table import flat
 
 Point = dict[str, Any]
 PLOTTED = ("mx", "my", "mz", "cxx_1", "cyy_1", "czz_1", "szz_0", "szz_2pi/L", "szz_pi")
@@ -32,15 +35,12 @@ def difference(first: Result, second: Result) -> float:
 def report(done: list[tuple[Point, Result]], path: Path) -> None:
     """Write the table and the plot of the points that are done, and print how far their curves differ."""
     keys, steady = list(done[0][0]), all(result.converged is not None for _, result in done)
-    tables = [
-        {name for name, column in result.table.items() if column.ndim == 1 and column.dtype == float}
-        for _, result in done
-    ]
-    columns = [name for name in done[0][1].table if all(name in table for table in tables)]
+    is_complex = {name for _, result in done for name, column in result.table.items() if np.iscomplexobj(column)}
+    rows = [[flat(row, is_complex) for row in rows_of(result.table)[-1 if steady else 0 :]] for _, result in done]
+    columns = [name for name in rows[0][0] if all(name in each[0] for each in rows)]
     lines: list[list[Any]] = [[*keys, *columns, "trusted"]]
-    for point, result in done:
-        rows = np.column_stack([result[name] for name in columns])[-1 if steady else 0 :]
-        lines += [[*point.values(), *row, int(result.verdict.trusted)] for row in rows.tolist()]
+    for (point, result), own in zip(done, rows, strict=True):
+        lines += [[*point.values(), *(row[name] for name in columns), int(result.verdict.trusted)] for row in own]
     storage.write_whole(path / "sweep.csv", storage.csv_lines(lines))
     plotted = [name for name in PLOTTED if name in columns]
     series: dict[str, tuple[Any, Any]] = {label(point): (result.times, result.table) for point, result in done}
@@ -63,5 +63,5 @@ def report(done: list[tuple[Point, Result]], path: Path) -> None:
         print(f"{label(point):{width}}  {previous:>13}  {last:>11}  {result.verdict.error_estimate:15.1e}")
     print(f"Table: {path / 'sweep.csv'}\nPlot:  {path / 'sweep.png'}")
     for point, result in done:
-        for message in result.verdict.warnings:
-            print(f"warning: {label(point)}: {message}", file=sys.stderr)
+        if doubt := message(result.verdict.findings):
+            print(f"warning: {label(point)}: {doubt}", file=sys.stderr)

@@ -7,16 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from torchmpo.api import load
-from torchmpo.driver import announcement, assemble, drive, read_checkpoint
+from torchmpo.driver import Place, drive, read_checkpoint
 from torchmpo.errors import InputError
 from torchmpo.files import runfile, storage
 from torchmpo.files.lock import claimed
+from torchmpo.files.run_folder import RunFolder
 from torchmpo.files.runfile import Config
 from torchmpo.machine.processes import current_group
+from torchmpo.runs.findings import message
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
 from torchmpo.runs.timing import regular_times, search_times
 from torchmpo.state.shots import bases_of, sample
+from torchmpo.unravelling.folder import EnsembleFolder
 from torchmpo.unravelling.run import EnsembleRun
 
 
@@ -36,18 +39,8 @@ def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Any:
     if "run" in initial and (checkpoint is None or options.accuracy is not None or count is not None):
         start = load(initial["run"]).state
     if count is not None:
-        if checkpoint is not None and "ensemble" not in checkpoint:
-            raise InputError("Cannot resume a run of evolve with trajectories. Start a new run.")
-        return EnsembleRun(
-            model,
-            start,
-            times,
-            options,
-            None if count == "auto" else count,
-            unravelling,
-            checkpoint and checkpoint["ensemble"],
-        )
-    return assemble(model, start, times, options, checkpoint)
+        return EnsembleRun(model, start, times, options, None if count == "auto" else count, unravelling, checkpoint)
+    return Run(model, start, times, options, checkpoint)
 
 
 def describe(run: Run | EnsembleRun) -> str:
@@ -55,7 +48,7 @@ def describe(run: Run | EnsembleRun) -> str:
     if isinstance(run, EnsembleRun):
         return run.describe()
     settings = ", ".join(f"{key} = {value}" for key, value in run.settings().items() if value is not None)
-    return f"{run.model}\n{len(run.simulation.times)} rows; {settings}\n{announcement(run)}"
+    return f"{run.model}\n{len(run.simulation.times)} rows; {settings}\n{run.announcement()}"
 
 
 def run(config: Config, path: Path) -> Result:
@@ -77,18 +70,14 @@ def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
                 f"Cannot resume with another {key}: one table would hold two different problems. "
                 "To go on from this state, start a new run with initial.run set to this folder."
             )
-        checkpoint = read_checkpoint(path)
+        checkpoint = read_checkpoint(path, EnsembleFolder)
         return _carried_out(run_of(config, checkpoint), config, path, checkpoint)
 
 
 def _carried_out(run: Run | EnsembleRun, config: Config, path: Path, earlier: dict[str, Any] | None = None) -> Result:
     output = config["output"]
-    folder = {"path": path, "earlier": earlier, "config": config} | {
-        key: output[key] for key in runfile.FOLDER_KEYS if key in output
-    }
-    result = (
-        run.carry_out(True, path, config) if isinstance(run, EnsembleRun) else drive(run, progress=True, folder=folder)
-    )
+    place = Place(path, EnsembleFolder if isinstance(run, EnsembleRun) else RunFolder, earlier, config)
+    result = drive(run, progress=True, place=place)
     if output.get("shots") and current_group().rank == 0:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -110,5 +99,5 @@ def report(result: Result, path: Path) -> None:
     if current_group().rank == 0:
         result.plot(path / "observables.png")
         print(f"{result}\nTable: {path / 'observables.csv'}\nPlot:  {path / 'observables.png'}")
-        for message in result.verdict.warnings:
-            print(f"warning: {message}", file=sys.stderr)
+        if doubt := message(result.verdict.findings):
+            print(f"warning: {doubt}", file=sys.stderr)

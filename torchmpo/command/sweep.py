@@ -60,7 +60,7 @@ def check(config: Config, points: list[Point]) -> list[Planned]:
             run = single.run_of(settings)
             state, sampled = None, True
             if isinstance(run, Run):
-                state, sampled = run.simulation.state, bool(run.simulation.optimizer.method.samples)
+                state, sampled = run.simulation.state, bool(run.simulation.solver.method.samples)
             keys = [key for key in point if tidy(key) in ("evolve.samples", "evolve.seed")]
             if keys and not sampled:
                 raise InputError(f"Contraction ignores {keys[0]}. Add --set evolve.estimator=monte-carlo.")

@@ -45,7 +45,7 @@ class Probe:
         # On a long ring one estimate costs as much as a step, so after the first few it comes half as often.
         if self._calls % (2 * EVERY if canonical and self._calls > 2 * EVERY else EVERY) != 1:
             return self._residual
-        memory = 0 if generator.cell == generator.sites else None
+        memory = 0 if generator.is_open else None
         if canonical is not None and memory is None:
             generator = _stand_in(canonical(), generator)
             memory = SHORTEST // 2

@@ -10,6 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmpo.saving import saved
 from torchmpo.state.transfer import identity
 
 RESERVE = 0.1  # the squared norm that damping leaves to an idle bond state, so that it can be used later
@@ -27,6 +28,7 @@ class Regularisation:
     damping: float = 0.0
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class Motion:
     """A solution v of the equations of motion. Norms are those of the metric, per √site.

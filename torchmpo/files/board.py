@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from torchmpo import plots
+from torchmpo.runs.measurements import DIAGNOSTICS
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import flat
 from torchmpo.state.observables import structure_factor
-
-DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 
 
 def time_unit(times: list[float], t_start: float) -> float:
@@ -68,7 +67,7 @@ class Board:
             "correlator": ("$d$", "$C^{zz}_d$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
             "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], factors),
         }
-        time = self._simulation.optimizer.time
+        time = self._simulation.solver.time
         for name, (xlabel, ylabel, x, y) in curves.items():
             figure, ((axis,),) = plots.panels(1, 1)
             axis.plot(x, y, "o-")

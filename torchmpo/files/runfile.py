@@ -21,7 +21,6 @@ PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
 PLACE_KEYS = ("sites", "offsets", "profile")
 TIME_KEYS = ("t_end", "save_every")
 TRAJECTORY_KEYS = ("trajectories", "unravelling")
-FOLDER_KEYS = ("tensorboard", "checkpoint_every")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "vectors", "basis", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
@@ -44,7 +43,15 @@ KEYS = {
         *TRAJECTORY_KEYS,
         *OPTION_KEYS,
     ),
-    "output": (*FOLDER_KEYS, "observables", "shots", "shots_basis", "shots_basis_is", "shots_seed"),
+    "output": (
+        "tensorboard",
+        "checkpoint_every",
+        "observables",
+        "shots",
+        "shots_basis",
+        "shots_basis_is",
+        "shots_seed",
+    ),
 }
 LISTS = ("hamiltonian", "jump", "gate")
 PHYSICS = ("lattice", "hamiltonian", "jump", "gate", "initial")

@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import pickle
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from torchmpo.errors import InputError
-from torchmpo.files.migrations import to_format_3
+from torchmpo.migrations import FORMAT_VERSION, migrated
 
-FORMAT_VERSION = 3
 CHECKPOINTS = ("checkpoint.pt", "checkpoint.previous.pt")
+FORMULA = re.compile(
+    r"'*(\s*[=@]|\s*[-+].*[(|!])", re.DOTALL
+)  # text that a spreadsheet would evaluate, or that escaped
 log = logging.getLogger("torchmpo")
 
 
@@ -51,16 +54,21 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
-    """Return the rows as CSV. Floats keep all their digits."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+    """Return the rows as CSV. Floats keep all their digits. An apostrophe keeps text from being read as a formula."""
+    lines = []
+    for row in rows:
+        text = io.StringIO()  # the writer quotes a carriage return only if its own lines end with one
+        csv.writer(text).writerow(f"'{each}" if isinstance(each, str) and FORMULA.match(each) else each for each in row)
+        lines.append(text.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines).encode()
 
 
 def read_table(path: Path) -> dict[str, np.ndarray]:
     """Return the columns of a numeric CSV file. A last line that a crash cut short is left out."""
     try:
-        header, *rows = csv.reader(path.read_text("utf-8-sig").split("\n")[:-1])
+        text = path.read_bytes().decode("utf-8-sig")
+        header, *rows = csv.reader(io.StringIO(text[: max(text.rfind("\n"), text.rfind("\r")) + 1], newline=""))
+        header = [each.removeprefix("'") if FORMULA.match(each) else each for each in header]
         return dict(zip(header, np.array(rows, dtype=float).reshape(-1, len(header)).T, strict=True))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the table {path}: {error}") from None
@@ -114,7 +122,7 @@ def current_format(content: dict[str, Any], path: Path | str) -> dict[str, Any]:
         raise InputError(
             f"{path} has the format {content['format_version']}, from a newer torchmpo. Upgrade to read it."
         )
-    return to_format_3(content) if content["format_version"] < 3 else content
+    return migrated(content)
 
 
 def plain(value: Any) -> Any:

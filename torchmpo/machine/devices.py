@@ -125,12 +125,18 @@ def _without_autocast() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    cuda, cpu = (getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn"))
-    before, cuda.fp32_precision, cpu.fp32_precision = (cuda.fp32_precision, cpu.fp32_precision), "ieee", "ieee"
+    """PyTorch reports an inherited setting as if it were the product's own. Only "none" inherits again."""
+    products = [getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")]
+    reduced = [(each, each.fp32_precision) for each in products if each.fp32_precision not in ("ieee", "none")]
+    for each, _ in reduced:
+        each.fp32_precision = "ieee"
     try:
         yield
     finally:
-        cuda.fp32_precision, cpu.fp32_precision = before
+        for each, before in reduced:
+            each.fp32_precision = "none"
+            if each.fp32_precision != before:
+                each.fp32_precision = before
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from typing import Any
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchmpo.errors import EvolutionError, InputError
+from torchmpo.errors import EvolutionError, InputError, Interrupted, OutOfTime
 
 
 class Group:
@@ -33,15 +33,15 @@ class Group:
         return [value]
 
     def on_root(self, action: Callable[[], Any]) -> Any:
-        """Run `action` on rank 0. Every process gets its result, or its refusal."""
+        """Run `action` on rank 0. Every process gets its result, or the reason why it stopped."""
         outcome = None
         if self.rank == 0:
             try:
                 outcome = action()
-            except (InputError, EvolutionError, OSError) as error:
+            except (InputError, EvolutionError, OSError, OutOfTime, Interrupted) as error:
                 outcome = error
         outcome = self.share(outcome)
-        if isinstance(outcome, Exception):
+        if isinstance(outcome, BaseException):
             raise outcome
         return outcome
 

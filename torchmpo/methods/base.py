@@ -1,162 +1,197 @@
-"""What a run asks of a method, and what a step reports."""
+"""What a run asks of a method."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, replace
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchmpo import limits
 from torchmpo.errors import InputError
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction.estimator import Contraction
-from torchmpo.methods.starts import Start, given_state, is_own_mpo, starting_state
+from torchmpo.machine.memory import free_memory, require_memory
+from torchmpo.machine.processes import current_group
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
-from torchmpo.options import Numerics, RunOptions, Stepping
+from torchmpo.options import Numerics, Stepping, default_weight
+from torchmpo.problem import Problem
+from torchmpo.saving import saved
 from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import Start, given_state, is_own_mpo, starting_state
+from torchmpo.stepping.stepper import StepOptions, Stepper
 
-FIRST_BOND, SMALL_FIRST_BOND = 16, 6  # of a convergence study; the second for rings and long chains
+FIRST_BOND, SMALL_FIRST_BOND = 16, 6  # of a search; the second for rings and long chains
 EXACT_BOND = 64  # a system that this holds whole starts there
+TOLERANCE, TIGHTEST = 2e-6, 1e-13
+WEIGHT, CENTRING = 0.8, 0.7  # the weight is relative to that of Runge-Kutta, whose metric is not centred
 
 
-@dataclass(frozen=True)
-class StepReport:
-    """One accepted step. Norms are those of the weighted metric, relative to ρ and per √site.
+@saved
+class Probed(NamedTuple):
+    """A setting whose error no run can estimate by itself, so that it is measured against a `coarser` value.
 
-    `step_error` is the integrator's estimate; `residual` is ‖Lρ − ρ̇‖, the part of the motion that the bond
-    dimension cannot follow; `noise` is the sampling error of ρ̇; `rho_dot_squared` is |Lρ|²/N, which vanishes in a
-    steady state; `trace_drift` is the change of log(tr ρ)/N that renormalising undid. `estimator` holds that
-    part's own figures, such as the acceptance.
-
-    >>> import torchmpo as tm
-    >>> up = tm.PeriodicMPO.product_state(tm.Chain(2), "+z", bond_dim=1)
-    >>> tm.TDVP(up, tm.Lindbladian(tm.Chain(2)).add_jump("-"), step=0.1).step().step_size
-    0.1
+    It begins at `first`, and rises by `step`. Each step leaves the share `ratio` of its error.
     """
 
-    time: float
-    step_size: float
-    step_error: float
-    residual: float
-    noise: float
-    rho_dot_squared: float
-    trace_drift: float
-    rejected: int
-    evaluations: int
-    estimator: dict[str, float]
+    name: str
+    first: int
+    step: int
+    coarser: int | None
+    ratio: float
 
 
-class StepErrors(NamedTuple):
-    """What one step may have done to an observable, by cause, and the rate at which the model forgets it."""
-
-    projection: float
-    noise: float
-    stepping: float
-    relaxation_rate: float
-
-
-class Problem(NamedTuple):
-    """What a method is chosen for. `start` is as the user gave it, and `duration` is the time to be covered."""
-
-    model: Lindbladian
-    start: Any
-    options: RunOptions
-    duration: float
-
-
-class Resolution(NamedTuple):
-    """The settings that a convergence study refines. Only a helix has a `width`."""
-
-    bond_dim: int
-    tolerance: float
-    width: int | None = None
-
-
+@saved
 class Bounds(NamedTuple):
-    """The bond dimensions of a convergence study: its first, the least allowed, and that which holds any state.
+    """The settings that a search refines, beside the tolerance. One is a size, called `name`, and one may be `probed`.
 
-    `width` is the first width, and `width_step` the way to the next; 0 if it cannot change. `narrower` is the width
-    one step below the first, if the model fits that.
+    The size begins at `first`, may not be below `smallest`, and at `largest` holds any state.
     """
 
     first: int
     smallest: int
     largest: int
-    width: int | None = None
-    width_step: int = 0
-    narrower: int | None = None
+    name: str = "bond_dim"
+    probed: Probed | None = None
 
 
-class Method(ABC):
-    """Advances one state under one model. `options` are those in force, and `choice` says how it works.
+class Method(Stepper):
+    """A model, compiled for states of one shape. It steps a carry, and turns that into a `State` and back.
 
-    The class methods say how a run begins. `terms` and `timeline` are the compiled model.
+    The class methods say how a run begins. `options` are those in force, and `choice` says how the method works.
     """
 
     name: str
-    options: Stepping
     choice: str
     terms: CompiledTerms
-    timeline: Timeline
     estimator: Estimator = Contraction()
     forms: tuple[type[State], ...] = (PeriodicMPO,)  # of the states that it advances
     is_exact = False  # apart from its steps
     is_shared = False  # among the ranks; otherwise rank 0 steps alone
-    is_outgrown = False  # by its state, so that another method should begin again
     has_shortcuts = False  # to a steady state
     samples = 0  # over all processes
     operations = 0.0  # of one stage, where that can be told before it is taken
 
-    @abstractmethod
     def __init__(
         self, state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
     ) -> None:
-        """Get ready to advance `state` over the times `span`. `given` is the user's own estimator."""
+        """Get ready for states like `state`, over the times `span`. `given` is the user's own estimator."""
+        self.model, self.numerics, self.span, self.estimator = model, numerics, span, given or self.estimator
+        self.lattice, self.bond_dim, self.device = state.lattice, state.bond_dim, state.device
+        self.stepping = step_options(numerics, state.bond_dim, model.local_dim)
+        if not self.is_weighted():
+            self.stepping = replace(self.stepping, weight=1.0, centring=0.0)
+        self.options = replace(
+            numerics.stepping,
+            weight=self.stepping.weight if self.is_weighted() else None,
+            tolerance=None if self.stepping.step else self.stepping.tolerance,
+        )
+        self.compile(state)
+        self._require_few_steps()
+        self._require_room()
+
+    def compile(self, state: Any) -> None:
+        """Set `terms`, `timeline` and `frequencies`, and whatever else all steps share."""
+        self.terms = CompiledTerms(self.model, state.unit_cell)
+        self.timeline, self.frequencies = Timeline(self.model, self.terms.coefficients), self.terms.frequencies()
+
+    @abstractmethod
+    def init(self, state: Any) -> Any:
+        """Return the carry of a state."""
+
+    @abstractmethod
+    def state(self, carry: Any) -> Any:
+        """Return a new `State`, such that no change to it reaches the carry."""
+
+    def restarted(self, carry: Any, state: Any) -> Any:
+        """Return the carry of a state that takes the place of another, as after a gate."""
+        return self.init(state)
+
+    def apply(self, carry: Any, gates: Sequence[Gate]) -> tuple[Any, float]:
+        state = self.state(carry)
+        lost = sum(state.apply_gate(gate) for gate in gates)
+        return self.restarted(carry, state), lost
 
     @classmethod
-    def start(cls, problem: Problem, bond_dim: int | None, unit_cell: int | None, width: int | None) -> Start:
-        """Return a new state for the problem's start."""
-        return starting_state(problem.model, problem.start, bond_dim, unit_cell)
+    def is_weighted(cls) -> bool:
+        """Say whether the state is an MPO, with the weighted metric."""
+        return PeriodicMPO in cls.forms
+
+    @classmethod
+    def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
+        """Return a new state for the problem's start, at these values of the settings that `bounds` names."""
+        return starting_state(problem.model, problem.start, size, unit_cell)
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
-        """Return where a convergence study begins and ends."""
+        """Return the settings that a search for an accuracy refines."""
         return mpo_bounds(problem, SMALL_FIRST_BOND)
 
     @classmethod
     def tuned(cls, stepping: Stepping, tolerance: float) -> Stepping:
-        """Return the options for the tolerance of a convergence study, keeping what the user has set."""
+        """Return the options for the tolerance of a search, keeping what the user has set."""
         return stepping if stepping.tolerance or stepping.step else replace(stepping, tolerance=tolerance)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, carry: Any) -> dict[str, Any]:
         """Return the options as they were resolved."""
         return asdict(self.options)
 
-    @abstractmethod
-    def step(self, time: float, target: float, horizon: float) -> StepReport:
-        """Take one step towards `target`, and write the result into the state. `horizon` is the run's length."""
-
-    @abstractmethod
-    def errors(self, report: StepReport) -> StepErrors:
-        """Turn the norms of the last step into errors of observables."""
-
-    @abstractmethod
-    def memory(self, time: float) -> float:
+    def memory(self) -> float:
         """Estimate the bytes that a step needs on each process."""
+        return 0.0
 
-    @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
-        """Return what a resumed run needs, as tensors and plain values."""
-
-    @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore what `state_dict` returned."""
+    def is_outgrown(self, carry: Any) -> bool:
+        """Say whether a ring has become a case for the finite MPO."""
+        return False
 
     def free_parameters(self) -> int:
         """Return the number of parameters that the samples must determine."""
         return 0
+
+    def relaxation_rate(self, values: np.ndarray) -> float:
+        return self.terms.relaxation_rate(values)
+
+    def _require_few_steps(self) -> None:
+        """Refuse a run that could never end, as after a slip in the units."""
+        (time, t_end), options = self.span, self.options
+        phase = 1 if self.embedded_order else 10  # that a step can turn
+        natural = phase / (self.frequency_from(time) or 1e-300)
+        longest = min(options.step or math.inf, options.max_step or math.inf, natural)
+        if math.isfinite(t_end) and not t_end - time <= limits.STEPS * longest:
+            raise InputError(
+                f"With steps of about {longest:.1e}, t_end = {t_end:g} is beyond the limit of {limits.STEPS:.0e} "
+                "steps. Check that strengths and times are in the same unit."
+            )
+
+    def _require_room(self) -> None:
+        what = f"The method {self.name!r} at bond_dim = {self.bond_dim} on {self.lattice}"
+        require_memory(self.memory(), what, "Lower bond_dim.", current_group().share(free_memory(self.device)))
+
+
+def step_options(numerics: Numerics, bond_dim: int, local_dim: int) -> StepOptions:
+    """Fill in the defaults for an MPO. A weight of 1 asks for the Hilbert-Schmidt norm, which is not centred."""
+    stepping = numerics.stepping
+    weight = stepping.weight or WEIGHT * default_weight(local_dim)
+    return StepOptions(
+        bond_dim=bond_dim,
+        tolerance=max(stepping.tolerance or TOLERANCE, TIGHTEST),
+        weight=weight,
+        centring=CENTRING * (weight < 1),
+        step=stepping.step,
+        max_step=stepping.max_step,
+        compiled=numerics.sampling.compiled,
+    )
+
+
+def error_gain(weight: float, local_dim: int) -> float:
+    """Return the factor that makes up for a weight other than the default: the residual goes as its third power."""
+    relative = weight / (WEIGHT * default_weight(local_dim))
+    return relative ** (-3 if relative < 1 else -1)
 
 
 def mpo_bounds(problem: Problem, first: int) -> Bounds:
@@ -165,13 +200,3 @@ def mpo_bounds(problem: Problem, first: int) -> Bounds:
     largest = model.local_dim ** (2 * min(model.lattice.sites // 2, 10))
     given = given_state(model, problem.start).bond_dim
     return Bounds(max(first, min(given, EXACT_BOND)), given if own else 1, largest)
-
-
-def require_few_steps(options: Stepping, rate: float, time: float, t_end: float) -> None:
-    """Refuse a run that could never end, as after a slip in the units."""
-    longest = min(options.step or math.inf, options.max_step or math.inf, 1 / (rate or 1e-300))
-    if math.isfinite(t_end) and not t_end - time <= limits.STEPS * longest:
-        raise InputError(
-            f"With steps of about {longest:.1e}, t_end = {t_end:g} is beyond the limit of {limits.STEPS:.0e} "
-            "steps. Check that strengths and times are in the same unit."
-        )

@@ -1,40 +1,47 @@
 """Which method a run takes, and why."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 
 from torchmpo import limits
-from torchmpo.errors import InputError, TooLarge
+from torchmpo.errors import InputError, TooLarge, unknown
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.contraction.estimator import Contraction
 from torchmpo.estimators.selection import select
 from torchmpo.machine.devices import choose_device
-from torchmpo.methods.base import Method, Problem
+from torchmpo.methods.base import Method
 from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
 from torchmpo.methods.kets.vector import WholeVector, entries_per_amplitude
 from torchmpo.methods.runge_kutta.stepper import RungeKutta
 from torchmpo.methods.splitting import Splitting
-from torchmpo.methods.starts import is_own_mpo, is_pure, start_period
 from torchmpo.model.generators import Generators
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import ESTIMATORS, Numerics
+from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.dense import DenseMatrix
+from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.lazy import LazyMPO, compact_form
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import is_own_mpo, is_pure, start_period
 
 BY_NAME: dict[str, type[Method]] = {
     "monte-carlo": RungeKutta,
     "contraction": RungeKutta,
-    **{each.name: each for each in (Splitting, Infinite, KetSplitting, WholeVector, WholeMatrix)},
+    "splitting": Splitting,
+    "infinite": Infinite,
+    "ket": KetSplitting,
+    "vector": WholeVector,
+    "dense": WholeMatrix,
 }
 FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finite MPO or a ket
-DEAREST_STAGE, DEAREST_GIVEN_STAGE = 1e9, 1e11  # operations of Runge-Kutta on a ring: for an accuracy, and at a given χ
+DEAREST_GIVEN_STAGE = 1e11  # operations of Runge-Kutta on a ring, at a given χ
 OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond dimension, up to this
 USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
 VECTOR_BREAK_EVEN, MATRIX_BREAK_EVEN = 32, 0.5  # entries of the whole state that cost as much as one χ³ of a sweep
@@ -48,10 +55,33 @@ class Plan(NamedTuple):
     unit_cell: int | None = None
 
 
+def named(numerics: Numerics) -> type[Method]:
+    """Return the method that the options name."""
+    if numerics.method not in BY_NAME:
+        raise unknown("method", numerics.method, ["auto", *BY_NAME])
+    if numerics.stepping.weight is not None and not BY_NAME[numerics.method].is_weighted():
+        raise InputError(f"weight belongs to the metric of an MPO, and method = {numerics.method!r} would ignore it.")
+    return BY_NAME[numerics.method]
+
+
+def unused_samples(numerics: Numerics, method: str) -> str | None:
+    """Say if `samples` has had no effect. It is no error, so that one set of options serves both estimators."""
+    message = f"samples is not used: method = {method!r} draws none. To sample, give estimator = 'monte-carlo'."
+    return message if numerics.sampling.samples and method != "monte-carlo" else None
+
+
+def warn_if_unsampled(numerics: Numerics, method: str, stacklevel: int) -> None:
+    """Warn of `unused_samples`. `stacklevel` is as if the caller had warned."""
+    if message := unused_samples(numerics, method):
+        warnings.warn(message, stacklevel=stacklevel + 1)
+
+
 def choose(problem: Problem) -> Plan:
     """Return the method that the options name, or else the one that should reach the answer first."""
     model, options = problem.model, problem.options
     numerics, cell = options.numerics, options.unit_cell
+    if numerics.method != "auto":
+        named(numerics)
     if options.accuracy is not None and numerics.estimator == "monte-carlo":
         raise InputError("Monte Carlo needs bond_dim: an accuracy is reached by contraction only.")
     if not model.lattice.is_finite:
@@ -83,8 +113,10 @@ def choose(problem: Problem) -> Plan:
 def keeps_bond_dim(model: Lindbladian, start: Any) -> bool:
     """Say whether a run goes on at the start's own bond dimension, if it is given neither one nor an accuracy."""
     is_compact = isinstance(start, LazyMPO) and start.compact is not None
-    return isinstance(start, State) and (
-        not is_compact or _is_dense(start) or (model.is_closed and is_pure(model, start))
+    return (
+        isinstance(start, State)
+        and not isinstance(start, Ensemble)
+        and (not is_compact or _is_dense(start) or (model.is_closed and is_pure(model, start)))
     )
 
 
@@ -94,10 +126,11 @@ def resumed(problem: Problem, state: State, settings: dict[str, Any], bond_dim: 
     numerics, cell = options.numerics, state.unit_cell
     if numerics.method != "auto":
         name = numerics.method
+        named(numerics)
     elif isinstance(state, PeriodicMPO) and (numerics.names_an_mpo or bond_dim != state.bond_dim):
-        is_kept = name in ESTIMATORS and cell == state.lattice.sites and not numerics.names_an_mpo
+        is_kept = name in ESTIMATORS and state.is_open and not numerics.names_an_mpo
         changed = replace(options, unit_cell=cell, bond_dim=bond_dim)
-        name = name if is_kept or name == "infinite" else choose(problem._replace(start=state, options=changed)).method
+        name = name if is_kept or name == "infinite" else choose(replace(problem, start=state, options=changed)).method
     if not isinstance(state, BY_NAME[name].forms):
         raise InputError(f"Cannot resume {state.form} by method = {name!r}. Start a new run from this one's state.")
     return Plan(name, settings.get("reason", "as in the saved run") if name == settings["method"] else "as asked", cell)
@@ -119,14 +152,15 @@ def can_open(problem: Problem) -> bool:
     return is_allowed and problem.start is not None and problem.model.lattice.is_finite
 
 
-def opened(problem: Problem, plan: Plan, method: Method, bond_dim: int, is_slow: bool) -> tuple[Plan, int] | None:
+def opened(problem: Problem, plan: Plan, method: Method, carry: Any, is_slow: bool) -> tuple[Plan, int] | None:
     """Return the plan and bond dimension of a finite MPO, if a ring under way should give up for one.
 
     `is_slow` says that evolution would take too long to reach the steady state.
     """
-    options = problem.options
-    is_dear = options.accuracy is not None and (method.is_outgrown or method.operations > DEAREST_STAGE)
-    if not (is_slow or is_dear) or plan.method not in (*ESTIMATORS, "infinite") or not can_open(problem):
+    options, bond_dim = problem.options, method.bond_dim
+    if plan.method not in (*ESTIMATORS, "infinite") or not can_open(problem):
+        return None
+    if not (is_slow or (options.accuracy is not None and method.is_outgrown(carry))):
         return None
     larger = min(bond_dim**2, OPENED_BOND) if options.accuracy is None else min(2 * bond_dim, options.bond_dim or 2**30)
     reason = "which has short cuts to a steady state" if is_slow else "since correlations reach round the ring"
@@ -151,17 +185,16 @@ def whole_state_plan(problem: Problem, plan: Plan, bond_dim: int) -> Plan | None
 def method_for(state: State, numerics: Numerics, given: Estimator | None) -> type[Method]:
     """Return the method that advances a state which exists already."""
     if numerics.method != "auto":
-        method = BY_NAME[numerics.method]
+        method = named(numerics)
         if not isinstance(state, method.forms):
             raise InputError(f"method = {numerics.method!r} does not advance {state.form}. Use evolve, or drop method.")
         return method
     if not isinstance(state, PeriodicMPO):
-        for method in (each for each in BY_NAME.values() if isinstance(state, each.forms)):
-            return method
+        if isinstance(state, Infinite.forms):
+            return Infinite
         raise InputError(f"No method advances {state.form}.")
     splits = numerics.allows_splitting and (given is None or type(given) is Contraction)
-    is_finite = state.unit_cell == state.lattice.sites
-    return Splitting if numerics.stepping.integrator == "splitting" or (splits and is_finite) else RungeKutta
+    return Splitting if numerics.stepping.integrator == "splitting" or (splits and state.is_open) else RungeKutta
 
 
 def _named(problem: Problem) -> Plan:

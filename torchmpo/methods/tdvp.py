@@ -4,24 +4,26 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from torchmpo.errors import InputError, real
 from torchmpo.estimators.base import Estimator
-from torchmpo.machine.processes import current_group, independent, require_agreement
-from torchmpo.methods.base import Method, StepErrors, StepReport
-from torchmpo.methods.choice import method_for
-from torchmpo.model.fingerprint import fingerprint
+from torchmpo.machine.processes import current_group, require_agreement
+from torchmpo.methods.base import Method
+from torchmpo.methods.choice import method_for, warn_if_unsampled
+from torchmpo.methods.evolution import Evolution
+from torchmpo.migrations import FORMAT_VERSION, solver_in_format_4
+from torchmpo.model.events import Events
 from torchmpo.model.lindbladian import Lindbladian, current_model
-from torchmpo.model.timeline import Events
-from torchmpo.options import Numerics, Sampling
+from torchmpo.options import Numerics, RunOptions, Sampling
+from torchmpo.problem import Problem
+from torchmpo.state.lazy import LazyMPO
 from torchmpo.state.observables import require_same_system
+from torchmpo.stepping.solver import StepReport
 
-FORMAT_VERSION = 3
-COPIED = ("mpo", "model", "time", "t_end", "_begin", "_given", "_numerics")  # the rest follows from `state_dict`
 BOOKKEEPING = {"params", "name", "initial_lr"}  # keys of a parameter group that are no options
 
 
@@ -43,6 +45,9 @@ class TDVP(torch.optim.Optimizer):
     True
     """
 
+    _loaded: dict[str, Any] | None  # a `state_dict` that no step has followed yet
+    _written: Any  # the state that the module was last given
+
     def __init__(
         self,
         state: Any,
@@ -54,7 +59,8 @@ class TDVP(torch.optim.Optimizer):
         **options: Any,
     ) -> None:
         require_same_system(state, current_model(model))
-        getattr(state, "path", None)  # a ket that stands in for an MPO now becomes one
+        if isinstance(state, LazyMPO):
+            state.become_mpo()
         given = estimator if isinstance(estimator, Estimator) else None
         if isinstance(estimator, Numerics):
             numerics = estimator
@@ -62,15 +68,41 @@ class TDVP(torch.optim.Optimizer):
             numerics = Numerics.of({**options, "estimator": given.name if given else estimator})
         if given and numerics.sampling != Sampling():
             raise InputError("Give the sampling options to MonteCarlo(...), or the estimator by name with a preset.")
-        self.mpo, self.model, self.group = state, model, current_group()
-        self.time, self.t_end = real("time", time), real("t_end", t_end, infinite=True)
-        self.steps, self._begin, self._given, self._numerics = 0, min(self.time, 0.0), given, numerics
-        if self.group.size > 1:
-            require_agreement(self.group, self._problem())
-        model.check([self.time, *(corner for corner in model.corners if corner > self.time)])
-        self.events = Events(model, self.time, done=False)
-        self._take(self._method_for(numerics))
-        super().__init__(self._parameter_groups(), dict(self._announced))
+        span = real("time", time), real("t_end", t_end, infinite=True)
+        _require_agreement(state, model, numerics, given, span)
+        self._begin(state, model, numerics, given, span)
+        warn_if_unsampled(numerics, self.method.name, stacklevel=2)
+
+    @classmethod
+    def around(cls, solver: Evolution, state: Any) -> Self:
+        """Return the optimizer that takes a solver's steps, and keeps its state in the module `state`."""
+        optimizer = cls.__new__(cls)
+        optimizer._attach(solver, state, None)
+        return optimizer
+
+    @property
+    def time(self) -> float:
+        return self.solver.time
+
+    @time.setter
+    def time(self, time: float) -> None:
+        self.solver.point = self.solver.point._replace(time=time, passed=min(self.solver.point.passed, time))
+
+    @property
+    def t_end(self) -> float:
+        return self.solver.t_end
+
+    @t_end.setter
+    def t_end(self, t_end: float) -> None:
+        self.solver.t_end = t_end
+
+    @property
+    def steps(self) -> int:
+        return self.solver.steps
+
+    @property
+    def method(self) -> Method:
+        return self.solver.method
 
     def step(  # type: ignore[override]
         self, closure: Callable[[], Any] | None = None, *, until: float = math.inf
@@ -78,32 +110,30 @@ class TDVP(torch.optim.Optimizer):
         """Take one step, of the size that the tolerance allows, and not beyond the time `until`."""
         if closure is not None:
             closure()
-        target = min(until, self.t_end)
-        if not target > self.time:
+        if not (target := min(until, self.t_end)) > self.time:
             raise InputError(f"No step is left: the time is {self.time:g} and the step must end by {target:g}.")
         if any(each.dtype != torch.float64 for each in self.param_groups[0]["params"]):
             raise InputError("The state must stay in float64. For faster sampling set precision = 'single'.")
-        self.model.refresh()
         self._follow_edits()
-        horizon = self.t_end - self._begin if math.isfinite(self.t_end) else target - self.time
-        lost = self.apply_gates()
-        report, errors = self._on_all_ranks(self.time, self.events.stop_before(target), horizon)
-        self.time, self.steps = report.time, self.steps + 1
-        self.errors = errors._replace(projection=errors.projection + lost + self.apply_gates())
+        report = self.solver.advance(until)
+        self.errors, self._loaded = self.solver.errors, None
+        self.write_state()
         self.param_groups[0]["lr"] = self._announced["lr"] = report.step_size
         return report
 
     def apply_gates(self) -> float:
         """Apply the gates that are due now and have not acted yet. Returns about the error of their truncation."""
-        with torch.no_grad():
-            return sum((self.mpo.apply_gate(gate) for gate in self.events.due(self.time)), 0.0)
+        self._follow_edits()
+        lost = self.solver.apply_gates()
+        self.write_state()
+        return lost
 
-    def twin(self, state: Any, duration: float, time: float | None = None) -> "TDVP":
-        """Return an optimizer with the same method and model, for a state on which the present gates have acted."""
-        time = self.time if time is None else time
-        other = TDVP(state, self.model, self._numerics, time=time, t_end=time + duration)
-        other.events = Events(self.model, time, done=True)
-        return other
+    def write_state(self) -> None:
+        """Copy the solver's state into the module."""
+        if self._written is self.solver.state:
+            return
+        self._written = self.solver.state
+        self.mpo.load({"tensors": self._written.tensors.detach(), "path": getattr(self._written, "path", None)})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         # The base class wraps this for torch.compile, whose import takes longer than a small run.
@@ -111,8 +141,7 @@ class TDVP(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the time, step size, chains and random state, as `torch.load(weights_only=True)` can read them."""
-        own = {"format_version": FORMAT_VERSION, "time": self.time, "steps": self.steps, **self.method.state_dict()}
-        own["gates_done"] = self.events.passed >= self.time
+        own = {"format_version": FORMAT_VERSION, **(self._loaded or self.solver.state_dict())}
         return {"state": {}, "param_groups": [{**self.defaults, "params": [0]}], "tdvp": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -120,79 +149,82 @@ class TDVP(torch.optim.Optimizer):
         own = state_dict["tdvp"]
         if own["format_version"] > FORMAT_VERSION:
             raise InputError(f"This optimizer state has the format {own['format_version']}: upgrade torchmpo.")
-        self.time, self.steps = own["time"], own["steps"]
-        self.events = Events(self.model, self.time, own.get("gates_done", True))
-        self.method.load_state_dict(own)
+        self._loaded = own if own["format_version"] > 3 else solver_in_format_4(own)
+        self._recompile(self.method.numerics)
 
     def memory(self) -> float:
         """Estimate the bytes that a step needs on each process."""
-        return self.method.memory(self.time)
+        return self.method.memory()
 
     def __getstate__(self) -> dict[str, Any]:
         self._follow_edits()
-        return {name: getattr(self, name) for name in COPIED} | {"saved": self.state_dict()}
+        span = self.method.span[0], self.t_end
+        return {
+            "arguments": (self.mpo, self.model, self.method.numerics, self._given, span),
+            "saved": self.state_dict(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in COPIED}, group=current_group())
-        self._take(self._method_for(self._numerics))
-        super().__init__(self._parameter_groups(), dict(self._announced))
+        released = [state.get(name) for name in ("mpo", "model", "_numerics", "_given", "time", "t_end")]
+        self._begin(*state.get("arguments", (*released[:4], tuple(released[4:]))))
         self.load_state_dict(state["saved"])
 
-    def _method_for(self, numerics: Numerics) -> Method:
-        method = method_for(self.mpo, numerics, self._given)
-        return method(self.mpo, self.model, numerics, self._given, (self.time, self.t_end))
+    def _begin(
+        self, state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
+    ) -> None:
+        model.check([span[0], *(corner for corner in model.corners if corner > span[0])])
+        events = Events(model.gates)
+        events.require_few(*span)
+        method = method_for(state, numerics, given)(state, model, numerics, given, span)
+        self._attach(Evolution(method, state, events), state, given)
 
-    def _parameter_groups(self) -> list[dict[str, Any]]:
-        return [{"params": list(self.mpo.parameters()) if isinstance(self.mpo, torch.nn.Module) else []}]
+    def _attach(self, solver: Evolution, state: Any, given: Estimator | None) -> None:
+        self.solver, self.mpo, self.model, self.group = solver, state, solver.method.model, solver.group
+        self._given, self._loaded, self._written = given, None, None
+        self._announce()
+        super().__init__([{"params": list(state.parameters())}], dict(self._announced))
 
-    def _on_all_ranks(self, *span: float) -> tuple[StepReport, StepErrors]:
-        """Take the method's step. Unless the ranks share it, rank 0 takes it alone and hands the others its state."""
-
-        def step() -> tuple[StepReport, StepErrors]:
-            with torch.no_grad():
-                report = self.method.step(*span)
-            return report, self.method.errors(report)
-
-        def step_alone() -> tuple[Any, ...]:
-            with independent():
-                return step(), self.mpo.record(), self.method.is_outgrown
-
-        if self.method.is_shared or self.group.size == 1:
-            return step()
-        outcome, record, self.method.is_outgrown = self.group.on_root(step_alone)
-        if self.group.rank:
-            self.mpo.load(record)
-        return outcome
-
-    def _take(self, method: Method) -> None:
-        self.method = method
+    def _announce(self) -> None:
+        method, self._revision = self.method, self.model.revision
         self.estimator, self.options, self.choice = method.estimator, method.options, method.choice
         self._announced = asdict(self.options) | {"lr": 0.0}
+        self.write_state()
 
     def _follow_edits(self) -> None:
-        group = self.param_groups[0]
+        """Take over whatever the user has done to the options, the model or the module since the last step."""
+        group, own, written = self.param_groups[0], self.mpo.tensors.detach(), self._written.tensors.detach()
         edits = {key: group[key] for key in group.keys() - BOOKKEEPING if group[key] != self._announced.get(key)}
-        if not edits:
-            return
         if "lr" in edits:
             raise InputError("lr only reports the last step's size. Change step, max_step or tolerance instead.")
-        numerics = self._numerics.edited(edits)
-        method = self._method_for(numerics)
-        method.load_state_dict(self.method.state_dict())
-        self._numerics = numerics
-        self._take(method)
-        group.update(self._announced)
+        paths: list[Any] = [getattr(each, "path", None) for each in (self.mpo, self._written)]
+        is_alike = (own.shape, own.device) == (written.shape, written.device) and np.array_equal(*paths)
+        if edits or not is_alike or self.model.refresh().revision != self._revision:
+            self._recompile(self.method.numerics.edited(edits) if edits else self.method.numerics)
+        elif not own.equal(written):
+            if self._loaded:  # the module was loaded after the optimizer
+                self.solver.load_state_dict(self._loaded, self.mpo)
+            else:
+                self.solver.restart(self.mpo)
+            self.write_state()
+
+    def _recompile(self, numerics: Numerics) -> None:
+        solver, saved = self.solver, self._loaded or self.solver.state_dict()
+        if self.model.refresh().revision != self._revision:  # the carry holds parts of the old L
+            saved, solver.events = saved | {"options": None}, Events(self.model.gates)
+        span = self.method.span[0], self.t_end
+        solver.stepper = method_for(self.mpo, numerics, self._given)(self.mpo, self.model, numerics, self._given, span)
+        solver.load_state_dict(saved, self.mpo)
+        self._announce()
+        self.param_groups[0].update(self._announced)
         self.defaults.update(self._announced)
 
-    def _problem(self) -> dict[str, Any]:
-        """Return all that the ranks must have in common. Each may have a seed and a device of its own."""
-        end = self.t_end if math.isfinite(self.t_end) else self.time + 1
-        sampling = getattr(self._given, "options", self._numerics.sampling)
-        start = np.append(self.mpo.traced().site_marginals().cpu().numpy(), self.mpo.renyi2())
-        return {
-            "the times": (self.time, self.t_end),
-            **{f"the model's {name}": each for name, each in fingerprint(self.model, end, self.time).items()},
-            "the start": start,
-            "bond_dim": self.mpo.bond_dim,
-            "the options": replace(self._numerics, sampling=replace(sampling, seed=None)),
-        }
+
+def _require_agreement(
+    state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
+) -> None:
+    """Refuse ranks that have different problems. Each may have a seed and a device of its own."""
+    if (group := current_group()).size > 1:
+        end = span[1] if math.isfinite(span[1]) else span[0] + 1
+        sampling = replace(getattr(given, "options", numerics.sampling), seed=None)
+        options = RunOptions(replace(numerics, sampling=sampling), state.bond_dim, t_start=span[0])
+        require_agreement(group, Problem(model, state, [span[0], end], options).shared())

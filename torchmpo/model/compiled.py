@@ -13,6 +13,7 @@ import numpy as np
 from torchmpo.errors import InputError
 from torchmpo.machine.memory import require_memory
 from torchmpo.model import superoperators
+from torchmpo.model.lattice import is_open
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
 from torchmpo.model.timeline import Coefficient
@@ -182,7 +183,7 @@ class CompiledTerms:
     def _arcs(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return where in the cell each placement begins, and how far its sites lie from there."""
         first = sites.min(axis=1)
-        if self.cell < self.sites:
+        if not is_open(self.cell, self.sites):
             spans = ((sites[:, None, :] - sites[:, :, None]) % self.sites).max(axis=2)
             first = sites[np.arange(len(sites)), spans.argmin(axis=1)]
         return first % self.cell, (sites - first[:, None]) % self.sites

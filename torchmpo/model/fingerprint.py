@@ -5,25 +5,32 @@ from typing import Any
 
 import numpy as np
 
+from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear, values_at
 
 
+def digest(*parts: Any) -> str:
+    """Return a hash of arrays and numbers, to single precision."""
+    numbers = np.concatenate([np.ravel(part).astype(np.complex64) + 0 for part in parts])
+    return hashlib.sha256(numbers.tobytes()).hexdigest()
+
+
+def gate_digest(gate: Gate, *more: Any) -> str:
+    """Return a hash of what a gate does, and where."""
+    return digest(gate.kraus.round(12), gate.spread.numbers() if gate.spread else gate.sites, *more)
+
+
 def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> dict[str, str]:
     """Return a digest of the lattice and of each term, by name. A function counts by its values up to `time`."""
-
-    def digest(*parts: Any) -> str:
-        numbers = np.concatenate([np.ravel(part).astype(np.complex64) + 0 for part in parts])
-        return hashlib.sha256(numbers.tobytes()).hexdigest()
 
     lattice = model.lattice
     digests = {"lattice": digest(lattice.shape, lattice.periodic, lattice.positions, model.local_dim)}
     if isinstance(lattice, InfiniteLattice):
         digests["lattice"] += digest(lattice.vectors)
     for gate in model.gates:
-        where = gate.spread.numbers() if gate.spread else gate.sites
-        digests[gate.label] = digest(gate.kraus.round(12), where, gate.times, gate.every or 0)
+        digests[gate.label] = gate_digest(gate, gate.times, gate.every or 0)
     for term in model.terms:
         if isinstance(term.schedule, PiecewiseLinear):
             coefficient = [

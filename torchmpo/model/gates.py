@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
+from torchmpo import limits
 from torchmpo.errors import InputError, array, integer, number, real, tidy
 from torchmpo.model import superoperators
 from torchmpo.model.infinite import InfiniteLattice, Spread, site_spread
@@ -52,6 +53,11 @@ class Gate:
         """Return the times t with `after` < t ≤ `until`, up to rounding."""
         low, high, times = _past(after, self.every), _past(until, self.every), np.array(self.times)
         if self.every:
+            if (count := len(times) * (high - max(low, times[0])) / self.every) > limits.ROWS:
+                raise InputError(
+                    f"{self.label} would act {count:.1e} times from t = {after:g} to {until:g}, beyond the limit of "
+                    f"{limits.ROWS:.0e}. Check the unit of every."
+                )
             ends = (np.floor((edge - times) / self.every).clip(-1).astype(int) + 1 for edge in (low, high))
             counts = zip(times, *ends, strict=True)
             return sorted(float(time + k * self.every) for time, first, last in counts for k in range(first, last))

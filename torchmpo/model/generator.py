@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchmpo.model.lattice import is_open
+
 
 @dataclass(frozen=True, eq=False)
 class String:
@@ -41,6 +43,10 @@ class Generator:
     channels: Tensor
     couplings: Tensor
     strings: tuple[String, ...]
+
+    @property
+    def is_open(self) -> bool:
+        return is_open(self.cell, self.sites)
 
     @property
     def cell(self) -> int:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torchmpo.model.dense import embedded
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.placements import embedded
 from torchmpo.model.schedules import Schedule
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term, rate_table
 

@@ -219,3 +219,8 @@ def whole_steps(name: str, value: Any, axes: int) -> np.ndarray:
     if steps.ndim != 1 or not 0 < len(steps) <= axes or not whole:
         raise InputError(f"A {name} is up to {axes} whole numbers, got {value!r}.")
     return np.pad(steps.astype(int), (0, axes - len(steps)))
+
+
+def is_open(cell: int, sites: float) -> bool:
+    """Say whether an MPO is an open chain, with a tensor for every site. Otherwise its `cell` repeats round a ring."""
+    return cell == sites

@@ -84,6 +84,10 @@ class AtomNoise:
         """Whether each shot has a Hamiltonian of its own."""
         return any(getattr(self, name) for name in SHOT_TO_SHOT)
 
+    def in_the_model(self) -> dict[str, float]:
+        """Return the figures that change the dynamics, and not the readout alone."""
+        return {name: getattr(self, name) for name in ("decay", "dephasing", *SHOT_TO_SHOT)}
+
     def draw(self, model: Lindbladian, random: np.random.Generator, shared: Any = None) -> Lindbladian:
         """Return the model of one shot, with the jumps. `shared` fixes the two normal numbers that all atoms share.
 

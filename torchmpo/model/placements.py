@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from torchmpo.errors import InputError, array, integer
 from torchmpo.model.lattice import Lattice, alike, divisors
@@ -54,3 +55,12 @@ def reduce_placements(
     period = next(size for size in divisors(count) if size == count or (size % step == 0 and is_symmetry(size)))
     first = sites[:, 0] < period
     return sites[first], weights[first], period
+
+
+def embedded(matrix: np.ndarray, sites: Any, count: int, size: int) -> sparse.csr_array:
+    """Return a matrix on some of `count` sites as one on all. Entries at the level of rounding are left out."""
+    numbers = np.moveaxis(np.arange(size**count).reshape((size,) * count), list(sites), range(len(sites)))
+    numbers = numbers.reshape(len(matrix), -1)
+    rows, columns = np.nonzero(np.abs(matrix) > 1e-15 * np.abs(matrix).max())
+    entries = matrix[rows, columns].repeat(numbers.shape[1]), (numbers[rows].ravel(), numbers[columns].ravel())
+    return sparse.csr_array(entries, shape=(size**count,) * 2)

@@ -1,4 +1,4 @@
-"""All that changes with time: the real coefficients f_k in L(t) = Σ f_k(t) L_k, their corners, and the gates."""
+"""All that changes with time: the real coefficients f_k in L(t) = Σ f_k(t) L_k, and their corners."""
 
 import bisect
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmpo.model.gates import SIMULTANEOUS, Gate
+from torchmpo.model import edges
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear, Schedule, corners_of, value_at, values_at
 
@@ -39,6 +39,14 @@ class StepFit(NamedTuple):
     ripple: np.ndarray
     peak: np.ndarray
 
+    def magnus(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients of two half steps that make up the commutator-free Magnus step of fourth order."""
+        return self.mean - 2 / 3 * self.slope, self.mean + 2 / 3 * self.slope
+
+    def pieces(self, middles: np.ndarray, shares: np.ndarray) -> "StepFit":
+        """Return the lines over parts of the step, around x = `middles`. Mean and slope get a leading axis."""
+        return self._replace(mean=self.mean + middles[:, None] * self.slope, slope=shares[:, None] * self.slope)
+
 
 class Timeline:
     """All the coefficients of a model. With `backwards`, time runs the other way: t stands for −t."""
@@ -63,6 +71,11 @@ class Timeline:
             value = value_at(schedule, self._sign * time, label)
             values[indices] = _parts(value)[: len(indices)]
         return values
+
+    def jumps_at(self, time: float) -> bool:
+        """Say whether any coefficient differs between the two sides of `time`."""
+        at, gap = np.array([self._sign * time]), margin(time, time)
+        return any(edges.heights(schedule, label, at, gap)[0] > 1e-9 for schedule, label, _ in self._schedules)
 
     def stop_before(self, time: float, target: float) -> float:
         """Return the first corner after `time`, or else `target`. One that differs by rounding alone has passed."""
@@ -119,73 +132,23 @@ class Timeline:
         """Return Gauss points in −1 < x < 1, and weights that add up to 1. The two ends come too, without weight."""
         if isinstance(schedule, PiecewiseLinear):
             inside = self._points_within(schedule, time, end)
-            edges = np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
+            panels = np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
         else:
             points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
-            edges = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
-        halves = np.diff(edges)[:, None] / 2
-        x, weights = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS / 2
+            panels = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
+        halves = np.diff(panels)[:, None] / 2
+        x, weights = panels[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS / 2
         return np.concatenate([[-1], x.ravel(), [1]]), np.concatenate([[0], weights.ravel(), [0]])
 
     def _first_jump(self, time: float, end: float, horizon: float, missed: np.ndarray) -> float | None:
-        jumps = []
-        for schedule, label, indices in self._schedules:
-            if missed[indices].any():
-                times = _times(self._grid(schedule, time, end, horizon)[0], time, end)
-                changes = np.abs(np.diff(values_at(schedule, self._sign * times, label)))
-                index = int((changes >= changes.max() / 4).argmax())
-                jumps.append(self._bisected(schedule, label, *times[index : index + 2].tolist()))
-        return min((jump for jump in jumps if jump is not None), default=None)
-
-    def _bisected(self, schedule: Schedule, label: str, low: float, high: float) -> float | None:
-        """Close in on the larger change between two times. It is a jump if half of it is left at the end."""
-        first, last = (value_at(schedule, self._sign * each, label) for each in (low, high))
-        change, finest = abs(last - first), math.ulp(max(abs(low), abs(high)))
-        while high - low > finest:
-            middle = (low + high) / 2
-            value = value_at(schedule, self._sign * middle, label)
-            if abs(value - first) >= abs(last - value):
-                high, last = middle, value
-            else:
-                low, first = middle, value
-            if not abs(last - first) > change / 2:
-                return None
-        return high
-
-
-class Events:
-    """The gates of a model, each handed out once. Those at `time` itself are still due, unless they are `done`."""
-
-    def __init__(self, model: Lindbladian, time: float, done: bool) -> None:
-        self._model = model
-        self.passed = time if done else -math.inf  # the gates up to this time have acted
-        self._start = time
-
-    def stop_before(self, target: float) -> float:
-        """Return the time of the next gate, or else `target`. A gate at the target, up to rounding, waits for it."""
-        time = max(self.passed, self._start)
-        coming = [(gate.following(time), gate) for gate in self._model.gates]
-        early = [instant for instant, gate in coming if instant < target and not is_at(gate, instant, target)]
-        return min(early, default=target)
-
-    def due(self, time: float) -> list[Gate]:
-        """Return the gates that act at `time`, in the order in which they were added, and count them as done."""
-        before, self.passed = self.passed, time
-        return gates_at(self._model, time, before)
-
-
-def gates_at(model: Lindbladian, time: float, after: float = -math.inf) -> list[Gate]:
-    """Return the gates that act at `time` and later than `after`, up to rounding."""
-    return [gate for gate in model.gates for _ in gate.instants(max(after, _just_before(gate, time)), time)]
-
-
-def is_at(gate: Gate, instant: float, time: float) -> bool:
-    """Say whether one of a gate's instants counts as `time`."""
-    return math.isfinite(time) and instant in gate.instants(_just_before(gate, time), time)
-
-
-def _just_before(gate: Gate, time: float) -> float:
-    return math.nextafter(time - 2 * SIMULTANEOUS * max(abs(time), gate.every or 0.0), -math.inf)
+        jumps = [
+            edges.first_jump(
+                schedule, label, self._sign * _times(self._grid(schedule, time, end, horizon)[0], time, end)
+            )
+            for schedule, label, indices in self._schedules
+            if missed[indices].any()
+        ]
+        return min((self._sign * jump for jump in jumps if jump is not None), default=None)
 
 
 def margin(time: float, end: float) -> float:

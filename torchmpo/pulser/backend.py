@@ -18,7 +18,6 @@ from torchmpo.driver import drive
 from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group, independent
-from torchmpo.methods.starts import given_ket
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.pulser.choice import kets_for
@@ -32,6 +31,7 @@ from torchmpo.splitting.path import best_path
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.lazy import LazyMPO
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import given_ket
 from torchmpo.unravelling.run import EnsembleRun
 
 MOST_KEPT = 32  # states of one run; for more times, the settings are found first on so many
@@ -166,7 +166,7 @@ class MPOBackend(EmulatorBackend):
         config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
         given = {name: getattr(config, name) for name in ("accuracy", "bond_dim", "device")}
         options = RunOptions.of(**given, t_start=0.0, keep_states=True, seed=seed)
-        result = EnsembleRun(model, self._start.copy(), times, options, count, "auto").carry_out(config.progress)
+        result = drive(EnsembleRun(model, self._start.copy(), times, options, count), progress=config.progress)
         for time, state in zip(times.tolist(), result.states, strict=True):
             visit(time, state)
         return replace(result, states=())

@@ -5,9 +5,9 @@ from typing import Any
 
 from pulser import backend
 
-from torchmpo.methods.starts import is_pure
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.pulser.sequence import NANOSECOND, Draws, varies
+from torchmpo.state.starts import is_pure
 from torchmpo.unravelling.members import Unravelled, favours_kets
 
 LINEAR = (

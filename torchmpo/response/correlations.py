@@ -1,24 +1,28 @@
 """Two-time correlations and g², by the quantum regression theorem. The conventions are QuTiP's."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from torchmpo import limits
+from torchmpo.dense.generator import LARGEST
+from torchmpo.dense.levels import Liouvillian, matrix_of
 from torchmpo.errors import InputError, array, flag, require_few
 from torchmpo.machine.processes import independent
+from torchmpo.model.fingerprint import digest
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.response import exact
+from torchmpo.problem import Digest, checked_times
 from torchmpo.response.correlator import Source, correlations, is_constant
 from torchmpo.response.origins import Origin, distinct, given_origin, is_limit_of, origins_at, steady_origin
-from torchmpo.response.refine import Outcome, Request
+from torchmpo.response.request import Request
+from torchmpo.runs.calculation import Outcome
+from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import warn
-from torchmpo.runs.result import Result
-from torchmpo.runs.timing import checked_times, start_time
 from torchmpo.state.products import Operator, is_one_operator
 from torchmpo.state.spectra import density_matrix
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.stepper import StepOptions
 
 BRIGHT = 0.05  # of an operator's natural size; a smaller answer needs finer steps and states
 Operators = tuple[list[Operator], list[Source]]
@@ -62,7 +66,6 @@ def two_time(
     ]
     if c is not None:
         orders = [(~a_is_late, ([], [])), (a_is_late, (seconds, [Source(operators_of(model, c)[0], firsts[0])]))]
-    grid.prepare()
 
     def calculate(settings: StepOptions | None) -> Outcome:
         values, errors = np.zeros((*grid.shape, len(firsts), len(seconds)), dtype=complex), [(0.0, 0.0)]
@@ -71,12 +74,16 @@ def two_time(
                 found, own = grid.values(chosen, operators, settings)
                 values[chosen], errors = found.swapaxes(1, 2) if swapped else found, [*errors, own]
         values = shaped(np.moveaxis(values[0] if times is None else values, (-2, -1), (0, 1)), a, b)
-        return Outcome(values, max(1.0, np.abs(values).max()), *np.max(errors, axis=0))
+        return _outcome(values, np.max(errors, axis=0))
 
-    if grid.liouvillian is None:
-        return grid.request.refined(calculate, grid.origins[-1].findings)
-    warn(grid.origins[-1].findings, stacklevel=3)
-    return calculate(None).values
+    shape = shaped(np.broadcast_to(0, (len(firsts), len(seconds), *grid.shape[times is None :])), a, b).shape
+    given = {"a": firsts, "b": seconds, "c": [] if c is None else operators_of(model, c)}
+    with grid.opened(digests(given) | {"the order of the operators": bool(reverse)}) as request:
+        if grid.liouvillian is None:
+            return request.refined(calculate, shape, grid.origins[-1].findings) + 0j
+        values, findings = request.solved(lambda: calculate(None), shape)
+    warn([*grid.origins[-1].findings, *findings], stacklevel=3)
+    return values + 0j
 
 
 @independent()
@@ -100,25 +107,25 @@ def g2(
     def faintness(light: float) -> float:
         return float(np.clip(light / (BRIGHT * natural_size(field) ** 2), 1e-15, 1))
 
-    grid.prepare(lambda state: faintness(intensity.mean(state.traced()).real) ** 2)
-    # Only the direct solve keeps the digits of a tiny population. Any other state is rounded at 1e-16.
-    is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
-
     def calculate(settings: StepOptions | None) -> Outcome:
         found, errors = grid.values(everywhere, ([intensity], [Source(field, field.adjoint()), Source()]), settings)
         joint, late = found[:, 0].real.T.reshape(2, *grid.shape)
-        early = grid.means(intensity).real
-        if not (min(early.min(), late.min()) > (1e-30 if is_exact else 1e-15) * natural_size(field) ** 2):
+        early, faintest = grid.means(intensity).real, np.fmin.reduce(late, axis=None, initial=np.inf)
+        if not (min(early.min(), faintest) > (1e-30 if is_exact else 1e-15) * natural_size(field) ** 2):
             raise InputError("g2 is not defined: the intensity ⟨A†A⟩ vanishes. Start from a state that emits.")
         values = (joint / (early * late))[0 if times is None else slice(None)]
-        return Outcome(values, max(1.0, np.abs(values).max()), *errors, faintness=faintness(late.min()))
+        return _outcome(values, errors)._replace(faintness=faintness(faintest))
 
-    share = faintness(grid.means(intensity).real.min())
-    doubts = list(grid.origins[-1].findings) if is_exact else grid.origins[-1].doubts(grid.request, share**2)
-    if grid.liouvillian is None:
-        return grid.request.refined(calculate, doubts, share)
-    values = calculate(None).values
-    warn(doubts, stacklevel=3)
+    shape, asked = grid.shape[times is None :], digests({"a": [field]})
+    with grid.opened(asked, lambda state: faintness(intensity.mean(state.traced()).real) ** 2) as request:
+        # Only the direct solve keeps the digits of a tiny population. Any other state is rounded at 1e-16.
+        is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
+        share = faintness(grid.means(intensity).real.min())
+        doubts = list(grid.origins[-1].findings) if is_exact else grid.origins[-1].doubts(request, share**2)
+        if grid.liouvillian is None:
+            return request.refined(calculate, shape, doubts, share)
+        values, findings = request.solved(lambda: calculate(None), shape)
+    warn([*doubts, *findings], stacklevel=3)
     return values
 
 
@@ -132,9 +139,9 @@ class Grid:
         if self.taus.ndim != 1 or not len(self.taus) or (np.diff(self.taus) <= 0).any():
             raise InputError(f"taus must be delays that rise, got {taus!r:.80}.")
         self._is_steady = start is None or is_limit_of(request, start)
-        self._first = start_time(request.options.t_start, start if isinstance(start, Result) else None)
+        self._first = request.start_time(start)
         bound = -np.inf if self._is_steady else self._first
-        starts = np.array([self._first] if times is None else checked_times(times, bound))
+        starts = self._starts = np.array([self._first] if times is None else checked_times(times, bound))
         self.shape = (len(starts), len(self.taus))
         require_few("The grid of times and taus", np.broadcast_to(0, self.shape), limits.POINTS)
         earlier = (starts[:, None] + self.taus.clip(max=0)) * (not self._is_steady)
@@ -145,12 +152,20 @@ class Grid:
             )
         self._times, self._which = distinct(earlier if self._is_steady else earlier.clip(self._first))
         self.origins: list[Origin] = []
-        self.liouvillian: exact.Liouvillian | None = None
+        self.liouvillian: Liouvillian | None = None
 
-    def prepare(self, faintness: Callable[[Any], float] | None = None) -> None:
+    @contextlib.contextmanager
+    def opened(self, asked: Digest, faintness: Callable[[Any], float] | None = None) -> Iterator[Request]:
+        """Open the request, and find the states."""
+        asked = asked | {"the grid of times and taus": digest(self.shape, self._starts, self.taus)}
+        with self.request.opened(self._start, self._starts[-1] + max(0, self.taus[-1]), asked) as self.request:
+            self._prepare(faintness)
+            yield self.request
+
+    def _prepare(self, faintness: Callable[[Any], float] | None) -> None:
         """Find the states. A small and constant model gets the matrix of L."""
         request = self.request
-        is_dense = request.is_dense(exact.LARGEST, self._is_steady or is_constant(self._model))
+        is_dense = request.is_dense(LARGEST, self._is_steady or is_constant(self._model))
         if self._is_steady:
             self.origins = [steady_origin(request, self._start, None if is_dense else faintness)]
             self._model = self._model.frozen_at(self.origins[0].time)
@@ -161,7 +176,7 @@ class Grid:
             if faintness and (share := min(faintness(each.state) for each in self.origins)) < 1:
                 self.origins = origins_at(request, self._start, self._times.tolist(), share)
         if is_dense:
-            self.liouvillian, rho = exact.Liouvillian(self._model), density_matrix(self.origins[0].state)
+            self.liouvillian, rho = Liouvillian(self._model), density_matrix(self.origins[0].state)
             delays = (self._times - self._first).tolist()
             found = (
                 [self.liouvillian.limit(rho)]
@@ -174,7 +189,7 @@ class Grid:
         """Return an operator's mean at the earlier time of each pair."""
         if self.liouvillian is None:
             return np.array([operator.mean(each.state.traced()) for each in self.origins])[self._which]
-        return np.einsum("ab,nba->n", exact.matrix_of(operator), self._matrices)[self._which]
+        return np.einsum("ab,nba->n", matrix_of(operator), self._matrices)[self._which]
 
     def values(
         self, chosen: np.ndarray, operators: Operators, settings: StepOptions | None
@@ -187,7 +202,7 @@ class Grid:
         )
         if settings is None:
             assert self.liouvillian is not None
-            rows = np.array([exact.matrix_of(each).T.ravel() for each in operators[0]])
+            rows = np.array([matrix_of(each).T.ravel() for each in operators[0]])
             (times, which), states = distinct(delays), self._matrices
             columns = np.stack([each.dense(states).reshape(len(states), -1) for each in operators[1]], axis=-1)
             # The observables go backwards, and so serve every state and source at once.
@@ -200,6 +215,16 @@ class Grid:
         for index, each in zip(used, found, strict=True):
             result[owners == index] = each
         return result, errors
+
+
+def digests(operators: dict[str, list[Operator]]) -> Digest:
+    """Return what tells the operators of one call from those of another."""
+    return {f"the operator {name}": [each.digest() for each in own] for name, own in operators.items()}
+
+
+def _outcome(values: np.ndarray, errors: Any) -> Outcome:
+    scale = float(np.fmax.reduce(np.abs(values), axis=None, initial=1.0))
+    return Outcome(values, scale, Estimate(*map(float, errors)), is_partial=bool(np.isnan(values).any()))  # type: ignore[arg-type]
 
 
 def faintness_of(operators: list[Operator], state: Any, connected: bool = True) -> float:

@@ -1,14 +1,16 @@
 """tr[O e^{Lτ}(B ρ A)] for several O and several (B, A), from as few evolutions as will do."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from torchmpo.dense.levels import matrix_of
+from torchmpo.errors import OutOfTime
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.superoperators import as_matrix
-from torchmpo.response.exact import matrix_of
 from torchmpo.response.origins import Origin, distinct
 from torchmpo.response.overlaps import Overlaps
 from torchmpo.response.propagator import Propagator
@@ -17,7 +19,7 @@ from torchmpo.state import trains
 from torchmpo.state.products import Operator
 from torchmpo.state.traced_mpo import TracedChain
 from torchmpo.state.trains import Train
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.stepper import StepOptions
 
 NEGLIGIBLE = 1e-9  # of a chain's real part: an imaginary part below this is rounding
 
@@ -86,7 +88,7 @@ class Correlator:
             self._read = self._reader([Source(each) for each in observables], identity, model.local_dim)
         self._propagators: list[list[tuple[complex, Propagator]]] = []
         for chain in moving:
-            parts = [(phase, Propagator(model, path, options, self._backwards, means)) for phase in (1, 1j)]
+            parts = [(phase, Propagator(model, path, options, device, self._backwards, means)) for phase in (1, 1j)]
             sizes = [
                 propagator.begin(part, 0.0 if self._backwards else origin.time)
                 for (_, propagator), part in zip(parts, trains.real_parts(chain), strict=True)
@@ -95,7 +97,7 @@ class Correlator:
                 [part for part, size in zip(parts, sizes, strict=True) if size >= max(sizes) + math.log(NEGLIGIBLE)]
             )
         first = self._propagators[0][0][1]
-        self.frequency = first.operator.frequency(first.timeline.at(first.time))
+        self.frequency = first.stepper.frequency_from(first.time)
 
     @property
     def errors(self) -> tuple[float, float]:
@@ -149,17 +151,26 @@ def correlations(
     options: StepOptions,
     progress: bool,
 ) -> tuple[list[np.ndarray], tuple[float, float]]:
-    """Return each origin's values (delays, observables, sources) at its own delays, and the estimates of the errors."""
+    """Return each origin's values (delays, observables, sources) at its own delays, and the estimates of the errors.
+
+    What the time limit leaves out is NaN.
+    """
     together = goes_backwards(model, len(operators[0]), len(operators[1]) * len(origins))
     groups = [list(range(len(origins)))] if together else [[index] for index in range(len(origins))]
-    values, errors, done = [], [(0.0, 0.0)], 0.0
+    values: list[np.ndarray] = []
+    errors, done, shape = [(0.0, 0.0)], 0.0, (len(operators[0]), len(operators[1]))
     with progress_bar(0, sum(max(delays[index].max() for index in group) for group in groups), progress) as show:
         for group in groups:
+            if values and np.isnan(values[-1]).any():
+                values += [np.full((len(delays[index]), *shape), math.nan) for index in group]
+                continue
             correlator = Correlator(model, [origins[index] for index in group], *operators, options)
             (times, which), rows = distinct(np.concatenate([delays[index] for index in group])), []
-            for delay in times.tolist():
-                rows.append(correlator.at(delay, times[-1]).reshape(len(operators[0]), len(group), -1))
-                show(done + delay)
+            with contextlib.suppress(OutOfTime):
+                for delay in times.tolist():
+                    rows.append(correlator.at(delay, times[-1]).reshape(len(operators[0]), len(group), -1))
+                    show(done + delay)
+            rows += [np.full((len(operators[0]), len(group), len(operators[1])), math.nan)] * (len(times) - len(rows))
             table, ends = np.array(rows, dtype=complex), np.cumsum([len(delays[index]) for index in group])
             values += [table[own, :, place] for place, own in enumerate(np.split(which, ends[:-1]))]
             errors, done = [*errors, correlator.errors], done + times[-1]

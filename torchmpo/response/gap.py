@@ -2,26 +2,29 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchmpo.errors import InputError
+from torchmpo.dense.eigenvalues import matrix_gap
+from torchmpo.errors import InputError, OutOfTime
 from torchmpo.machine.devices import choose_device, typical_bond
 from torchmpo.machine.processes import independent
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time, settling_time
-from torchmpo.response.eigenvalues import matrix_gap
 from torchmpo.response.propagator import Propagator
-from torchmpo.response.refine import Outcome, Request
+from torchmpo.response.request import Request
+from torchmpo.runs.calculation import Outcome
+from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import note
 from torchmpo.runs.progress import progress_bar
 from torchmpo.splitting.path import best_path
 from torchmpo.state import trains
 from torchmpo.state.trains import Train
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.stepper import StepOptions
 
 SPARSE = 4**8  # entries of ρ, up to which the matrix of L is built
 SNAPSHOTS, SPACING, CYCLES = 12, 0.35, 12  # in each cycle; their spacing times the rate
@@ -49,46 +52,56 @@ def liouvillian_gap(model: Lindbladian, *, progress: bool = True, **options: Any
     if not any(term.weights.any() for term in model.terms):
         raise InputError("The model has no terms, so L has no eigenvalue but 0.")
     decay, frozen = decay_time(model), model.frozen_at(settling_time(model))
-    if request.is_dense(SPARSE) and (gap := matrix_gap(frozen, decay, checked.numerics.method == "dense")) is not None:
-        return gap
+    is_dense = request.is_dense(SPARSE)
     sites, size = model.lattice.sites, model.local_dim**2
     path, device = best_path(model), choose_device(checked.device, typical_bond(checked.bond_dim or 1, sites, size))
+
+    def from_matrix() -> Outcome:
+        gap = matrix_gap(frozen, decay, checked.numerics.method == "dense")
+        return Outcome(np.array(math.nan if gap is None else gap), 1.0, Estimate(0.0, 0.0))
 
     def calculate(settings: StepOptions) -> Outcome:
         # The errors are relative to the identity's part, which stays while the modes fade.
         settings = replace(settings, tolerance=settings.tolerance / (100 if checked.accuracy else 1))
-        propagator = Propagator(frozen, path, settings, backwards=True)
-        rate, change, errors = _from_decay(propagator, 1 / decay, request.accuracy, device, progress)
+        propagator = Propagator(frozen, path, settings, device, backwards=True)
+        rate, change = 1 / decay, math.inf
+        try:
+            for found in _from_decay(propagator, rate, request.accuracy, progress):
+                rate, change = found
+        except OutOfTime:
+            return Outcome(np.array(math.log(rate)), 1.0, Estimate(math.inf, 0.0), is_partial=True)
         moving = f": it still changes by {change:.0%}" if math.isfinite(change) else ""
         doubt = note(f"The gap has not settled{moving}. Many modes may be about as slow.")
+        estimate = Estimate(propagator.projection / 3, propagator.stepping)
         return Outcome(
-            np.array(math.log(rate)), 1.0, *errors, (doubt,) * bool(change > max(request.accuracy, DEFAULT_ACCURACY))
+            np.array(math.log(rate)), 1.0, estimate, (doubt,) * bool(change > max(request.accuracy, DEFAULT_ACCURACY))
         )
 
-    try:
-        return math.exp(request.refined(calculate))
-    except KeyboardInterrupt as interrupt:
-        best = getattr(interrupt, "result", None)
-        interrupt.result = None if best is None else math.exp(best)  # type: ignore[attr-defined]
-        raise
+    with request.opened(None, settling_time(model), {}) as request:
+        if is_dense and not math.isnan(gap := float(request.solved(from_matrix, ())[0])):
+            return gap
+        try:
+            return math.exp(request.refined(calculate, ()))
+        except KeyboardInterrupt as interrupt:
+            best = getattr(interrupt, "result", None)
+            interrupt.result = None if best is None else math.exp(best)  # type: ignore[attr-defined]
+            raise
 
 
-def _from_decay(
-    propagator: Propagator, rate: float, accuracy: float, device: torch.device, progress: bool
-) -> tuple[float, float, tuple[float, float]]:
-    """Return the rate, its last relative change and the errors of the last cycle, by restarted harmonic inversion.
+def _from_decay(propagator: Propagator, rate: float, accuracy: float, progress: bool) -> Iterator[tuple[float, float]]:
+    """Yield the rate and its last relative change after each cycle of restarted harmonic inversion.
 
     A product of random one-site operators has a part in every sector. The identity never decays, and is left out.
     """
-    sites, size = propagator.operator.sites, propagator.operator.size
+    sites, size = propagator.means.shape
+    device = propagator.stepper.device
     factors = np.random.default_rng(0).normal(size=(sites, size, 1, 1)) * min(0.7, 2 / math.sqrt(sites))
     factors[:, 0] = 1
     chain, change, mode, blur = list(torch.as_tensor(factors, device=device)), math.inf, None, math.inf
-    with progress_bar(0, CYCLES, progress) as show:
+    with progress_bar(0, CYCLES, progress, label="cycle") as show:
         for cycle in range(CYCLES):
             spacing = SPACING / rate
-            propagator.forget()
-            propagator.begin(trains.compressed(_without_identity(chain)).chain, 0.0)
+            propagator.begin(trains.compressed(_without_identity(chain)).chain, 0.0, anew=True)
             snapshots, parts, squares = [], [], []
             for index in range(SNAPSHOTS + 1):
                 propagator.advance(-index * spacing, math.inf)
@@ -99,6 +112,7 @@ def _from_decay(
                     break
             if has_faded:  # what is left would soon be noise, so go on from before that, at a higher rate
                 chain, rate, change, mode = snapshots[-2], -math.log(FADED) / (index * spacing), math.inf, None
+                yield rate, change
                 continue
             noise = min(1e-2, max(1e-5, propagator.projection / 10 + propagator.stepping))
             chain, (factor, error, rival) = snapshots[-1], _slowest(parts, noise)
@@ -115,10 +129,10 @@ def _from_decay(
                 doubt = max(min(abs(mode - before) * cycle / 3, blur), blur - last_blur)
                 change = max(abs(found - rate), doubt, math.log(rival / abs(factor)) / spacing) / rate
             rate = found
+            yield rate, change
             show(cycle + 1, f"gap = {rate:.4g}")
             if max(change, earlier / 3) < accuracy / 2:
                 break
-    return rate, change, (propagator.projection / 3, propagator.stepping)
 
 
 def _without_identity(chain: Train) -> Train:

@@ -6,13 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.linalg import expm
 
-from torchmpo.machine.clock import check_time
-from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.dense import liouvillian
+from torchmpo.dense.maps import maps_between
+from torchmpo.machine.clock import check_stop
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import Events, Timeline
 from torchmpo.response.correlator import Source
 from torchmpo.response.origins import Origin
 from torchmpo.state import trains
@@ -39,7 +36,10 @@ def correlations_by_period(
     (late, early), path, device, count = operators, origin.state.path, origin.state.device, len(nodes)
     if period is not None:
         nodes, edges = [*nodes, nodes[0] + period], np.append(edges, edges + period)
-    maps, first = list(_maps(model, path, nodes, edges)), _vector(trains.unpadded(TracedChain(origin.state).tensors))
+    maps, first = (
+        list(maps_between(model, path, nodes, edges)),
+        _vector(trains.unpadded(TracedChain(origin.state).tensors)),
+    )
     if period is not None:  # faint light is a small difference, which needs the fixed point of these very maps
         settled = np.linalg.matrix_power(functools.reduce(np.matmul, maps[::-1]), SETTLING) @ first
         first = settled * first[0] / settled[0]
@@ -50,7 +50,7 @@ def correlations_by_period(
     if period is not None:
         sources -= sources[:, :, :1] / plain[:, None, :1] * plain[:, None]
     for turn in range(1) if period is None else itertools.count():
-        check_time()
+        check_stop()
         table = np.zeros((count, count, len(late), len(early)), dtype=complex)
         for index in range(count):
             carried[index] += sources[index] * (not turn)
@@ -61,24 +61,3 @@ def correlations_by_period(
 
 def _vector(train: trains.Train) -> np.ndarray:
     return trains.merged(train).cpu().numpy()
-
-
-def _maps(model: Lindbladian, path: np.ndarray | None, times: list[float], edges: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the map from each time to the next, by Magnus's fourth order and with the gates on the way."""
-    terms = CompiledTerms(model, model.lattice.sites, path)
-    timeline, events = Timeline(model, terms.coefficients), Events(model, times[0], done=True)
-    parts = np.array([liouvillian(terms, unit).toarray() for unit in np.eye(len(terms.coefficients))])
-    for time, target in itertools.pairwise(times):
-        total = np.eye(parts.shape[1])
-        while time < target:
-            stop = events.stop_before(target)
-            end = float(edges[(edges > time) & (edges < stop)].min(initial=stop))
-            fit = timeline.fit(time, end, times[-1] - times[0])
-            for sign in (-1, 1):
-                total = expm((end - time) / 2 * np.tensordot(fit.mean + sign * 2 / 3 * fit.slope, parts, 1)) @ total
-            for gate in events.due(time := end):
-                for places in (gate.sites if path is None else np.argsort(path)[gate.sites]).tolist():
-                    moved = np.moveaxis(total.reshape(*[terms.size] * terms.sites, -1), places, range(len(places)))
-                    moved = (gate.superoperator @ moved.reshape(len(gate.superoperator), -1)).reshape(moved.shape)
-                    total = np.moveaxis(moved, range(len(places)), places).reshape(total.shape)
-        yield total

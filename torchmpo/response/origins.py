@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmpo.driver import drive
-from torchmpo.errors import EvolutionError
+from torchmpo.errors import OutOfTime
 from torchmpo.machine.devices import choose_device, typical_bond
-from torchmpo.methods.starts import is_own_mpo, starting_state
 from torchmpo.model.fingerprint import fingerprint
-from torchmpo.model.timeline import gates_at
-from torchmpo.response.refine import Request
+from torchmpo.problem import Problem
+from torchmpo.response.request import Request
 from torchmpo.runs.findings import Finding
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run
-from torchmpo.runs.timing import search_times, start_time
+from torchmpo.runs.timing import search_times
 from torchmpo.splitting.path import best_path
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import is_own_mpo, starting_state
 
 
 class Origin(NamedTuple):
@@ -41,14 +39,15 @@ class Origin(NamedTuple):
 
 
 def given_origin(request: Request, start: Any) -> Origin:
-    """Return the start as it is. Gates at its time act first, unless it is the result of a run."""
+    """Return the start as it is. Gates at its time act first, unless they have acted on it."""
     model, after = request.model, start if isinstance(start, Result) else None
     state = starting_state(model, after.state if after else start, None, model.lattice.sites).state
     if state.is_product:
         state.reordered(best_path(model))
-    time = start_time(request.options.t_start, after)
-    if after is None and gates_at(model, time):
-        return origins_at(request, start, [time])[0]
+    problem = Problem.of(model, start, None, request.options)
+    if problem.events().due(time := problem.t_start):
+        found = origins_at(request, start, [time])[0]
+        return found._replace(findings=(*(after.verdict.findings if after else ()), *found.findings))
     state.to(
         choose_device(
             request.options.device, typical_bond(request.options.bond_dim or 1, len(state.tensors), model.local_dim**2)
@@ -80,9 +79,7 @@ def steady_origin(
             options = replace(options, steady_tolerance=max(1e-11, request.accuracy * share / 5))
         if isinstance(start, PeriodicMPO) and options.bond_dim is not None:
             options = replace(options, bond_dim=max(options.bond_dim, start.bond_dim))
-        found = drive(
-            Run(request.model, start, search_times(request.model, options), options), progress=request.progress
-        )
+        found = request.run(start, search_times(request.model, options), options)
         plain = request._replace(options=replace(request.options, t_start=None))
         return given_origin(plain, found)._replace(is_steady=True)
 
@@ -90,7 +87,8 @@ def steady_origin(
     origin = given_origin(request, start) if is_limit_of(request, start, period) else search(given, 1.0)
     for _ in range(2):  # a rough state may overstate a faint answer
         share = faintness(origin.state) if faintness else 1.0
-        if share < 1 and origin.error > max(2e-10, request.accuracy * share):
+        is_settled = not any(each.kind == "unsteady" for each in origin.findings)
+        if is_settled and share < 1 and origin.error > max(2e-10, request.accuracy * share):
             origin = search(origin.state, share)
     return origin._replace(is_steady=True)
 
@@ -98,13 +96,13 @@ def steady_origin(
 def origins_at(request: Request, start: Any, times: Sequence[float], faintness: float = 1.0) -> list[Origin]:
     """Return the states at rising times, from one run."""
     options = request.run_options(faintness, keep_states=True)
-    options = replace(options, t_start=start_time(options.t_start, start if isinstance(start, Result) else None))
+    options = replace(options, t_start=request.start_time(start))
     own = getattr(start, "state", start)
     if isinstance(own, PeriodicMPO) and options.bond_dim is not None and is_own_mpo(own):
         options = replace(options, bond_dim=max(options.bond_dim, own.bond_dim))
-    result = drive(Run(request.model, start, times, options), progress=request.progress)
+    result = request.run(start, times, options)
     if len(result.states) < len(times):
-        raise EvolutionError(f"The time_limit passed before the run had reached t = {times[-1]:g}. Raise it.")
+        raise OutOfTime
     verdict, device = result.verdict, result.state.device
     pairs = zip(result.states, times, strict=True)
     return [Origin(state.to(device), time, verdict.error_estimate, verdict.findings) for state, time in pairs]

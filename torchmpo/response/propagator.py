@@ -1,26 +1,112 @@
 """Carry a real chain through time: an observable backwards, or a disturbed state forwards."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
-from torchmpo.methods.exponential import error_gain
+from torchmpo.methods.base import error_gain
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.events import Events
+from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import Events, Timeline
-from torchmpo.splitting.engine import SweepEngine
-from torchmpo.splitting.operator import ChainOperator
-from torchmpo.state import frames, trains
+from torchmpo.model.timeline import Timeline
+from torchmpo.saving import saved
+from torchmpo.splitting.engine import Framed, SweepStepper
+from torchmpo.state import trains
 from torchmpo.state.trains import Train
 from torchmpo.stepping.budget import ErrorBudget
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.solver import Point, Solver
+from torchmpo.stepping.stepper import Step, StepErrors, StepOptions, Trial
+
+
+@saved
+@dataclass(frozen=True, kw_only=True)
+class Scaled(Framed):
+    """A train times e^`log_scale`, whose frames should follow the one-site states `centre`.
+
+    `log_largest` is its largest norm so far, and `cut` what compressions have lost relative to that.
+    """
+
+    centre: np.ndarray
+    log_scale: float
+    log_largest: float
+    cut: float
+
+    @property
+    def log_norm(self) -> float:
+        return self.log_scale + self.train.log_norm
+
+
+class ChainStepper(SweepStepper):
+    """Sweeps a chain that is no state: its norm counts, and its errors are counted in full, not per √site."""
+
+    def __init__(
+        self, model: Lindbladian, path: np.ndarray | None, options: StepOptions, device: torch.device, backwards: bool
+    ) -> None:
+        self._terms, self._path = CompiledTerms(model, model.lattice.sites, path), path
+        super().__init__(self._terms, Timeline(model, self._terms.coefficients, backwards), options, device, backwards)
+
+    def init(self, chain: Train, centre: np.ndarray, log_largest: float = -math.inf, cut: float = 0.0) -> Scaled:
+        """Return the carry of a chain, cut to the bond dimension."""
+        options = self.stepping
+        found = trains.fitted(
+            chain, self.frames_at(centre, options.centring), options.bond_dim, options.tolerance / 100
+        )
+        if math.isfinite(found.log_norm):
+            log_largest = max(log_largest, found.log_norm)
+            cut += found.lost * math.exp(found.log_norm - log_largest) / options.weight
+        sizes = {"log_scale": found.log_norm, "log_largest": log_largest, "cut": cut}
+        return Scaled(**self.begun(found.chain, centre), centre=centre, **sizes)  # type: ignore[arg-type]
+
+    def chain(self, carry: Scaled) -> Train:
+        """Return the chain in the plain Hermitian basis."""
+        if math.isinf(carry.log_scale):
+            return [0 * each for each in carry.train.in_site_order()]
+        return trains.scaled(self.unpadded(carry), carry.log_norm)
+
+    def acted_on(self, carry: Scaled, superoperator: np.ndarray, sites: np.ndarray) -> Scaled:
+        """Apply a gate's matrix on each row of `sites`; backwards, its transpose in the opposite order."""
+        if math.isinf(carry.log_scale):
+            return carry
+        places, options = sites if self._path is None else np.argsort(self._path)[sites], self.stepping
+        matrix, places = (superoperator.T, places[::-1]) if self.operator.transposed else (superoperator, places)
+        frames = self.frames_at(carry.centre, options.centring)
+        train, lost = trains.with_operator(self.chain(carry), matrix, places, frames, options.bond_dim)
+        return self.init(train, carry.centre, carry.log_largest, carry.cut + lost / options.weight)
+
+    def apply(self, carry: Scaled, gates: Sequence[Gate]) -> tuple[Scaled, float]:
+        for gate in gates:
+            carry = self.acted_on(carry, gate.superoperator, gate.sites)
+        return carry, 0.0
+
+    def prepared(self, carry: Scaled, step: Step) -> Scaled:  # type: ignore[override]
+        return super().prepared(self.recentred(carry, carry.centre), step)
+
+    def finished(self, before: Scaled, trial: Trial, step: Step) -> Trial:
+        return trial._replace(carry=replace(trial.carry, log_largest=max(before.log_largest, trial.carry.log_norm)))
+
+    def norm(self, squares: np.ndarray) -> float:
+        return math.sqrt(squares.sum())
+
+    def distance(self, first: Framed, second: Framed) -> float:
+        return self.separation(first, second, math.exp(min(50.0, second.train.log_norm - first.train.log_norm)))
+
+    def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
+        """A disturbed state forgets its errors. An observable's are counted against its norm, which itself decays."""
+        share, own = math.exp(trial.carry.log_norm - trial.carry.log_largest), super().errors(trial, step, budget)[0]
+        rate = 0.0 if self.operator.transposed else self._terms.relaxation_rate(step.fit.mean)
+        budget, added = budget.added(share * np.sqrt(trial.residuals), step.size, step.frequency, rate)
+        return StepErrors(added, 0.0, share * own.stepping, rate), budget
 
 
 class Propagator:
-    """`backwards`, the chain follows Lᵀ, and `time` runs down. The errors are relative to the largest norm so far.
+    """The solver of such a chain. `backwards`, it follows Lᵀ, and `time` runs down.
 
-    `means` (N, q) are the one-site states that an observable will be read in, and centre its frames.
+    `means` (N, q) are the one-site states that an observable will be read in, and centre its frames. The errors
+    `projection` and `stepping` are relative to the largest norm so far.
     """
 
     def __init__(
@@ -28,79 +114,53 @@ class Propagator:
         model: Lindbladian,
         path: np.ndarray | None,
         options: StepOptions,
+        device: torch.device,
         backwards: bool,
         means: np.ndarray | None = None,
     ) -> None:
-        terms = CompiledTerms(model, model.lattice.sites, path)
-        self.operator, self.timeline = ChainOperator(terms, backwards), Timeline(model, terms.coefficients, backwards)
         self.options = options if means is not None else replace(options, centring=0.0)
-        self.means = np.tile(np.eye(1, terms.size), (terms.sites, 1)) if means is None else means
+        self.stepper = ChainStepper(model, path, self.options, device, backwards)
+        self.means = np.tile(np.eye(1, model.local_dim**2), (model.lattice.sites, 1)) if means is None else means
         self._sign, self._gain = -1 if backwards else 1, error_gain(options.weight, model.local_dim)
-        self._engine: SweepEngine | None = None
-        self._model, self._path, self._relaxation_of = model, path, terms.relaxation_rate
-        self.time = self._log_scale = 0.0
-        self.forget()
+        self._solver = Solver(
+            self.stepper, Point.first(self.stepper, None, 0.0), Events([] if backwards else model.gates)
+        )
+        self.projection = self.stepping = 0.0
 
-    def forget(self) -> None:
-        """Count the errors anew."""
-        self._budget, self._largest = ErrorBudget(), -math.inf
-        self.projection = self.stepping = self._cut = 0.0
+    @property
+    def time(self) -> float:
+        return self._sign * self._solver.time
 
     def frames(self) -> np.ndarray:
-        make = frames.observable_frames if self.operator.transposed else frames.state_frames
-        return make(self.means, self.options.weight, self.options.centring)
-
-    def begin(self, chain: Train, time: float) -> float:
-        """Take up a chain, cut to the bond dimension, and return the logarithm of its norm."""
-        options, before = self.options, self._engine
-        found = trains.fitted(chain, self.frames(), options.bond_dim, options.tolerance / 100)
-        self.time, self._log_scale, self._engine, self._zero = time, found.log_norm, None, found.chain
-        if math.isfinite(found.log_norm):
-            self._engine = SweepEngine(self.operator, self.timeline, found.chain, self.means, options, False)
-            self._largest = max(self._largest, found.log_norm)
-            self._cut += found.lost * math.exp(found.log_norm - self._largest) / options.weight
-            self.projection = max(self.projection, self._cut)
-            if before is not None:
-                self._engine.follow(before)
-        return found.log_norm
-
-    def advance(self, time: float, horizon: float) -> None:
-        """Go on to `time`. Forwards, the gates on the way act; backwards, the caller must `apply` them."""
-        events = Events(self._model, self.time, done=True)
-        while self._sign > 0 and self.time < time:
-            self._flow_to(events.stop_before(time), horizon)
-            for gate in events.due(self.time):
-                self.apply(gate.superoperator, gate.sites)
-        self._flow_to(time, horizon)
-
-    def apply(self, superoperator: np.ndarray, sites: np.ndarray) -> None:
-        """Apply a gate's matrix on each row of `sites`; backwards, its transpose in the opposite order."""
-        places = (sites if self._path is None else np.argsort(self._path)[sites])[:: self._sign]
-        matrix = superoperator if self._sign > 0 else superoperator.T
-        if self._engine is not None:
-            train, lost = trains.with_operator(self.chain(), matrix, places, self.frames(), self.options.bond_dim)
-            self._cut += lost / self.options.weight
-            self.begin(train, self.time)
-
-    def _flow_to(self, time: float, horizon: float) -> None:
-        engine, now, target = self._engine, self._sign * self.time, self._sign * time
-        while engine is not None and now < target:
-            engine.recentre(self.means)
-            step = engine.step(now, target, horizon)
-            log_norm = self._log_scale + engine.state.log_norm
-            self._largest, now = max(self._largest, log_norm), step.end
-            share = math.exp(log_norm - self._largest)
-            step.statistics.residuals *= share**2
-            self.stepping += share * self._budget.add(step, self._relaxation_rate(step.values))[1]
-            self.projection = max(self.projection, self._cut + self._gain * self._budget.projection)
-        self.time = time
+        return self.stepper.frames_at(self.means, self.options.centring)
 
     def chain(self) -> Train:
         """Return the chain now, in the plain Hermitian basis."""
-        if self._engine is None:
-            return [0 * each for each in self._zero]
-        return trains.scaled(self._engine.unpadded(), self._log_scale + self._engine.state.log_norm)
+        return self.stepper.chain(self._solver.point.carry)
 
-    def _relaxation_rate(self, values: np.ndarray) -> float:
-        """A disturbed state forgets its errors. An observable's are counted against its norm, which itself decays."""
-        return 0.0 if self.operator.transposed else self._relaxation_of(values)
+    def begin(self, chain: Train, time: float, anew: bool = False) -> float:
+        """Take up a chain, and return the logarithm of its norm. The errors go on, unless they are counted `anew`."""
+        point, time = self._solver.point, self._sign * time
+        sums = () if anew or point.carry is None else (point.carry.log_largest, point.carry.cut)
+        if anew:
+            point, self.projection, self.stepping = point._replace(budget=ErrorBudget()), 0.0, 0.0
+        self._solver.point = point._replace(time=time, passed=time)
+        self._take(carry := self.stepper.init(chain, self.means, *sums))
+        return carry.log_scale
+
+    def apply(self, superoperator: np.ndarray, sites: np.ndarray) -> None:
+        """Apply a gate. Forwards, those of the model act by themselves."""
+        self._take(self.stepper.acted_on(replace(self._solver.point.carry, centre=self.means), superoperator, sites))
+
+    def advance(self, time: float, horizon: float) -> None:
+        """Go on to `time`."""
+        solver, target = self._solver, self._sign * time
+        solver.point = solver.point._replace(carry=replace(solver.point.carry, centre=self.means))
+        while solver.time < target and math.isfinite(solver.point.carry.log_scale):
+            solver.step(target, horizon)
+            self.stepping += solver.errors.stepping
+            self.projection = max(self.projection, solver.point.carry.cut + self._gain * solver.point.budget.projection)
+        solver.point = solver.point._replace(time=target)
+
+    def _take(self, carry: Scaled) -> None:
+        self._solver.point, self.projection = self._solver.point.disturbed(carry), max(self.projection, carry.cut)

@@ -7,24 +7,29 @@ from typing import Any
 import numpy as np
 
 from torchmpo import limits
+from torchmpo.dense.generator import LARGEST
+from torchmpo.dense.levels import Liouvillian, matrix_of
 from torchmpo.errors import InputError, array, number, real, require_few
 from torchmpo.machine.processes import independent
 from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.dense import common_rotation, conserves_a_sum
+from torchmpo.model.fingerprint import digest
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time, settling_time
+from torchmpo.model.symmetries import common_rotation, conserves_a_sum
 from torchmpo.model.terms import HamiltonianTerm
-from torchmpo.response import exact, unsteady
-from torchmpo.response.correlations import faintness_of, natural_size, operators_of, shaped
+from torchmpo.response import unsteady
+from torchmpo.response.correlations import digests, faintness_of, natural_size, operators_of, shaped
 from torchmpo.response.correlator import Correlator, Source
 from torchmpo.response.origins import Origin, steady_origin
-from torchmpo.response.refine import Outcome, Request
+from torchmpo.response.request import Request
 from torchmpo.response.transform import Tail, fourier_integral
+from torchmpo.runs.calculation import Outcome
+from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import Finding, note, warn
 from torchmpo.runs.progress import progress_bar
 from torchmpo.state.products import Operator
 from torchmpo.state.spectra import density_matrix
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.stepper import StepOptions
 
 SAMPLING = 0.7  # the spacing of τ, times the fastest frequency
 LONGEST, MOST_SAMPLES = 200, 20_000  # of τ, in decay times and in samples
@@ -62,30 +67,38 @@ def spectrum(
         raise InputError(f"omegas must be a list of frequencies, got the shape {frequencies.shape}.")
     if period is not None and t_end is not None:
         raise InputError("period asks for the spectrum of a limit cycle, and t_end for that of a pulse. Give one.")
-    if period is not None or t_end is not None:
-        request.is_dense(0)
-        span = (None, real("t_end", t_end)) if period is None else (number("period", period), None)
-        return shaped(request.refined(*unsteady.calculation(request, start, frequencies, late, early, *span)), a, b)
-    settling_time(model)  # refuses a drive that goes on
-    if request.is_dense(exact.LARGEST):
-        values, findings = _from_matrix(request, steady_origin(request, start), frequencies, late, early)
-        warn(findings, stacklevel=3)
-        return shaped(values, a, b)
-    faintness = functools.partial(faintness_of, early)
-    origin = steady_origin(request, start, faintness)
-    share, sampled = faintness(origin.state), _Sampled(request, origin, frequencies, late, early)
-    values = request.refined(
-        lambda settings: sampled(settings)._replace(faintness=share), origin.doubts(request, share), share
-    )
-    return shaped(values, a, b)
+    span = None if period is None else number("period", period), None if t_end is None else real("t_end", t_end)
+    is_steady, shape = span == (None, None), (len(late), len(early), len(frequencies))
+    is_dense = request.is_dense(LARGEST if is_steady else 0)
+    until = settling_time(model) if is_steady else span[1] or span[0] or 0.0  # the first refuses a drive that goes on
+    asked = digests({"a": late, "b": early}) | {
+        "the list of omegas": digest(frequencies),
+        "the period or t_end": list(span),
+    }
+    with request.opened(start, until, asked) as request:
+        if not is_steady:
+            calculate, doubts, share = unsteady.calculation(request, start, frequencies, late, early, *span)
+            return shaped(request.refined(calculate, shape, doubts, share), a, b)
+        if is_dense:
+            origin = steady_origin(request, start)
+            values, findings = request.solved(lambda: _from_matrix(request, origin, frequencies, late, early), shape)
+            warn([*origin.findings, *findings], stacklevel=3)
+            return shaped(values, a, b)
+        faintness = functools.partial(faintness_of, early)
+        origin = steady_origin(request, start, faintness)
+        share, sampled = faintness(origin.state), _Sampled(request, origin, frequencies, late, early)
+        doubts = origin.doubts(request, share)
+        return shaped(
+            request.refined(lambda settings: sampled(settings)._replace(faintness=share), shape, doubts, share), a, b
+        )
 
 
 def _from_matrix(
     request: Request, origin: Origin, omegas: np.ndarray, late: list[Operator], early: list[Operator]
-) -> tuple[np.ndarray, list[Finding]]:
+) -> Outcome:
     """Use the resolvent. A very faint spectrum is taken twice, with other roundings, to see what is left of it."""
-    liouvillian, start = exact.Liouvillian(request.model.frozen_at(origin.time)), density_matrix(origin.state)
-    firsts, seconds = ([exact.matrix_of(each) for each in operators] for operators in (late, early))
+    liouvillian, start = Liouvillian(request.model.frozen_at(origin.time)), density_matrix(origin.state)
+    firsts, seconds = ([matrix_of(each) for each in operators] for operators in (late, early))
 
     def values(rho: np.ndarray) -> tuple[np.ndarray, float]:
         centred = [[each - np.trace(each @ rho) * np.eye(len(rho)) for each in part] for part in (firsts, seconds)]
@@ -97,10 +110,12 @@ def _from_matrix(
     found, variance = values(rho)
     natural = max(map(natural_size, late)) * max(map(natural_size, early))
     if variance > 1e-10 * natural or np.abs(found).max() * liouvillian.norm < 1e-25 * natural:
-        return found, list(origin.findings)
+        return Outcome(found, 1.0, Estimate(0.0, 0.0))
     error = np.abs(values(liouvillian.limit(rho / 3))[0] - found).max() / np.abs(found).max()
     details = {"subject": "this spectrum", "advice": "It is too faint for double precision."}
-    return found, [*origin.findings, *[Finding("error", error, details)] * bool(error > request.accuracy / 3)]
+    return Outcome(
+        found, 1.0, Estimate(0.0, 0.0), (Finding("error", error, details),) * bool(error > request.accuracy / 3)
+    )
 
 
 class _Sampled:
@@ -144,7 +159,7 @@ class _Sampled:
         )
         unknown = tail.uncertainty(self._omegas, self._decay, self._conserves)
         findings = (note(doubt),) * bool(unknown > 2 * self._request.accuracy * peak + 1e-14 * spacing)
-        return Outcome(found, peak or 1.0, *correlator.errors, findings)
+        return Outcome(found, peak or 1.0, Estimate(*correlator.errors), findings)
 
 
 def _turning_rate(operator: Operator, field: np.ndarray) -> float | None:

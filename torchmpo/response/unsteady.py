@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
-from torchmpo.errors import InputError
+from torchmpo.errors import InputError, OutOfTime
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time
@@ -24,12 +24,12 @@ from torchmpo.response import maps
 from torchmpo.response.correlations import faintness_of
 from torchmpo.response.correlator import Correlator, Source, correlations
 from torchmpo.response.origins import Origin, origins_at, steady_origin
-from torchmpo.response.refine import Outcome, Request
+from torchmpo.response.request import Request
+from torchmpo.runs.calculation import Outcome
+from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import Finding, note
-from torchmpo.runs.result import Result
-from torchmpo.runs.timing import start_time
 from torchmpo.state.products import Operator
-from torchmpo.stepping.integrator import StepOptions
+from torchmpo.stepping.stepper import StepOptions
 
 ORDER = 6  # Gauss points of a panel
 PANEL, PANEL_TOLERANCE = 3.5, 3e-5  # a panel's length times the fastest frequency, at this tolerance of the steps
@@ -65,7 +65,7 @@ def calculation(
         )
     else:
         assert t_end is not None
-        begin, end = start_time(request.options.t_start, start if isinstance(start, Result) else None), t_end
+        begin, end = request.start_time(start), t_end
         if start is None or not end > begin:
             raise InputError(f"The spectrum of a pulse needs a start, and a t_end after its time of {begin:g}.")
         if not is_dense:
@@ -88,8 +88,7 @@ def calculation(
         return Outcome(
             values[..., : len(omegas)],
             float(np.abs(values).max()) or 1.0,
-            errors[-1][0],
-            errors[-1][1],
+            Estimate(*errors[-1]),
             (*origins[0].findings, *doubts),
             share,
         )
@@ -111,6 +110,8 @@ def _swept_by_period(
     if period is None:
         delays, table = [nodes[index:] - time for index, time in enumerate(nodes)], np.zeros(shape, dtype=complex)
         rows, own = correlations(request.model, origins, delays, (late, sources), settings, request.progress)
+        if any(np.isnan(row).any() for row in rows):
+            raise OutOfTime
         for index, row in enumerate(rows):
             table[index, index:] = row
         errors.append(own)

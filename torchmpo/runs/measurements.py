@@ -15,6 +15,7 @@ from torchmpo.state.spectra import purity_from
 from torchmpo.state.traced import Traced
 
 SMALL = 12  # sites; up to here an accuracy also bounds every single pair, and the purity
+DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 FARTHEST = 3  # steps along an axis, in the columns of correlators
 
 
@@ -42,6 +43,18 @@ class Columns:
         self._groups = {name: slice(*ends[index : index + 2]) for index, name in enumerate(groups)}
         self._waves = _wave_vectors(lattice)
 
+    @property
+    def names(self) -> list[str]:
+        levels = [f"p{level}" for level in range(self._levels if self._levels > 2 else 0)]
+        return [
+            "mx",
+            "my",
+            "mz",
+            *levels,
+            *(f"c{axis}{axis}_{name}" for name in self._groups for axis in "xyz"),
+            *self._waves,
+        ]
+
     def moments(self, traced: Traced) -> Moments:
         """Measure a state, or a batch of them."""
         marginals = traced.site_marginals()
@@ -67,6 +80,11 @@ class Columns:
         for name, group in self._groups.items():
             row |= {f"c{axis}{axis}_{name}": connected[..., index, group].mean(-1) for index, axis in enumerate("xyz")}
         return row, {name: moments.waves[..., index] for index, name in enumerate(self._waves)}
+
+
+def standard_columns(state: State) -> list[str]:
+    """Return the names of all columns that a table of such states has by itself."""
+    return ["t", *Columns(state.traced()).names, "purity", "renyi2", *DIAGNOSTICS]
 
 
 def is_local_observable(column: str) -> bool:

@@ -26,19 +26,19 @@ class Pace:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._told, self._hinted, self._clock = simulation, False, False, clock.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=15)
-        self._steps, self._busy = simulation.optimizer.steps, 0.0
+        self._steps, self._busy = simulation.solver.steps, 0.0
         # One step may outlast the user's patience, so a dear one is judged before it is taken.
-        seconds = 3 * simulation.optimizer.method.operations / OPERATIONS_PER_SECOND
+        seconds = 3 * simulation.solver.method.operations / OPERATIONS_PER_SECOND
         if seconds > FIRST_LOOK / 3:
-            self._judge(seconds, 1 / (fastest_term(simulation.model, simulation.optimizer.time)[1] or 1e-300) / 10)
+            self._judge(seconds, 1 / (fastest_term(simulation.model, simulation.solver.time)[1] or 1e-300) / 10)
 
     def look(self) -> None:
         """Take note of the work done since the last call."""
         simulation, now = self._simulation, clock.monotonic()
         seconds, self._clock = now - self._clock, now
-        if self._told or simulation.report is None or simulation.optimizer.steps == self._steps:
+        if self._told or simulation.report is None or simulation.solver.steps == self._steps:
             return
-        self._steps = simulation.optimizer.steps
+        self._steps = simulation.solver.steps
         self._recent.append((seconds, simulation.report.step_size))
         typical = statistics.median_low(each for each, _ in self._recent)
         self._busy += typical if len(self._recent) > 2 else 0.0
@@ -46,27 +46,25 @@ class Pace:
             self._judge(typical, max(size for _, size in self._recent))
 
     def _judge(self, seconds: float, size: float) -> None:
-        simulation, optimizer = self._simulation, self._simulation.optimizer
-        end = optimizer.t_end
+        simulation, solver = self._simulation, self._simulation.solver
+        end = solver.t_end
         if simulation.search is not None:  # it seldom needs all the time that it is given
-            end = min(end, optimizer.time + simulation.search.patience)
-        steps = (end - optimizer.time) / size
+            end = min(end, solver.time + simulation.search.likely_duration)
+        steps = (end - solver.time) / size
         hours = steps * seconds / HOUR
-        if hours * HOUR > SLOW and not self._hinted and not optimizer.group.rank and _suits_trajectories(simulation):
+        if hours * HOUR > SLOW and not self._hinted and not solver.group.rank and _suits_trajectories(simulation):
             self._hinted = True
             log.warning(
                 f"This run will take about {hours * 60:,.0f} minutes. Its noise is weak, so tm.trajectories should be "
                 "much quicker, at the price of a statistical error."
             )
-        if hours <= 1 or optimizer.group.rank:
+        if hours <= 1 or solver.group.rank:
             return
-        self._told, options = True, optimizer.options
-        label, rate = fastest_term(simulation.model, optimizer.time)
+        self._told, options = True, solver.method.options
+        label, rate = fastest_term(simulation.model, solver.time)
         if steps < MANY_STEPS:
-            samples = optimizer.method.samples
-            cause = f"Each is dear at bond_dim = {simulation.state.bond_dim}" + f" and samples = {samples}" * bool(
-                samples
-            )
+            samples = solver.method.samples
+            cause = f"Each is dear at bond_dim = {solver.method.bond_dim}" + f" and samples = {samples}" * bool(samples)
         elif (bound := options.step or options.max_step) and size > bound / 2:
             cause = f"They are held short by {'step' if options.step else 'max_step'} = {bound:g}"
         elif len(simulation.times) > steps / 2:
@@ -88,7 +86,7 @@ def fastest_term(model: Lindbladian, time: float) -> tuple[str, float]:
 
 
 def _suits_trajectories(simulation: Simulation) -> bool:
-    model, time = simulation.model, simulation.optimizer.time
+    model, time = simulation.model, simulation.solver.time
     if simulation.search is not None or not model.lattice.is_finite or model.is_closed:
         return False
     jumps = model.with_terms([term for term in model.terms if not isinstance(term, HamiltonianTerm)])

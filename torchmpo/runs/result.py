@@ -9,7 +9,9 @@ import torch
 
 from torchmpo import plots
 from torchmpo.errors import unknown
+from torchmpo.model.events import ALL_GATES
 from torchmpo.model.infinite import lattice_from
+from torchmpo.problem import Earlier
 from torchmpo.runs.table import columns_of
 from torchmpo.runs.verdict import Verdict
 from torchmpo.state.records import public, state_from
@@ -27,7 +29,8 @@ class Result:
     `states` holds ρ at each save time, if the run was asked to keep them.
     A limit cycle has its table over one period in `cycle`, and the means over that in `cycle_mean`.
     Trajectories add a column such as `mz_stderr` for each standard error, and `profile_errors`. If their `jumps` are
-    kept, each trajectory has a list of (time, label, sites). `physics` is a digest of the model.
+    kept, each trajectory has a list of (time, label, sites). `physics` is a digest of the model, and `acted`
+    one of each gate that has acted at `time` itself.
 
     >>> import torchmpo as tm
     >>> result = tm.evolve(tm.Lindbladian(tm.Chain(2)).add_jump("-"), "+z", [0, 1], progress=False)
@@ -50,6 +53,7 @@ class Result:
     profile_errors: np.ndarray | None = None
     jumps: list[list[tuple[float, str, tuple[int, ...]]]] | None = None
     physics: dict[str, str] | None = field(default=None, repr=False)
+    acted: tuple[str, ...] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.table:
@@ -59,6 +63,14 @@ class Result:
     @property
     def times(self) -> np.ndarray:
         return self.table["t"]
+
+    def _as_start(self) -> Earlier:
+        """An older result does not say which gates have acted. Then all count as done, unless its model had none."""
+        had_gates = self.physics is None or any(name.startswith("gate[") for name in self.physics)
+        acted = (ALL_GATES,) * had_gates if self.acted is None else tuple(self.acted)
+        verdict = self.verdict if "error_estimate" in self.table else None
+        error = float(self["error_estimate"][-1]) + self.verdict.standard_error if verdict else 0.0
+        return Earlier(self.state, self.time, acted, error, verdict, self.settings)
 
     def plot(self, path: str | Path | None = None, *, baseline: "Result | None" = None) -> "Figure":
         """Draw the magnetisations, correlators and entropy, with `baseline` dashed. Save to `path` if given.
@@ -116,4 +128,5 @@ def result_from(record: dict[str, Any], device: torch.device | None = None) -> R
         cycle=cycle and {name: each.numpy() for name, each in cycle["curve"].items()},
         cycle_mean=cycle and {name: each.numpy()[()] for name, each in cycle["mean"].items()},
         physics=record.get("physics"),
+        acted=record.get("acted"),
     )

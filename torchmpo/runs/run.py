@@ -1,145 +1,152 @@
-"""What the user asked for: one simulation, or as many as it takes to reach an accuracy."""
+"""A call of `evolve` or `steady_state`: one simulation, or as many as it takes to reach an accuracy."""
 
-import copy
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchmpo import limits
-from torchmpo.errors import EvolutionError, InputError, TooLarge
-from torchmpo.machine.clock import deadline_after
+from torchmpo.errors import EvolutionError, InputError, OutOfTime
+from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
-from torchmpo.machine.processes import current_group, require_agreement
+from torchmpo.machine.processes import require_agreement
 from torchmpo.methods import choice
-from torchmpo.methods.base import Problem, Resolution, StepReport
 from torchmpo.methods.choice import BY_NAME, Plan
-from torchmpo.methods.starts import Start
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
-from torchmpo.runs import timing
-from torchmpo.runs.convergence import ConvergenceStudy, Estimate
-from torchmpo.runs.findings import Finding
+from torchmpo.problem import Problem
+from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
+from torchmpo.runs.findings import Finding, Stop, unfinished
+from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
 from torchmpo.runs.measurements import compared_values
+from torchmpo.runs.pace import Pace
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
 from torchmpo.runs.verdict import Verdict
+from torchmpo.saving import packed, saved, unpacked
+from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.records import state_from
+from torchmpo.state.starts import Start
 
 
-class Run:
-    """`simulation` is the present one, by the method of `plan`. `restarts` counts how often it was replaced.
+@saved
+@dataclass
+class Past:
+    """What earlier simulations have left: the seconds `spent`, the record of the `best`, and whether a ring `opened`.
 
-    `news` says what the last finished simulation has shown. `stopped_by` says why the run has ended early.
+    `compared` has the values by which the present one will be judged, for each row so far.
     """
 
+    spent: float = 0.0
+    opened: bool = False
+    best: dict[str, Any] | None = None
+    compared: list[np.ndarray] = field(default_factory=list)
+
+
+class Run(Search):
+    """`simulation` is the present one, by the method of `plan`. `row` is the one that the last piece of work gave."""
+
+    kind, is_taped = "evolve", False
+    _pace: Pace | None
+
     def __init__(
-        self, model: Lindbladian, start: Any, times: Any, options: RunOptions, checkpoint: dict[str, Any] | None = None
+        self,
+        model: Lindbladian,
+        start: Any,
+        times: Any,
+        options: RunOptions,
+        checkpoint: Checkpoint | None = None,
+        deadline: float | None = None,
     ) -> None:
-        self.deadline, saved = deadline_after(options.time_limit), (checkpoint or {}).get("run") or {}
-        self._after, self._times = start if isinstance(start, Result) else None, times
-        self.start_is_implied = options.t_start is None and self._after is None and checkpoint is None
-        start = start.state if isinstance(start, Result) else start
-        if self._after and "accuracy" not in self._after.settings and options.accuracy is None and checkpoint is None:
-            options = replace(options, bond_dim=options.bond_dim or min(start.bond_dim, limits.BOND_DIM))
-        has_bonds = choice.keeps_bond_dim(model, start) or (checkpoint is not None and not saved.get("study"))
-        if options.accuracy is None and options.bond_dim is None and not has_bonds:
-            options = replace(options, accuracy=DEFAULT_ACCURACY)
+        self._start_is_implied = options.t_start is None and not isinstance(start, Result) and checkpoint is None
         if checkpoint is not None:
-            options = self._resumed_options(options, checkpoint["record"]["settings"])
-        t_start = timing.start_time(options.t_start, self._after)
-        checked = timing.checked_times(times, t_start)
-        if (group := current_group()).size > 1:  # the optimizer compares the rest
-            names = ("accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width")
-            require_agreement(group, {"the times": checked, **{name: getattr(options, name) for name in names}})
-        self.model, self._problem = (
-            model,
-            Problem(model, start, replace(options, t_start=t_start), checked[-1] - t_start),
-        )
-        self.restarts, self._spent, self._opened = 0, saved.get("spent", 0.0), saved.get("opened", False)
-        self._best: dict[str, Any] | None = saved.get("best")
-        self._compared: list[np.ndarray] = [each.numpy() for each in saved.get("compared", ())]
-        self.study: ConvergenceStudy | None = None
-        self._judged: ConvergenceStudy | None = None
-        self.news: str | None = None
-        self.stopped_by: str | None = None
-        if checkpoint is not None:
-            self._resume(checkpoint, saved)
-            return
-        plan, resolution = choice.choose(self._problem), None
-        if options.accuracy is not None:
-            self.study = ConvergenceStudy(
-                options.accuracy, options.bond_dim, BY_NAME[plan.method].bounds(self._problem)
-            )
-            resolution = self.study.first(hurried=options.time_limit is not None)
-        self._begin(plan, resolution, resolution.bond_dim if resolution else options.bond_dim)
+            require_kind(checkpoint, self.kind)
+            options = _resumed_options(options, checkpoint["record"]["settings"], isinstance(start, Result))
+        past, study, resolution = unpacked(checkpoint["search"]) if checkpoint else (Past(), None, None)
+        options = _with_defaults(options, model, start, None if checkpoint is None else study is not None)
+        super().__init__(Problem.of(model, start, times, options), checkpoint, deadline)
+        if self.group.size > 1:
+            require_agreement(self.group, self.problem.shared())
+        self.model, self._past = model, past
+        self.row: Row | None = None
+        try:
+            with clock.deadline(self.deadline + self.grace):
+                self._resume(checkpoint, study, resolution) if checkpoint else self._begin_first()
+        except OutOfTime:
+            raise EvolutionError(f"{self.late.cause} before the run was set up. {self.late.advice}") from None
 
     @property
     def finished(self) -> bool:
-        return bool(self.stopped_by) or self.simulation.finished and (self.study is None or self._judged is not None)
+        return bool(self.stopped_by) or self.simulation.finished and (self.study is None or self.judged is not None)
 
     @property
     def seconds(self) -> float:
-        return self._spent + self.simulation.seconds
+        return self._past.spent + self.simulation.seconds
 
-    def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
-        """Do one piece of work, by `step` if given. Returns the row if a save time was reached."""
-        simulation = self.simulation
+    def advance(self) -> None:
+        simulation, self.row = self.simulation, None
         if simulation.finished:
-            self._judge(failed=False)
-            return None
+            self._judge_simulation(failed=False)
+            return
+        self._pace = self._pace or Pace(simulation)
         try:
-            row = simulation.advance(step)
+            self.row = simulation.advance()
         except EvolutionError:
-            if self.study is None or not self._judge(failed=True):
+            if self.study is None or not self._judge_simulation(failed=True):
                 raise
-            return None
-        if row is not None and self.study is not None:
-            values = compared_values(simulation.state, row, simulation.table.scales)
-            self._compared = [*([] if simulation.search else self._compared), values]
-        is_slow = simulation.search is not None and simulation.search.is_slow
-        method, bond_dim = simulation.optimizer.method, simulation.state.bond_dim
-        if (found := choice.opened(self._problem, self.plan, method, bond_dim, is_slow)) is None:
-            return row
-        self._opened = True
-        self._replace(found[0], self._resolution and self._resolution._replace(bond_dim=found[1]), found[1], self.study)
-        return None
+            return
+        self._pace.look()
+        if self.row is not None and self.study is not None:
+            values = compared_values(simulation.state, self.row, simulation.table.scales)
+            self._past.compared = [*([] if simulation.search else self._past.compared), values]
+        solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
+        if found := choice.opened(self.problem, self.plan, solver.method, solver.point.carry, is_slow):
+            resolution = self.resolution and self.resolution._replace(size=found[1])
+            self._replace(found[0], resolution, found[1], self.study)
+            self._past.opened, self.resolution, self.restarts = True, resolution, self.restarts + 1
+
+    def begin(self, resolution: Resolution, study: ConvergenceStudy) -> None:
+        is_answer = self.simulation.finished and not study.probe
+        best, plan = self.record() if is_answer else self._past.best, self.plan
+        if whole := choice.whole_state_plan(self.problem, plan, resolution.size):
+            plan, self.news = whole, (self.news or "").partition(" The next")[0]
+        self._replace(plan, resolution, resolution.size, study)
+        self._past.best = best
 
     def run_out_of_time(self) -> None:
-        """End the run where it is. Its result is then the best one that has finished."""
+        """The result is then the best one that has finished."""
         if self.simulation.finished and not self.finished:
-            self._judge(failed=False)
-        if not self.finished:
-            self.stopped_by = (
-                f"the time_limit of {self._problem.options.time_limit:g} s has passed. Raise it, or resume"
-            )
+            self._judge_simulation(failed=False, stop=self.late)
+        if not self.finished or (self.judged and self.judged.stopped_by == self.late and not self.judged.is_met):
+            self.stopped_by = self.late
+
+    @property
+    def late(self) -> Stop:
+        return super().late._replace(advice="Raise it, or resume.")
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
-        study = self._judged or self.study
+        study = self.judged or self.study
         chosen: dict[str, Any] = {"reason": self.plan.reason}
         if study is not None:
-            chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self._judged is None)}
-        return self.simulation.settings() | chosen | ({"limited_by": self._judged.limiting} if self._judged else {})
+            chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self.judged is None)}
+        return self.simulation.settings() | chosen | ({"limited_by": self.judged.limiting} if self.judged else {})
 
     def verdict(self) -> Verdict:
         """Judge the present simulation. Once runs have been compared, the error is the measured one."""
-        study, simulation = self._judged, self.simulation
-        if study is None:
-            verdict = simulation.verdict()
-            early = [Finding("unfinished", simulation.optimizer.time, {"cause": self.stopped_by})] * bool(
-                self.stopped_by
-            )
-            return verdict.with_findings([*early, *verdict.findings])
-        verdict = simulation.verdict(study.best_guess + simulation.inherited)
-        if not study.is_met:
-            return verdict.with_findings([study.finding(study.best_guess), *verdict.findings])
-        # The user has asked for no more, unless the start brought an error of its own.
-        return verdict.with_findings(each for each in verdict.findings if each.kind != "error" or self._after)
+        study, simulation, after = self.judged, self.simulation, self.problem.after
+        verdict = simulation.verdict(study.best_guess + simulation.inherited if study else None)
+        findings = [*verdict.findings, *inherited_findings(self.problem)]
+        if study is None and self.stopped_by:
+            time = simulation.solver.time
+            findings.append(unfinished(self.stopped_by, f"the run stopped at t = {time:.6g}, before its end", time))
+        elif study is not None and not study.is_met:
+            findings.append(study.finding(verdict.error_estimate))
+        elif study is not None and not after:  # the user has asked for no more, and the start has no error of its own
+            findings = [each for each in findings if each.kind != "error"]
+        return verdict.with_findings(findings)
 
     def record(self) -> dict[str, Any]:
         """Return the present simulation's record, with the whole run's verdict, settings and time."""
@@ -148,117 +155,118 @@ class Run:
 
     def earlier_answer(self) -> dict[str, Any] | None:
         """Return the record of the best finished simulation, if the present one is unfinished."""
-        if self._best is None or self.study is None:
+        best = self._past.best
+        if best is None or self.study is None:
             return None
-        if self._judged is not None and self.simulation.finished and not self._judged.probe:
+        if self.judged is not None and self.simulation.finished and not self.judged.probe:
             return None
-        verdict, study = Verdict.from_record(self._best["verdict"]), self._judged or self.study
+        verdict, study = Verdict.from_record(best["verdict"]), self.judged or self.study
         others = [each for each in verdict.findings if each.kind != "accuracy"]
         finding = study.finding(verdict.error_estimate, self.stopped_by)
-        return self._best | {"verdict": verdict.with_findings([finding, *others]).record(), "seconds": self.seconds}
+        return best | {"verdict": verdict.with_findings([finding, *others]).record(), "seconds": self.seconds}
+
+    def answer(self) -> dict[str, Any]:
+        """Return the record of the best answer so far."""
+        return self.earlier_answer() or self.record()
 
     def result(self) -> Result:
-        """Return the best answer so far."""
-        return result_from(self.earlier_answer() or self.record(), self.simulation.state.device)
+        return result_from(self.answer(), self.simulation.solver.method.device)
 
-    def state_dict(self) -> dict[str, Any]:
-        """Return what a resume needs beside the record and the optimizer."""
-        return {
-            "spent": self._spent,
-            "opened": self._opened,
-            "best": self._best,
-            "resolution": self._resolution and list(self._resolution),
-            "study": self.study and self.study.state_dict(),
-            "compared": [torch.from_numpy(each) for each in self._compared],
-        }
+    def checkpoint(self, until: float | None = None) -> Checkpoint:
+        solver = self.simulation.solver
+        parts = {"record": self.record(), "solver": solver.state_dict(), "answer": self.earlier_answer()}
+        return super().checkpoint(solver.time) | parts | {"search": packed((self._past, self.study, self.resolution))}
 
-    def _begin(
-        self, plan: Plan, resolution: Resolution | None, bond_dim: int | None, start: Start | None = None
+    def announcement(self) -> str:
+        method, settings = self.simulation.solver.method, self.settings()
+        samples = f", {settings['samples']} samples" if "samples" in settings else ""
+        width = f", width {settings['width']}" if settings.get("width") else ""
+        lines = [
+            self.news,
+            f"Run {settings['runs']} towards an accuracy of {self.study.accuracy:g}." if self.study else None,
+            f"Method: {settings['method']}, {self.plan.reason}.",
+            f"bond_dim {settings['bond_dim']}{width}, unit cell {settings['unit_cell']}{samples}, on "
+            f"{settings['device']}; about {method.memory() / 1e9:.2g} GB of memory.",
+        ]
+        if self.group.size > 1:
+            sharing = "share the sampling" if method.samples else "gain nothing here: this method is not shared"
+            lines.append(f"{self.group.size} processes ({self.group.launcher}) {sharing}.")
+        lines += [f"The cutoff drops {share:.2%} of Σ|J| from {label}." for label, share in self.model.dropped.items()]
+        return "\n".join(
+            filter(None, [*lines, choice.unused_samples(method.numerics, method.name), self.late_first_row()])
+        )
+
+    def late_first_row(self) -> str | None:
+        """Say where the start is, if the first save time is later. QuTiP would put it there."""
+        start, first = self.problem.t_start, self.problem.times[0]
+        note = f"The start is at t = {start:g}, before the first save time. To start there, give t_start = {first:g}."
+        return note if first > start and self._start_is_implied else None
+
+    def position(self) -> Position:
+        return Position(
+            *self.problem.span, self.simulation.solver.time, f"mz = {self.row['mz']:.4f}" if self.row else None
+        )
+
+    def summary(self) -> str | None:
+        return self.result().choice() if self.study else None
+
+    def _begin_first(self) -> None:
+        options, plan = self.problem.options, choice.choose(self.problem)
+        if options.accuracy is not None:
+            self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
+        self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
+
+    def _simulate(
+        self, plan: Plan, resolution: Resolution | None, size: int | None, start: Start | None = None
     ) -> None:
-        problem, method = self._problem, BY_NAME[plan.method]
-        options, numerics = problem.options, problem.options.numerics.by(plan.method)
+        problem, method = self.problem, BY_NAME[plan.method]
+        numerics = problem.options.numerics.by(plan.method)
         if resolution is not None:
             numerics = replace(numerics, stepping=method.tuned(numerics.stepping, resolution.tolerance))
-        start = start or method.start(
-            problem, bond_dim, plan.unit_cell, resolution.width if resolution else options.width
-        )
-        device = choose_device(options.device, start.state.typical_bond, plan.method == "monte-carlo")
+        start = start or method.start(problem, size, plan.unit_cell, resolution and resolution.probed)
+        device = choose_device(problem.options.device, start.state.typical_bond, plan.method == "monte-carlo")
         start = start if start.state.device == device else start._replace(state=start.state.copy(device))
-        options = replace(options, numerics=numerics)
-        self.simulation: Simulation = Simulation(
-            self.model, start, self._times, options, self._after, choice.can_open(problem)
-        )
-        self.plan, self._resolution = plan, resolution
+        self.simulation: Simulation = Simulation(problem, start, numerics, choice.can_open(problem), self.is_taped)
+        self.plan, self._pace = plan, None
 
-    def _replace(
-        self, plan: Plan, resolution: Resolution | None, bond_dim: int, study: ConvergenceStudy | None
-    ) -> None:
+    def _replace(self, plan: Plan, resolution: Resolution | None, size: int, study: ConvergenceStudy | None) -> None:
         seconds, before = self.seconds, self.plan
-        self._begin(plan, resolution, bond_dim)
+        self._simulate(plan, resolution, size)
         if study is not None and plan.method != before.method:
-            study.restart(BY_NAME[plan.method].bounds(self._problem))
-        self._spent, self._compared, self.restarts = seconds, [], self.restarts + 1
+            study.restart(BY_NAME[plan.method].bounds(self.problem))
+        self._past.spent, self._past.compared, self.row = seconds, [], None
 
-    def _resumed_options(self, options: RunOptions, settings: dict[str, Any]) -> RunOptions:
-        t_start = settings.get("t_start", 0.0)
-        if options.t_start not in (None, t_start):
-            raise InputError(f"Cannot resume with another t_start than {t_start:g}. Start a new run.")
-        for name in ("unit_cell", "width"):
-            if getattr(options, name) not in (None, settings.get(name)):
-                raise InputError(f"Cannot resume with another {name}. Start a new run from this one's state.")
-        return options if self._after else replace(options, t_start=t_start)
-
-    def _resume(self, checkpoint: dict[str, Any], saved: dict[str, Any]) -> None:
-        record, options = checkpoint["record"], self._problem.options
+    def _resume(self, checkpoint: Checkpoint, study: ConvergenceStudy | None, resolution: Resolution | None) -> None:
+        record, options = checkpoint["record"], self.problem.options
         earlier, settings = state_from(self.model.snapshot().lattice, record["state"]), record["settings"]
-        bond_dim = earlier.bond_dim if options.accuracy or self._opened else options.bond_dim or earlier.bond_dim
-        plan, resolution = choice.resumed(self._problem, earlier, settings, bond_dim), None
-        method, onward = BY_NAME[plan.method], self._problem._replace(start=earlier)
+        bond_dim = earlier.bond_dim if options.accuracy or self._past.opened else options.bond_dim or earlier.bond_dim
+        plan = choice.resumed(self.problem, earlier, settings, bond_dim)
+        method, onward = BY_NAME[plan.method], replace(self.problem, start=earlier)
         if options.accuracy is not None:
-            bounds = method.bounds(onward if self._problem.start is None else self._problem)
-            self.study = ConvergenceStudy(options.accuracy, options.bond_dim, bounds)
-            if saved.get("study"):
-                self.study.resumed(saved["study"])
-            resolution = Resolution(
-                *saved.get("resolution") or (bond_dim, settings["tolerance"] or 1e-5, settings.get("width"))
-            )
-        is_same = bond_dim == earlier.bond_dim
-        self._begin(
-            plan,
-            resolution,
-            bond_dim,
-            Start(earlier) if is_same else method.start(onward, bond_dim, plan.unit_cell, None),
-        )
-        if is_same:
-            self.simulation.state.load(record["state"])  # with its path
-        self.simulation.optimizer.load_state_dict(checkpoint["optimizer"])
-        self.simulation.restore(record | {"seconds": record["seconds"] - self._spent})
+            self.seek(options.accuracy, method.bounds(onward if self.problem.start is None else self.problem), study)
+            self.resolution = resolution or Resolution(bond_dim, settings["tolerance"] or 1e-5, settings.get("width"))
+        start = Start(earlier) if bond_dim == earlier.bond_dim else method.start(onward, bond_dim, plan.unit_cell, None)
+        self._simulate(plan, self.resolution, bond_dim, start)
+        solver = self.simulation.solver
+        solver.load_state_dict(checkpoint["solver"], start.state.copy(solver.method.device))
+        self.simulation.restore(record | {"seconds": record["seconds"] - self._past.spent})
 
-    def _judge(self, failed: bool) -> bool:
-        """Compare the simulation with the one before, and begin the next if one is needed. Says whether it did."""
-        assert self.study is not None and self._resolution is not None
-        simulation, study, estimate = self.simulation, copy.deepcopy(self.study), self.simulation.estimate()
-        is_whole = self._compared and (simulation.search or len(self._compared) == len(simulation.table.rows))
-        values = np.array(self._compared) if is_whole and not failed else None
-        study.add(self._resolution, values, Estimate(math.inf, 0.0) if failed else estimate)
-        is_answer = not (failed or study.probe)
-        if simulation.converged is False and is_answer and estimate.projection < study.accuracy:
-            study.stopped_by = "the search has not ended. Raise t_end"
-        resolution, study = simulation.optimizer.group.share((study.following(), study))
-        self._judged = study
-        if resolution is None:
-            return False
-        best, plan = self.record() if is_answer else self._best, self.plan
-        news = study.progress(simulation.seconds, resolution)
-        if whole := choice.whole_state_plan(self._problem, plan, resolution.bond_dim):
-            plan, news = whole, news.partition(" The next")[0]
-        try:
-            self._replace(plan, resolution, resolution.bond_dim, study)
-        except TooLarge:
-            study.stopped_by = f"bond_dim = {resolution.bond_dim} would not fit the memory. Use more of it"
-            return False
-        self.study, self._judged, self._best, self.news = study, None, best, news
-        return True
+    def _judge_simulation(self, failed: bool, stop: Stop | None = None) -> bool:
+        assert self.study is not None and self.resolution is not None
+        simulation, compared, estimate = self.simulation, self._past.compared, self.simulation.estimate()
+        is_whole = compared and not failed and (simulation.search or len(compared) == len(simulation.table.rows))
+        is_answer = not (failed or self.study.is_probe(self.resolution))
+        if simulation.converged is False and is_answer and estimate.projection < self.study.accuracy:
+            stop = stop or Stop("The state has not settled", "Raise t_end.")
+        values, own = np.array(compared) if is_whole else None, Estimate(math.inf, 0.0) if failed else estimate
+        return self.judge(values, own, simulation.seconds, stop)
+
+
+def inherited_findings(problem: Problem) -> list[Finding]:
+    """Say if the start comes from a search that did not reach its accuracy."""
+    verdict = problem.after and problem.after.verdict
+    is_rough = verdict and any(each.kind in ("accuracy", "start") for each in verdict.findings)
+    return [Finding("start", verdict.error_estimate)] if verdict and is_rough else []
 
 
 def settled_options(options: RunOptions, result: Result) -> RunOptions:
@@ -272,3 +280,23 @@ def settled_options(options: RunOptions, result: Result) -> RunOptions:
         "width": found.get("width"),
     }
     return replace(options, numerics=numerics, accuracy=None, time_limit=None, **shape)
+
+
+def _with_defaults(options: RunOptions, model: Lindbladian, start: Any, was_search: bool | None) -> RunOptions:
+    """Without a bond dimension or an accuracy, a state keeps the bond dimension that it has. Others get an accuracy."""
+    state, is_resumed = start.state if isinstance(start, Result) else start, was_search is not None
+    if options.accuracy is not None or options.bond_dim is not None or was_search is False:
+        return options
+    if isinstance(start, Result) and not ("accuracy" in start.settings or isinstance(state, Ensemble) or is_resumed):
+        return replace(options, bond_dim=min(state.bond_dim, limits.BOND_DIM))
+    return options if choice.keeps_bond_dim(model, state) else replace(options, accuracy=DEFAULT_ACCURACY)
+
+
+def _resumed_options(options: RunOptions, settings: dict[str, Any], has_own_time: bool) -> RunOptions:
+    t_start = settings.get("t_start", 0.0)
+    if options.t_start not in (None, t_start):
+        raise InputError(f"Cannot resume with another t_start than {t_start:g}. Start a new run.")
+    for name in ("unit_cell", "width"):
+        if getattr(options, name) not in (None, settings.get(name)):
+            raise InputError(f"Cannot resume with another {name}. Start a new run from this one's state.")
+    return options if has_own_time else replace(options, t_start=t_start)

@@ -1,21 +1,20 @@
 """One run at fixed settings, a step at a time."""
 
 import bisect
+import math
 import time as clock
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from torchmpo.errors import InputError
 from torchmpo.machine.devices import plain_arithmetic, threads_for
-from torchmpo.methods.base import StepReport
-from torchmpo.methods.starts import Start
-from torchmpo.methods.tdvp import TDVP
+from torchmpo.methods.choice import method_for
+from torchmpo.methods.evolution import Evolution
 from torchmpo.model.fingerprint import fingerprint
-from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import ROUNDING, Events
-from torchmpo.options import RunOptions
-from torchmpo.runs import timing
+from torchmpo.model.timeline import ROUNDING
+from torchmpo.options import Numerics
+from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.measurements import measure, populations
 from torchmpo.runs.result import Result, result_from
@@ -23,40 +22,48 @@ from torchmpo.runs.steady.cycle import CycleSearch
 from torchmpo.runs.steady.search import SteadySearch, Task
 from torchmpo.runs.steady.shortcuts import Limit
 from torchmpo.runs.table import Row, Table
+from torchmpo.runs.tape import Tape
 from torchmpo.runs.verdict import Monitor, Verdict
+from torchmpo.saving import packed, unpacked
+from torchmpo.state.starts import Start
+from torchmpo.stepping.control import Integrable
+from torchmpo.stepping.solver import StepReport
 
 
 class Simulation:
     """Steps a state through the save times, measuring at each and keeping the figures for the verdict.
 
-    A search for the steady state stops once it has found that. `after` is a run that this one continues.
+    A search for the steady state stops once it has found that. One that is `taped` keeps what a gradient needs.
     """
 
     def __init__(
-        self,
-        model: Lindbladian,
-        start: Start,
-        times: Any,
-        options: RunOptions,
-        after: Result | None = None,
-        may_open: bool = False,
+        self, problem: Problem, start: Start, numerics: Numerics, may_open: bool = False, taped: bool = False
     ) -> None:
-        started, self.t_start = clock.perf_counter(), timing.start_time(options.t_start, after)
-        self.model, self.state, self.times = model, start.state, timing.checked_times(times, self.t_start)
-        self.numerics = options.numerics
+        started, model, options, after = clock.perf_counter(), problem.model, problem.options, problem.after
+        self.model, self.times, self.t_start = model, problem.times, problem.t_start
+        model.check([self.t_start, *(corner for corner in model.corners if corner > self.t_start)])
         self.table = Table(model, options.observables, options.keep_states)
-        self.optimizer = TDVP(self.state, model, options.numerics, time=self.t_start, t_end=self.times[-1])
-        if after is not None:  # the gates at its last time have acted
-            self.optimizer.events = Events(model, self.t_start, done=True)
+        self.table.require_free_names(start.state, ["profiles"] if options.period else [])
+        method = method_for(start.state, numerics, None)(start.state, model, numerics, None, problem.span)
+        self.solver = Evolution(method, start.state, problem.events())
         search = SteadySearch if options.period is None else CycleSearch
-        self.search = search(self.optimizer, options, may_open) if options.steady else None
-        self.monitor = Monitor.after(None, start.error, self.t_start)
-        if after is not None and "error_estimate" in after.table:
-            self.monitor = Monitor.after(after.verdict, after["error_estimate"][-1] + start.error, self.t_start)
+        self.search = search.of(self.solver, options, may_open) if options.steady else None
+        self.monitor = Monitor.after(after and after.verdict, start.error + (after.error if after else 0), self.t_start)
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
+        self._options = options
         self._task: Task | None = None
+        self.tape = Tape() if taped else None
+        if self.tape is not None:
+            self.solver.point = self.solver.point._replace(integrable=Integrable())
+            self.first = self.state.chain()  # before any gate
+            self.monitor.projection += self.solver.apply_gates()
+            self.tape.add(self.t_start, self.state)
         self.seconds = clock.perf_counter() - started
+
+    @property
+    def state(self) -> Any:
+        return self.solver.state
 
     @property
     def converged(self) -> bool | None:
@@ -68,7 +75,7 @@ class Simulation:
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
         """Do one piece of work: a step, by `step` if given, or part of the search's. Return the row if one is due."""
-        started, target, row = clock.perf_counter(), self._next_time(), None
+        started, solver, target, row = clock.perf_counter(), self.solver, self._next_time(), None
         if self._task is not None:
             try:
                 next(self._task)
@@ -76,13 +83,15 @@ class Simulation:
                 self._task, row = None, end.value and self._adopt_limit(end.value)
         else:
             assert target is not None
-            if self.optimizer.time < target:
-                self.report = (step or self.optimizer.step)(until=target)
-                self.monitor.add(self.report, self.optimizer.errors)
+            if solver.time < target:
+                self.report = (step or solver.advance)(until=target)
+                self.monitor.add(self.report, solver.errors)
+                if self.tape is not None:
+                    self.tape.add(solver.time, self.state)
             else:
-                self.monitor.projection += self.optimizer.apply_gates()
+                self.monitor.projection += solver.apply_gates()
                 self.monitor.note_peaks(target)
-            if self.optimizer.time == target:
+            if solver.time == target:
                 row = self._record(self.report.rho_dot_squared if self.report else 0.0)
                 self._assess()
         self.seconds += clock.perf_counter() - started
@@ -90,40 +99,43 @@ class Simulation:
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
-        shape = {
-            "method": self.optimizer.method.name,
-            "estimator": self.optimizer.estimator.name,
-            "bond_dim": self.state.bond_dim,
-            "unit_cell": self.state.unit_cell,
-        }
+        method, state = self.solver.method, self.state
+        names = {"method": method.name, "estimator": method.estimator.name}
+        shape = {"bond_dim": state.bond_dim, "unit_cell": state.unit_cell}
         span = {"t_start": self.t_start, "t_end": self.times[-1]}
         ending = self.search.settings() if self.search else {"steady_tolerance": None}
-        return shape | self.optimizer.method.settings() | span | ending | {"device": self.state.device.type}
+        return names | shape | method.settings(self.solver.point.carry) | span | ending | {"device": state.device.type}
 
     def estimate(self) -> Estimate:
         """Return the run's own estimate of its error, without what it has inherited from an earlier result."""
         projection, _, stepping = self.monitor.parts if self.search else self.monitor.peaks
-        return Estimate(max(0.0, projection - self.inherited), stepping, self.optimizer.method.is_exact)
+        return Estimate(max(0.0, projection - self.inherited), stepping, self.solver.method.is_exact)
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
-        method, steady = self.optimizer.method, self.search is not None
-        verdict = self.monitor.verdict(self.state.bond_dim, method.samples, method.free_parameters(), steady, measured)
-        return verdict.with_findings(
-            [*verdict.findings, *(self.search.findings(verdict.error_estimate) if self.search else ())]
+        method, search = self.solver.method, self.search
+        verdict = self.monitor.verdict(
+            method.bond_dim, method.samples, method.free_parameters(), bool(search), measured
         )
+        own = search.findings(self.solver.time, verdict.error_estimate) if search else []
+        left = [each.figure for each in own if each.kind == "unsteady" and math.isfinite(each.figure)]
+        verdict = replace(verdict, error_estimate=max([verdict.error_estimate, *left]))
+        return verdict.with_findings([*verdict.findings, *own])
 
     def record(self) -> dict[str, Any]:
         """Return the state and all that was measured, as tensors and plain values. `result_from` reads it."""
+        solver = self.solver
         return {
             "lattice": self.model.lattice.description(),
-            "state": self.state.record(),
-            "physics": fingerprint(self.model, self.optimizer.time, self.t_start),
-            "time": self.optimizer.time,
-            "steps": self.optimizer.steps,
+            "state": solver.new_state().record(),
+            "physics": fingerprint(self.model, solver.time, self.t_start),
+            "acted": solver.events.acted(solver.time, solver.point.passed),
+            "time": solver.time,
+            "steps": solver.steps,
             **self.table.record(),
             "monitor": asdict(self.monitor),
-            "search": self.search and self.search.state_dict(),
+            "search": self.search and packed(vars(self.search)),
+            "tape": self.tape and packed((self.first, self.tape)),
             "cycle": self.search and self.search.cycle,
             "verdict": self.verdict().record(),
             "converged": self.converged,
@@ -132,51 +144,55 @@ class Simulation:
         }
 
     def restore(self, record: dict[str, Any]) -> None:
-        """Take over the rows and figures of a `record`. The state and the optimizer load their own."""
+        """Take over the rows and figures of a `record`. The solver loads its own."""
         if record["time"] > self.times[-1]:
             raise InputError(
                 f"t_end = {self.times[-1]:g} lies before t = {record['time']:g}, which the run has reached."
             )
         self.table.restore(record)
         self.monitor, self.seconds = Monitor(**record["monitor"]), record["seconds"]
+        if self.tape is not None:
+            self.first, self.tape = unpacked(record["tape"], self.solver.method.device)
         if self.search is not None and record.get("search"):
-            if ("history" in record["search"]) != isinstance(self.search, CycleSearch):
+            if record["settings"].get("period") != self._options.period:
                 raise InputError("Cannot resume with another period. Start a new run from this one's state.")
-            self.search.load_state_dict(record["search"], bool(record["converged"]))
+            self.search = self.search.resumed(unpacked(record["search"]))
         if self.table.rows and self.table.rows[-1]["t"] == record["time"] and not self.converged:
             self._assess()
 
     def result(self) -> Result:
         """Return the run so far."""
-        return result_from(self.record(), self.state.device)
+        return result_from(self.record(), self.solver.method.device)
 
     def _next_time(self) -> float | None:
-        index = bisect.bisect_left(self.times, self.optimizer.time)
+        index = bisect.bisect_left(self.times, self.solver.time)
         if self.table.rows:  # a time that differs from the last row's by rounding alone is that row's
             last = self.table.rows[-1]["t"]
             index = max(index, bisect.bisect_right(self.times, last + ROUNDING * abs(last)))
         return self.times[index] if index < len(self.times) else None
 
     def _record(self, rho_dot_squared: float) -> Row:
-        monitor, only_last = self.monitor, self.search is not None
-        with threads_for(1e2 * self.state.bond_dim**3), plain_arithmetic():
-            measured, profiles = measure(self.state)
+        monitor, state, only_last = self.monitor, self.state, self.search is not None
+        with threads_for(1e2 * state.bond_dim**3), plain_arithmetic():
+            measured, profiles = measure(state)
             if self.model.has_bosons:
-                top = float(populations(self.state)[:, -1].max())
+                top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)
             monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
-            row = {"t": self.optimizer.time, **measured, "error_estimate": sum(monitor.parts)}
+            row = {"t": self.solver.time, **measured, "error_estimate": sum(monitor.parts)}
             row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
-        return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, self.state)
+        return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, state)
 
     def _assess(self) -> None:
         if self.search is not None:
-            self._task = self.search.assess(self.table, sum(self.monitor.parts))
+            self._task = self.search.assess(self.solver, self._options, self.table, sum(self.monitor.parts))
 
     def _adopt_limit(self, limit: Limit) -> Row:
         """Take the steady state as that of the next save time."""
         assert self.search is not None
-        self.state.load(self.optimizer.group.share(limit.state.record()))
-        self.optimizer.time, self.search.converged = self._next_time() or self.times[-1], True
-        self.monitor = Monitor.after(None, limit.error, self.optimizer.time)
+        solver, time, state = self.solver, self._next_time() or self.times[-1], self.solver.new_state()
+        state.load(solver.group.share(limit.state.record()))
+        solver.restart(state)
+        solver.point, self.search.converged = solver.point._replace(time=time, passed=time), True
+        self.monitor = Monitor.after(None, limit.error, time)
         return self._record(limit.rho_dot_squared)

@@ -1,77 +1,42 @@
 """The rows of a run: the standard columns, the user's observables, and the states if they are kept."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.schedules import required_arguments
+from torchmpo.runs.measurements import standard_columns
 from torchmpo.state.base import State
-from torchmpo.state.products import Operator, is_one_operator
-from torchmpo.state.records import public
+from torchmpo.state.user_columns import Observables, observables_of
 
-Observables = Mapping[str, Any]
 Row = dict[str, Any]
-
-
-class Observable(NamedTuple):
-    """A user's column: f(t, state), and for operators a bound on their size."""
-
-    function: Callable[[float, State], Any]
-    scale: float | None = None
-
-
-def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, Observable]:
-    """Read operators, lists of operators, and functions of the state or of the time and the state."""
-    if not isinstance(given or {}, Mapping):
-        raise InputError(f"observables must map names to observables, got {type(given).__name__}.")
-    # NumPy's strings are strings too, but a checkpoint cannot hold them.
-    return {str(name): _observable(name, each, model) for name, each in (given or {}).items()}
-
-
-def _observable(name: Any, given: Any, model: Lindbladian) -> Observable:
-    if not isinstance(name, str):
-        raise InputError(f"observables maps names to observables, such as {{'z0': {{0: 'z'}}}}; got the name {name!r}.")
-    if callable(given) and not hasattr(given, "dims"):  # a Qobj can be called too
-        timed = given if required_arguments(given) == 2 else lambda time, state: given(state)
-        return Observable(lambda time, state: timed(time, public(state)))
-    try:
-        single = is_one_operator(given)
-        operators = [Operator.on(model, each) for each in ([given] if single else given)]
-    except InputError as error:
-        raise InputError(f"The observable {name!r}: {error}") from None
-    hermitian = [each.is_hermitian() for each in operators]
-
-    def means(time: float, state: State) -> np.ndarray:
-        traced = state.traced()
-        values = np.array([each.mean(traced) for each in operators])
-        return (values.real if all(hermitian) else np.where(hermitian, values.real, values))[
-            0 if single else slice(None)
-        ]
-
-    return Observable(means, max(1.0, *(each.norm_bound() for each in operators)))
 
 
 class Table:
     """A row maps each name to a float, or to an array for an observable that is complex or has several entries."""
 
     def __init__(self, model: Lindbladian, observables: Observables | None, keep_states: bool) -> None:
-        self._observables = observables_of(observables, model)
-        self.scales = {name: each.scale for name, each in self._observables.items() if each.scale}
+        self.observables = observables_of(observables, model)
+        self.scales = {name: each.scale for name, each in self.observables.items() if each.scale}
         self._keep_states = keep_states
         self.rows: list[Row] = []
         self.profiles: list[np.ndarray] = []
         self.states: list[dict[str, Any]] = []
 
+    def require_free_names(self, state: State, more: Iterable[str] = (), with_errors: bool = False) -> None:
+        """Refuse an observable that would overwrite a standard column of such a state, its error, or one of `more`."""
+        taken = [*standard_columns(state), *more] if self.observables else []
+        taken += [f"{name}_stderr" for name in [*taken, *self.observables] if with_errors]
+        for name in self.observables.keys() & set(taken):
+            raise InputError(f"The observable {name!r} has the name of a standard column. Choose another.")
+
     def add(self, standard: Row, profiles: np.ndarray, state: State) -> Row:
         """Measure the user's observables, and keep the row."""
         row = dict(standard)
-        for name, (function, _) in self._observables.items():
-            if name in row:
-                raise InputError(f"The observable {name!r} has the name of a standard column. Choose another.")
+        for name, (function, *_) in self.observables.items():
             row[name] = as_numbers(name, function(row["t"], state))
             if self.rows and np.shape(row[name]) != np.shape(self.rows[0].get(name, row[name])):
                 raise InputError(f"The observable {name!r} has changed its shape, to {np.shape(row[name])}.")

@@ -1,17 +1,15 @@
-"""The times at which a run measures."""
+"""Save times that the user has not listed."""
 
 import math
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from torchmpo import limits
-from torchmpo.errors import InputError, array, integer, number, real, require_few
+from torchmpo.errors import InputError, integer, number, real
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.settling import decay_time, repeating_time, settling_time
 from torchmpo.options import RunOptions
-from torchmpo.runs.result import Result
 
 
 def regular_times(t_end: float, save_every: float, t_start: float = 0.0) -> list[float]:
@@ -52,28 +50,3 @@ def search_times(
         save_every is None and settled < times[-1] and np.abs(np.array(times) - settled).min() > 1e-12 * abs(settled)
     )
     return sorted([*times, settled]) if is_apart else times
-
-
-def start_time(t_start: float | None, after: Result | None) -> float:
-    """Return the time of the start: as given, or else that of the result which the run continues, or else 0."""
-    if after is not None and t_start not in (None, after.time):
-        raise InputError(f"A result goes on from its own time, {after.time:g}. For another t_start pass its state.")
-    return after.time if after is not None else t_start or 0.0
-
-
-def checked_times(times: Any, start: float) -> list[float]:
-    """Return the save times as a list. They must rise, from `start` or later."""
-    require_few("times", times, limits.ROWS)
-    values = np.atleast_1d(array("times", times))
-    if values.ndim != 1 or not 0 < len(values) <= limits.ROWS:
-        raise InputError(f"times must be a list of 1 to {limits.ROWS} times, got the shape {values.shape}.")
-    if math.isclose(values[0], start, rel_tol=1e-12):
-        values[0] = start
-    if (np.diff(values) <= 0).any():
-        raise InputError(f"times must rise, starting at {start:g} or later.")
-    if values[0] < start:
-        raise InputError(
-            f"times must rise, starting at {start:g} or later: the start is at t = {start:g}. "
-            f"To start at the first save time, give t_start = {values[0]:g}."
-        )
-    return values.tolist()

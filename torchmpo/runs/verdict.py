@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-from torchmpo.methods.base import StepErrors, StepReport
-from torchmpo.runs.findings import Finding, note
+from torchmpo.runs.findings import Finding, by_cause, note, sentences
+from torchmpo.stepping.solver import StepReport
+from torchmpo.stepping.stepper import StepErrors
 
 WARN_ERROR = 1e-2
 WARN_EIGENVALUE = -5e-3
@@ -22,8 +23,8 @@ class Verdict:
     `error_estimate` is a guide to the largest error of the magnetisations and correlators, not a bound.
     `accumulated_residual` is ∫‖Lρ − ρ̇‖ dt; `trace_drift` is log(tr ρ)/N had it never been renormalised;
     `min_eigenvalue` is the lowest one of any small reduced density matrix that was checked. `findings` are the
-    `warnings` by kind and figure. For trajectories `error_estimate` is the bias alone, beside the largest
-    `standard_error`.
+    `warnings` by kind and figure. The cause comes first, and only that warning says what to try. For trajectories
+    `error_estimate` is the bias alone, beside the largest `standard_error`.
 
     >>> Verdict(1e-4, 0.0, 0.0, 0.0, ()).trusted
     True
@@ -39,8 +40,8 @@ class Verdict:
 
     def with_findings(self, findings: Iterable[Finding]) -> Self:
         """Return the verdict with these findings in place of its own."""
-        findings = tuple(findings)
-        return replace(self, warnings=tuple(map(str, findings)), findings=findings)
+        found = by_cause(findings)
+        return replace(self, warnings=tuple(sentences(found)), findings=tuple(found))
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
@@ -135,11 +136,11 @@ class Monitor:
         details = {"advice": advice, "subject": "the final state" if final_only else f"the curve{since}"}
         drift = abs(self.local_drift) if final_only else self.worst_drift
         checks = [
-            ("error", estimate, not estimate <= WARN_ERROR),
-            ("positivity", self.min_eigenvalue, self.min_eigenvalue < WARN_EIGENVALUE),
-            ("trace", drift, drift > WARN_DRIFT),
-            ("top_level", self.top_level, self.top_level > WARN_TOP_LEVEL),
-            ("autocorrelation", self.autocorrelation, self.autocorrelation > WARN_AUTOCORRELATION),
+            ("error", estimate, not estimate <= WARN_ERROR, details),
+            ("positivity", self.min_eigenvalue, self.min_eigenvalue < WARN_EIGENVALUE, details),
+            ("trace", drift, drift > WARN_DRIFT, details),
+            ("top_level", self.top_level, self.top_level > WARN_TOP_LEVEL, {}),
+            ("autocorrelation", self.autocorrelation, self.autocorrelation > WARN_AUTOCORRELATION, {}),
         ]
         verdict = Verdict(float(estimate), self.accumulated_residual, self.trace_drift, self.min_eigenvalue, ())
-        return verdict.with_findings(Finding(kind, float(figure), details) for kind, figure, failed in checks if failed)
+        return verdict.with_findings(Finding(kind, float(size), own) for kind, size, failed, own in checks if failed)

@@ -9,11 +9,13 @@ import torch
 from scipy.linalg import get_lapack_funcs
 
 from torchmpo.machine.devices import svd
+from torchmpo.saving import saved
 from torchmpo.splitting import local
 from torchmpo.splitting.local import Array, LocalProblem
 from torchmpo.stepping import krylov
 
 
+@saved
 class ArrayKind(NamedTuple):
     """Whether to use the compiled loops, and single precision."""
 

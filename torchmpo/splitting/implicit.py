@@ -1,38 +1,40 @@
 """Sweeps of implicit steps, which head straight for the steady state when every site relaxes."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchmpo.model.timeline import StepFit
-from torchmpo.splitting.engine import SweepEngine
+from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.local import Array, LocalProblem
-from torchmpo.stepping.integrator import SweepStatistics
+from torchmpo.splitting.sweep import SweepStatistics
 from torchmpo.stepping.krylov import Product, solution
+from torchmpo.stepping.stepper import Step
 
 ITERATIONS, SMALL_ITERATIONS, SMALL = 24, 64, 1000  # of GMRES, and for a tensor of few entries
 REDUCTION = 0.02
 
 
-def relax(engine: SweepEngine, fit: StepFit, size: float, memory: float) -> float:
-    """Take an implicit step of `size` on each site, with none back. Returns the largest speed that a site had.
+def relaxed(stepper: SweepStepper, carry: Framed, step: Step, size: float) -> tuple[Framed, float]:
+    """Take an implicit step of `size` on each site, with none back. Returns the largest speed that a site had too.
 
-    `memory` is the time over which the model forgets, and so over which a weak coupling can matter.
+    `step` spans the time over which the model forgets, and so over which a weak coupling can matter.
     """
-    speeds = [0.0]
+    carry, speeds = stepper.prepared(carry, step), [0.0]
+    train = stepper.opened(carry)
 
     def update(problem: LocalProblem, tensor: Array) -> Array:
-        arrays = engine.state.arrays
+        arrays = train.arrays
         stepped, speed = implicit_step(
             arrays.product(problem, tensor), torch.as_tensor(tensor, device=arrays.device), size
         )
         speeds.append(speed)
         return arrays.array(stepped)
 
-    engine.prepare(fit, memory)
-    with engine.at_work():
-        statistics = SweepStatistics.empty(engine.operator.sites)
-        engine.state.sweep(fit.mean, min(size, memory), engine.precision(0.0), statistics, truncate=True, update=update)
-    return max(speeds)
+    with stepper.at_work(carry):
+        seen = SweepStatistics.empty(train)
+        train.sweep(step.fit.mean, min(size, step.size), stepper.precision(), seen, truncate=True, update=update)
+    return replace(carry, train=train.value()), max(speeds)
 
 
 def implicit_step(product: Product, start: Tensor, size: float) -> tuple[Tensor, float]:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchmpo.saving import CACHE, saved
 from torchmpo.splitting.arrays import Arrays
 from torchmpo.splitting.bonds import split
 from torchmpo.splitting.local import Array, Environment, LocalProblem, SiteTerms
 from torchmpo.splitting.operator import ChainOperator
-from torchmpo.stepping.integrator import Precision, SweepStatistics, Unstable
 from torchmpo.stepping.krylov import Advanced
+from torchmpo.stepping.stepper import Precision, Unstable
 
 WHOLE = 2**14  # a chain with so few components keeps them all
 COMPLETE = 16  # and so does an end with so few
@@ -22,51 +23,89 @@ UNREAD_SLACK = 30  # a bond's exponential is judged after the sweep, by an estim
 GROWING = 0.03  # a sweep that adds this share to the tensors is followed by another that may
 
 
-class CanonicalTrain:
+@dataclass
+class SweepStatistics:
+    """What some sweeps have seen. Norms are relative to the chain's; the arrays have one entry a bond."""
+
+    residuals: np.ndarray
+    dropped: np.ndarray
+    speed_squared: float = 0.0
+    products: int = 0
+
+    @classmethod
+    def empty(cls, train: "Swept") -> Self:
+        return cls(*np.zeros((2, len(train.tensors) + 1)))
+
+
+class Room(NamedTuple):
+    """The states that each bond may hold, and whether the chain is so small that it keeps them all."""
+
+    capacity: list[int]
+    whole: bool
+
+    @classmethod
+    def of(cls, sites: int, size: int, bond_dim: int) -> Self:
+        capacity = [min(bond_dim, size ** min(bond, sites - bond, 20)) for bond in range(sites + 1)]
+        return cls(capacity, size**sites <= WHOLE and bond_dim >= size ** (sites // 2))
+
+
+@saved
+@dataclass
+class Swept:
     """e^log_norm · Π tensors, of which all but the first are isometries. The first is where the next sweep starts.
 
-    `tensors` and `environments` are in the order of the sites. A sweep turns each tensor round, so that its last
-    bond always faces the centre; the centre's last bond faces the rest. Environment b lies left of site b.
-    No array is ever changed in place, so a shallow copy is a full one.
+    The lists are in the order of the sites. A sweep turns each tensor round, so that its last bond always faces the
+    centre; the centre's last bond faces the rest. Environment b lies left of site b, and follows from the other fields:
+    the `values` of the coefficients in the last sweep, its number of `probes`, and the state `passing` each site.
+    `residuals` and `is_growing` are as of the last sweep that had probes.
     """
 
-    arrays: Arrays
+    tensors: list[Array]
+    passing: list[Array]
+    residuals: np.ndarray
+    values: np.ndarray
+    log_norm: float = 0.0
+    forward: bool = True
+    sweeps: int = 0
+    probes: int = 0
+    products: int = 0
+    is_growing: bool = True
+    environments: list[Environment] = field(default_factory=list, metadata=CACHE)
 
-    def __init__(self, operator: ChainOperator, tensors: Sequence[Tensor], bond_dim: int) -> None:
-        """Take the tensors (q, left bond, right bond) of any gauge. Set `arrays`, and `rebuild`."""
-        self.operator, self.log_norm, self.forward, self.sweeps = operator, 0.0, True, 0
-        self.tensors: list[Array] = [tensors[0], *(each.mT for each in tensors[1:])]
-        sites, size = operator.sites, operator.size
-        self.capacity = [min(bond_dim, size ** min(bond, sites - bond, 20)) for bond in range(sites + 1)]
-        self.whole = size**sites <= WHOLE and bond_dim >= size ** (sites // 2)
-        self.environments: list[Environment] = []
-        self._passing: list[Array] = [None] * sites
-        self._values = np.zeros(0)
-        self._probes = self._products = 0
-        self.residuals, self.is_growing = np.zeros(sites + 1), True  # as of the last sweep that had probes
+    @staticmethod
+    def of(tensors: Sequence[Tensor]) -> "Swept":
+        """Take the tensors (q, left bond, right bond) of any gauge. They need a `rebuild` before a sweep."""
+        turned = [tensors[0], *(each.mT for each in tensors[1:])]
+        return Swept(turned, [None] * len(turned), np.zeros(len(turned) + 1), np.zeros(0))
 
     @property
     def largest_bond(self) -> int:
         return max(each.shape[2] for each in self.tensors)
+
+    def in_site_order(self) -> list[Array]:
+        """Return the tensors as (q, left bond, right bond)."""
+        centre = 0 if self.forward else len(self.tensors) - 1
+        return [
+            each if (site == centre) == self.forward else each.swapaxes(1, 2) for site, each in enumerate(self.tensors)
+        ]
+
+
+class CanonicalTrain(Swept):
+    """A copy of a train that is being swept. No array is ever changed in place, so only the lists are copied."""
+
+    def __init__(self, train: Swept, operator: ChainOperator, arrays: Arrays, room: Room) -> None:
+        vars(self).update({name: list(each) if isinstance(each, list) else each for name, each in vars(train).items()})
+        self.operator, self.arrays, (self.capacity, self.whole) = operator, arrays, room
+
+    def value(self) -> Swept:
+        """Return the train as it is now. This copy must not be swept again."""
+        return Swept(**{each.name: getattr(self, each.name) for each in fields(Swept)})
 
     @property
     def has_capacity(self) -> bool:
         """Whether any bond could take more states."""
         pairs = zip(self.in_site_order(), self.capacity, strict=False)
         return any(tensor.shape[1] < capacity for tensor, capacity in pairs)
-
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        lists = {name: list(getattr(self, name)) for name in ("tensors", "environments", "_passing")}
-        vars(other).update(vars(self) | lists)
-        return other
-
-    def in_site_order(self) -> list[Array]:
-        """Return the tensors as (q, left bond, right bond)."""
-        centre = self._order()[0]
-        return [
-            each if (site == centre) == self.forward else each.swapaxes(1, 2) for site, each in enumerate(self.tensors)
-        ]
 
     def rebuild(self, values: np.ndarray, change: np.ndarray) -> None:
         """Restore the gauge and all environments, after applying the matrices `change` (N, q, q) to the sites."""
@@ -100,12 +139,12 @@ class CanonicalTrain:
         the bonds miss, and can add states to them.
         """
         self._refresh(values)
-        surveys, before = bool(self._probes), self._entries()
+        surveys, before = bool(self.probes), self._entries()
         arrays, order, frequency = self.arrays, self._begin(values, probing), self.operator.frequency(values)
         tensor, left, advanced = self.tensors[order[0]], self._edge(), False
         tolerance = max(precision.krylov, 2 * arrays.rounding)
 
-        expected, unread, residuals = self._products, [], np.zeros_like(self.residuals)
+        expected, unread, residuals = self.products, [], np.zeros_like(self.residuals)
 
         for position, site in enumerate(order):
             bond, is_last = site + self.forward, site == order[-1]
@@ -150,41 +189,24 @@ class CanonicalTrain:
                 raise Unstable
             self.log_norm += float(growth.sum())
             statistics.speed_squared -= float(speeds @ speeds)
-        statistics.sweeps, self._products = statistics.sweeps + 1, expected
+        self.products = expected
         self._end(order[-1], self._normalised(tensor))
         if surveys or self.whole:
             self.residuals, self.is_growing = residuals, self._entries() > (1 + GROWING) * before
         statistics.residuals += self.residuals
 
-    def state_dict(self) -> dict[str, Any]:
-        """Return all that the environments follow from."""
-        saved = {name: getattr(self, name) for name in ("log_norm", "forward", "sweeps")}
-        tensors, passing = (
-            [each if each is None else _tensor(each) for each in part] for part in (self.tensors, self._passing)
-        )
-        return {
-            **saved,
-            "tensors": tensors,
-            "passing": passing,
-            "probes": self._probes,
-            "residuals": self.residuals.tolist(),
-            "is_growing": self.is_growing,
-            "values": self._values.tolist(),
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore what `state_dict` returned, and repeat the last sweep's work on the environments, to the last bit."""
-        arrays, self.log_norm, self.sweeps = self.arrays, state["log_norm"], state["sweeps"] - 1
-        self.tensors, self.forward = [arrays.array(each) for each in state["tensors"]], not state["forward"]
-        self._passing = [each if each is None else arrays.array(each) for each in state["passing"]]
-        order = self._begin(np.array(state["values"]))
-        self._probes, self.is_growing = state["probes"], state.get("is_growing", True)
-        self.residuals = np.array(state.get("residuals", self.residuals))
+    def with_environments(self) -> Swept:
+        """Repeat the last sweep's work on the environments, to the last bit."""
+        arrays, probes, self.forward, self.sweeps = self.arrays, self.probes, not self.forward, self.sweeps - 1
+        self.tensors = [arrays.array(each) for each in self.tensors]
+        self.passing = [each if each is None else arrays.array(each) for each in self.passing]
+        order, self.probes = self._begin(self.values), probes
         left = self._edge()
         for site in order[:-1]:
             terms = self.operator.site(site, self.forward)
             left = self._extend(site, left, self.arrays.local.mixed(terms.from_left, left.open), terms)
         self._end(order[-1], self.tensors[order[-1]].swapaxes(1, 2))
+        return self.value()
 
     def _order(self) -> range:
         return range(len(self.tensors))[:: 1 if self.forward else -1]
@@ -194,7 +216,7 @@ class CanonicalTrain:
 
     def _begin(self, values: np.ndarray, probing: bool = True) -> range:
         self.operator.set_values(values)
-        self._values, self._probes = (
+        self.values, self.probes = (
             values,
             0 if self.whole or not probing else FEWEST_PROBES + self.largest_bond // PROBE_SHARE,
         )
@@ -207,7 +229,7 @@ class CanonicalTrain:
         self.forward, self.sweeps = not self.forward, self.sweeps + 1
 
     def _edge(self) -> Environment:
-        return Environment(self.arrays.zeros(0, 1 + self._probes, 1), self.arrays.zeros(1, 1))
+        return Environment(self.arrays.zeros(0, 1 + self.probes, 1), self.arrays.zeros(1, 1))
 
     def _normalised(self, tensor: Array) -> Array:
         norm = self.arrays.norm(tensor)
@@ -229,15 +251,15 @@ class CanonicalTrain:
     ) -> Environment:
         """Keep a site's new basis, and return the environment beyond it."""
         self.tensors[site] = self.arrays.array(basis).reshape(*tensor.shape[:2], -1)
-        self._passing[site] = self.arrays.local.dominant_state(tensor) if self._probes else None
+        self.passing[site] = self.arrays.local.dominant_state(tensor) if self.probes else None
         return self._extend(site, left, factors, terms)
 
     def _extend(self, site: int, left: Environment, factors: Array, terms: SiteTerms) -> Environment:
-        arrays, basis, probes = self.arrays, self.tensors[site], self._probes
+        arrays, basis, probes = self.arrays, self.tensors[site], self.probes
         bra, through = basis, factors[len(terms.closing) :]
         if probes:
             noise = arrays.noise(len(basis) * (basis.shape[1] + probes), probes, 7919 * site + 104729 * self.sweeps)
-            bra = arrays.local.with_sketch(basis, self._passing[site], noise)
+            bra = arrays.local.with_sketch(basis, self.passing[site], noise)
         channels = arrays.local.carried(basis, bra, through, terms.to_right, terms.opening, terms.middle)
         result = Environment(channels, self._completed(site, left.done, factors, terms))
         self.environments[site + self.forward] = result
@@ -252,7 +274,7 @@ class CanonicalTrain:
 
     def _refresh(self, values: np.ndarray) -> None:
         """Bring the environments ahead to new strengths. Only their finished terms depend on those."""
-        if np.array_equal(values, self._values):
+        if np.array_equal(values, self.values):
             return
         self.operator.set_values(values)
         done = self._edge().done
@@ -267,7 +289,3 @@ class CanonicalTrain:
     def _bond_problem(self, site: int, left: Environment, right: Environment) -> LocalProblem:
         ahead, none = self.operator.with_strengths(right.open, site, self.forward), self.arrays.zeros(0, 1, 1)
         return LocalProblem(self.arrays.zeros(1, 1), left.done, right.done, left.open, ahead, none, none, none)
-
-
-def _tensor(array: Array) -> Tensor:
-    return torch.as_tensor(array, device="cpu").clone()

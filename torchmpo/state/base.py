@@ -9,7 +9,7 @@ import torch
 
 from torchmpo.errors import InputError
 from torchmpo.model.gates import Gate
-from torchmpo.model.lattice import Lattice
+from torchmpo.model.lattice import Lattice, is_open
 from torchmpo.state.traced import Traced
 
 
@@ -42,6 +42,11 @@ class State(ABC):
     def unit_cell(self) -> int:
         """The number of sites after which the state repeats."""
         return self.lattice.sites
+
+    @property
+    def is_open(self) -> bool:
+        """Whether every site is held by itself, and no cell repeats."""
+        return self.lattice.is_finite and is_open(self.unit_cell, self.lattice.sites)
 
     @property
     def typical_bond(self) -> float:

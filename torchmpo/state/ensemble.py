@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError
+from torchmpo.machine.clock import check_stop
 from torchmpo.model.lattice import Lattice
+from torchmpo.state import trains
 from torchmpo.state.base import State
 from torchmpo.state.kets import Ket
+from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.traced import Traced
 from torchmpo.state.vectors import Vector
 
@@ -79,6 +82,16 @@ class Ensemble(State):
 
     def fidelity(self, ket: Any) -> float:
         return float(sum(weight * each.fidelity(ket) for weight, each in self.parts))
+
+    def as_mpo(self) -> PeriodicMPO:
+        """Add the members one by one, so that the sum never has larger bonds than it needs."""
+        total, weight = self.parts[0][1].as_mpo(), self.parts[0][0]
+        for own, member in self.parts[1:]:
+            check_stop()
+            shares, weight = [weight / (weight + own), own / (weight + own)], weight + own
+            chain = trains.weighted_sum(shares, [total.chain(), member.as_mpo().chain()])
+            total = from_chain(self.lattice, chain, total.path)[0]
+        return total
 
     def purity(self, sites: Sequence[int]) -> float:
         """Return an unbiased estimate of tr ρ² of a region. A member's overlap with itself would bias it."""

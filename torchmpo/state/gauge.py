@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmpo.model.lattice import is_open
 from torchmpo.state.transfer import bond_limits, bond_masks, identity, mirrored, tall
 
 
@@ -50,7 +51,7 @@ def canonical(tensors: Tensor, sites: int, sizes: list[int] | None = None) -> Ca
     cell, _, bond, _ = tensors.shape
     masks = bond_masks(sizes or bond_limits(tensors.shape, sites), tensors)
     unused = torch.diag_embed(1 - masks)
-    (left, right), growth = fixed_points(tensors, masks[0], laps=1 if cell == sites else 1 + 1000 // cell)
+    (left, right), growth = fixed_points(tensors, masks[0], laps=1 if is_open(cell, sites) else 1 + 1000 // cell)
     right = right.flip(0).roll(1, 0)
     floor = 1e-14 * identity(bond, tensors)
     lower = torch.linalg.cholesky(left + unused + floor)

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchmpo import limits
+from torchmpo.model.gates import Gate
 from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO
 
@@ -23,13 +24,30 @@ def _delegated(name: str) -> Any:
 
 
 class LazyMPO(PeriodicMPO):
-    """Observables and shots read `compact`, a ket or a whole matrix. Once `tensors` are built, they are the state."""
+    """Observables and shots read `compact`, a ket or a whole matrix. Reading `tensors` does not change that.
 
-    compact: State | None
+    Once they are edited, they are the state.
+    """
 
     def __init__(self, compact: State) -> None:
         nn.Module.__init__(self)
-        self.lattice, self.compact, self._path = compact.lattice, compact, None
+        self.lattice = compact.lattice
+        self._path: Any = None
+        self._compact: State | None = compact
+        self._as_built: tuple[torch.Tensor, Any] | None = None
+
+    @property
+    def compact(self) -> State | None:
+        if self._compact is not None and self._as_built is not None:
+            (tensors, path), now = self._as_built, self.tensors.detach()
+            if not (now.dtype == tensors.dtype and now.equal(tensors.to(now)) and np.array_equal(path, self._path)):
+                self.become_mpo()
+        return self._compact
+
+    def become_mpo(self) -> None:
+        """Let the tensors be the state from now on."""
+        self._build()
+        self._compact = self._as_built = None
 
     form, local_dim, bond_dim, unit_cell = map(_delegated, ["form", "local_dim", "bond_dim", "unit_cell"])
     device, traced, renyi2, record = map(_delegated, ["device", "traced", "renyi2", "record"])
@@ -65,22 +83,28 @@ class LazyMPO(PeriodicMPO):
             return LazyMPO(self.compact.copy(device))
         return PeriodicMPO.from_record(self.lattice, self.record(), device or self.device)
 
+    def apply_gate(self, gate: Gate) -> float:
+        self.become_mpo()
+        return super().apply_gate(gate)
+
     def _apply(self, fn: Callable, recurse: bool = True) -> Any:
         """A move to another device needs no MPO."""
         probe = fn(torch.zeros(0, dtype=torch.float64, device=self.device))
-        if self.compact is None or probe.dtype != torch.float64:
-            return super()._apply(fn, recurse)
-        self.compact = self.compact.copy(probe.device)
-        return self
+        if self.compact is not None and probe.dtype == torch.float64:
+            self._compact = self.compact.copy(probe.device)
+            if self._as_built is None:
+                return self
+        return super()._apply(fn, recurse)
 
     def _build(self) -> None:
-        if (compact := vars(self).get("compact")) is not None:
+        if (compact := vars(self).get("_compact")) is not None and self._as_built is None:
             with torch.inference_mode(False), torch.no_grad():
                 built = compact.as_mpo()
                 built = built.enlarged(bond_dim=max(built.bond_dim, min(compact.bond_dim, limits.BOND_DIM)))
-            vars(self)["_parameters"]["tensors"], self.compact, self._path = built.tensors, None, built.path
+            vars(self)["_parameters"]["tensors"], self._path = built.tensors, built.path
+            self._as_built = built.tensors.detach().clone(), built.path
 
 
 def compact_form(state: State) -> State:
-    """Return the ket or matrix behind a state whose MPO has not been built, and else the state itself."""
+    """Return the ket or matrix behind a state whose tensors have not been edited, and else the state itself."""
     return state.compact if isinstance(state, LazyMPO) and state.compact is not None else state

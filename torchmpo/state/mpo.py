@@ -13,7 +13,7 @@ from torchmpo.errors import InputError, array, integer
 from torchmpo.machine.devices import typical_bond
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.gates import Gate
-from torchmpo.model.lattice import Lattice
+from torchmpo.model.lattice import Lattice, is_open
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.starts import product_components
 from torchmpo.options import default_weight
@@ -69,7 +69,7 @@ class PeriodicMPO(nn.Module, State):
     def path(self, path: Any) -> None:
         sites = np.arange(self.lattice.sites)
         order = sites if path is None else array("path", path)
-        if path is not None and (self.unit_cell < len(sites) or not np.array_equal(np.sort(order), sites)):
+        if path is not None and (not self.is_open or not np.array_equal(np.sort(order), sites)):
             raise InputError(f"path must list each of the {len(sites)} sites of an open chain (D = N) once.")
         self._path = None if np.array_equal(order, sites) else order.astype(int)
         self.tensors.path = self._path  # type: ignore[attr-defined]  # so that a state made from them has it too
@@ -104,23 +104,23 @@ class PeriodicMPO(nn.Module, State):
         A correlated ring that becomes an open chain (`unit_cell` = N) needs bonds of up to χ². It gets those, or is
         cut to `bond_dim` if that is given.
         """
-        declared, own = self.bond_dim, self.tensors.shape[2]  # these differ where a ket's MPO has just been built
+        declared, own = self.bond_dim, self.tensors.shape[2]  # these differ for the MPO of a ket
         bond = max(own, integer("bond_dim", declared if bond_dim is None else bond_dim, declared, limits.BOND_DIM))
         cell = integer("unit_cell", self.unit_cell if unit_cell is None else unit_cell, 1)
         _require_divisor(cell, self.lattice.sites)
         if cell % self.unit_cell:
             raise InputError(f"unit_cell = {cell} must be a multiple of the state's period, {self.unit_cell}.")
-        if self.unit_cell < cell == self.lattice.sites and not self.is_product:
+        if not self.is_open and is_open(cell, self.lattice.sites) and not self.is_product:
             opened = from_chain(self.lattice, self.chain(), None, bond_dim)[0]
             return opened.enlarged(bond_dim=max(bond, opened.bond_dim))
         require_memory(32.0 * cell * (self.local_dim * bond) ** 2, "The state", "Lower bond_dim.")
-        padded = nn.functional.pad(self.tensors.detach(), (0, bond - self.bond_dim) * 2)
+        padded = nn.functional.pad(self.tensors.detach(), (0, bond - own) * 2)
         return PeriodicMPO(self.lattice, padded.repeat(cell // self.unit_cell, 1, 1, 1), self.path)
 
     def chain(self) -> Train:
         """Return ρ as an exact open chain along `path`, without padding."""
         tensors = self.tensors.detach()
-        if self.unit_cell == self.lattice.sites:
+        if self.is_open:
             return trains.unpadded(tensors)
         tensors = trimmed(tensors)
         needed = 32.0 * self.lattice.sites * tensors.shape[1] * tensors.shape[2] ** 4
@@ -145,15 +145,14 @@ class PeriodicMPO(nn.Module, State):
 
     @property
     def form(self) -> str:
-        return "a finite MPO" if self.unit_cell == self.lattice.sites else "a ring"
+        return "a finite MPO" if self.is_open else "a ring"
 
     @property
     def typical_bond(self) -> float:
-        is_ring = self.unit_cell < self.lattice.sites
-        return self.bond_dim if is_ring else typical_bond(self.bond_dim, self.unit_cell, self.local_dim**2)
+        return typical_bond(self.bond_dim, self.unit_cell, self.local_dim**2) if self.is_open else self.bond_dim
 
     def traced(self) -> Traced:
-        return TracedChain(self) if self.unit_cell == self.lattice.sites else TracedRing(self)
+        return TracedChain(self) if self.is_open else TracedRing(self)
 
     def renyi2(self) -> float:
         return -log_norm(unit_trace(self.tensors.detach().double(), self.lattice.sites)[0], self.lattice.sites)
@@ -164,8 +163,15 @@ class PeriodicMPO(nn.Module, State):
 
     @classmethod
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
-        state = cls(lattice, record["tensors"].to(device), record["path"])
-        state.load(record)  # to the last bit, which rescaling may move
+        return cls.holding(lattice, record["tensors"].to(device, copy=True), record["path"])
+
+    @classmethod
+    def holding(cls, lattice: Lattice, tensors: Tensor, path: Any) -> Self:
+        """Return the state of these very tensors, neither checked nor rescaled."""
+        state = cls.__new__(cls)
+        nn.Module.__init__(state)
+        state.lattice, state.tensors = lattice, nn.Parameter(tensors)
+        state.path = path
         return state
 
     def load(self, record: dict[str, Any]) -> None:
@@ -186,7 +192,7 @@ class PeriodicMPO(nn.Module, State):
         tensors.copy_(apply_onsite(torch.from_numpy(channels).to(tensors), tensors))
 
     def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
-        if self.unit_cell < self.lattice.sites:
+        if not self.is_open:
             return
         tensors = [self.tensors.detach(), *(each["tensors"].to(self.tensors) for each in records)]
         chains = [trains.unpadded(unit_trace(each, self.unit_cell)[0]) for each in tensors]
@@ -215,7 +221,7 @@ class PeriodicMPO(nn.Module, State):
     def fidelity(self, ket: Any) -> float:
         tensors = self.traced().tensors  # type: ignore[attr-defined]
         basis = torch.as_tensor(hermitian_basis(self.local_dim), device=tensors.device)
-        edge = identity(tensors.shape[-1], basis)[: 1 if self.unit_cell == self.lattice.sites else None]
+        edge = identity(tensors.shape[-1], basis)[: 1 if self.is_open else None]
         environment, log_scale = edge[:, :, None, None], 0.0
         for place, tensor in enumerate(ket_chain(ket, self.lattice.sites, self.local_dim, self.path)):
             tensor, matrices = (
@@ -241,6 +247,10 @@ class PeriodicMPO(nn.Module, State):
             destination[prefix + "path"] = torch.from_numpy(self.path)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        own = self.tensors
+        shape: Any = getattr(state_dict.get(prefix + "tensors"), "shape", ())
+        if len(shape) == 4 and shape != own.shape and shape[1] == own.shape[1] and self.lattice.sites % shape[0] == 0:
+            own.data, own.grad = own.new_empty(shape), None  # the module takes the saved unit cell and bond dimension
         self.path = state_dict.pop(prefix + "path", None)
         super()._load_from_state_dict(state_dict, prefix, *more)
 

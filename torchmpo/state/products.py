@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError, array, integer
+from torchmpo.model.fingerprint import digest
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import components, operator
 from torchmpo.state import trains
@@ -96,6 +97,11 @@ class Operator:
     def adjoint(self) -> Self:
         terms = tuple((np.conj(w), {site: op.conj().T for site, op in product.items()}) for w, product in self.terms)
         return type(self)(self.sites, self.local_dim, terms, None if self.matrix is None else self.matrix.conj().T)
+
+    def digest(self) -> str:
+        """Return a hash of the operator, as it was written."""
+        parts = [part for weight, each in self.terms for part in (weight, list(each), *each.values())]
+        return digest(0, *parts) if self.matrix is None else digest(self.matrix)
 
     def norm_bound(self) -> float:
         """Return a bound on the largest value that the operator can have."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError
+from torchmpo.model.lattice import is_open
 from torchmpo.model.operators import components, hermitian_basis, operator
 
 WINDOWS = 8  # places in the cell at which positivity is checked
@@ -88,7 +89,7 @@ class Traced(ABC):
         """Return a few runs of up to `width` consecutive sites, spread over the cell."""
         sites = self.lattice.sites
         width = min(width, sites)
-        last = sites - width if self.cell == sites else self.cell - 1
+        last = sites - width if is_open(self.cell, sites) else self.cell - 1
         firsts = np.unique(np.linspace(0, last, WINDOWS).round().astype(int)).tolist()
         return [[(first + step) % sites for step in range(width)] for first in firsts]
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError
+from torchmpo.model.lattice import is_open
 
 LARGEST_POWER = 16
 
@@ -101,7 +102,7 @@ def unit_trace(tensors: Tensor, sites: int) -> tuple[Tensor, float]:
 def bond_limits(shape: torch.Size | tuple[int, ...], sites: int) -> list[int]:
     """Return the size of each bond of the cell: χ on a ring, and no more than the nearer end can fill if D = N."""
     cell, size, bond, _ = shape
-    if cell < sites:
+    if not is_open(cell, sites):
         return [bond] * cell
     return [min(bond, size ** min(site, sites - site, bond)) for site in range(cell)]
 

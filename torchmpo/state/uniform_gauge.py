@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.machine.devices import svd
+from torchmpo.saving import saved
 from torchmpo.state.trains import Train
 from torchmpo.state.transfer import bonds_in_use, identity
 
@@ -16,6 +17,7 @@ MOST_LAPS = 400
 SQUARINGS = 14  # of a transfer matrix, which then reaches over 16,000 cells
 
 
+@saved
 class MixedGauge(NamedTuple):
     """left[i] bonds[i + 1] = bonds[i] right[i], with isometries `left` and `right`, and bonds of norm 1."""
 

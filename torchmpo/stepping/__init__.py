@@ -1,1 +1,1 @@
-"""Exponential steps of any kind of state: their size, their Krylov spaces and their errors."""
+"""Steps of any kind of value: the loop, the control of their size, their errors, and Krylov spaces."""

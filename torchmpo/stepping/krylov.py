@@ -28,8 +28,9 @@ class Arnoldi:
     Row k of `columns` is column k of the Hessenberg matrix, and stays on the device. Its last entry is the norm of x.
     """
 
-    def __init__(self, product: Product, start: Tensor, most: int) -> None:
-        self._product, self._shape, self.count = product, start.shape, 0
+    def __init__(self, product: Product, start: Tensor, most: int, passes: int = 1) -> None:
+        """Two `passes` of Gram-Schmidt hold the basis orthogonal to the last digits."""
+        self._product, self._shape, self._passes, self.count = product, start.shape, passes, 0
         self.most = min(most, start.numel())
         self.basis = start.new_empty(self.most + 1, start.numel())
         self.columns = start.new_zeros(self.most + 1, self.most + 1)
@@ -43,13 +44,22 @@ class Arnoldi:
             image = self._product(last.view(self._shape)).reshape(-1)
             # L has a large part along the vector itself. Once that is gone, one pass of Gram-Schmidt is enough.
             own = torch.vdot(last, image)
-            overlaps = torch.mv(known, image.addcmul_(last, own, value=-1).conj()).conj()
-            remainder = torch.linalg.vector_norm(image.addmv_(known.T, overlaps, alpha=-1))
-            torch.div(image, remainder.clamp_min(1e-30), out=self.basis[step + 1])
+            image.addcmul_(last, own, value=-1)
             column = self.columns[step]
-            column[: step + 1], column[step + 1] = overlaps, remainder
+            for _ in range(self._passes):
+                overlaps = torch.mv(known, image.conj()).conj()
+                image.addmv_(known.T, overlaps, alpha=-1)
+                column[: step + 1] += overlaps
+            column[step + 1] = remainder = torch.linalg.vector_norm(image)
+            torch.div(image, remainder.clamp_min(1e-30), out=self.basis[step + 1])
             column[step] += own
             self.count = step + 1
+
+    @property
+    def is_invariant(self) -> bool:
+        """Whether the last product has added nothing but rounding."""
+        column = self.columns[self.count - 1].abs()
+        return bool(self.count and column[self.count] <= 1e-15 * column.norm())
 
     def hessenberg(self) -> np.ndarray:
         """Read the matrix from the device, in double precision."""

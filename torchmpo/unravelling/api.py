@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torchmpo.driver import read_checkpoint, warn_about
-from torchmpo.errors import InputError
-from torchmpo.files.lock import claimed
-from torchmpo.machine.processes import current_group
+from torchmpo.driver import drive, planned_in, warn_about
 from torchmpo.model.lindbladian import current_model
 from torchmpo.model.noise import AtomNoise
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
+from torchmpo.unravelling.folder import EnsembleFolder
 from torchmpo.unravelling.run import EnsembleRun
 
 
@@ -48,23 +46,9 @@ def trajectories(
     """
     checked = RunOptions.of(accuracy=accuracy, bond_dim=bond_dim, seed=seed, **options)
     if noise is not None:
-        draw = functools.partial(AtomNoise.of(noise).draw, current_model(model))
-        model = draw if AtomNoise.of(noise).varies else draw(np.random.default_rng(0))
-    planned = functools.partial(EnsembleRun, model, start, times, checked, trajectories, unravelling)
-    if out is None:
-        if resume:
-            raise InputError("resume needs out, the folder of the run.")
-        return warn_about(planned().carry_out(progress))
-    path = Path(out)
-    exists = resume and current_group().on_root((path / "run.json").exists)
-    fresh = None if exists else planned()  # bad input leaves no folder behind
-    with claimed(path, new=not exists):
-        return warn_about((fresh or planned(saved_plan(path))).carry_out(progress, path))
-
-
-def saved_plan(path: Path) -> dict[str, Any] | None:
-    """Return the plan of the trajectories in a folder."""
-    checkpoint = read_checkpoint(path)
-    if checkpoint is not None and "ensemble" not in checkpoint:
-        raise InputError(f"{path} holds a run of evolve, and no trajectories. Choose another folder.")
-    return checkpoint and checkpoint["ensemble"]
+        noise = AtomNoise.of(noise)
+        draw = functools.partial(noise.draw, current_model(model))
+        model = draw if noise.varies else draw(np.random.default_rng(0))
+    plan = functools.partial(EnsembleRun, model, start, times, checked, trajectories, unravelling, noise=noise)
+    with planned_in(out, resume, EnsembleFolder, plan) as (run, place):
+        return warn_about(drive(run, progress=progress, place=place))

@@ -1,6 +1,7 @@
 """A chunk is a run of consecutive trajectories: the unit of work, of a rank's share and of a file."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,18 @@ import torch
 
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.memory import free_memory
-from torchmpo.methods.base import Problem
 from torchmpo.methods.kets.batch import can_share_batch
 from torchmpo.methods.kets.mps import KetSplitting
-from torchmpo.options import RunOptions
+from torchmpo.options import Numerics
+from torchmpo.problem import Problem
 from torchmpo.runs.measurements import Columns, Moments
-from torchmpo.runs.table import observables_of
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket, right_canonical
 from torchmpo.state.shots import sample
+from torchmpo.state.user_columns import observables_of
+from torchmpo.stepping.solver import Point, Solver
 from torchmpo.unravelling.members import Member, Source
-from torchmpo.unravelling.propagation import Batch, KetBatch, VectorBatch
+from torchmpo.unravelling.propagation import JumpingKet, JumpingVectors
 
 CACHE_ENTRIES, LARGEST_BATCH = 2**18, 512  # amplitudes of a batch on a CPU, and its rows anywhere
 BYTES_PER_AMPLITUDE = 400  # with the stages, the phases and the checks of a step
@@ -26,14 +28,36 @@ KEPT_BYTES = 2**30  # of final states; later trajectories add to the tables alon
 Chunk = dict[str, Any]
 
 
-class Worker:
-    """Runs chunks at fixed settings. `options` name the method, "vector" or "ket", and have its bond dimension."""
+class Batch:
+    """Members that share their times and their gates. `errors` is the estimate from the bonds, and from the steps."""
 
-    def __init__(self, source: Source, times: list[float], options: RunOptions, gates_done: bool) -> None:
-        model, self._times, self._options = source.model, times, options
-        self._source, self._span, self._gates_done = source, (options.t_start or 0.0, times[-1]), gates_done
-        self._is_vector, bond_dim = options.numerics.method == "vector", options.bond_dim or 1
-        start = Problem(model, source.member(0, False).ket, options, 0.0)
+    def __init__(self, stepper: JumpingVectors | JumpingKet, problem: Problem) -> None:
+        carry, lost = stepper.first()
+        self.stepper, self.errors, self._horizon = stepper, np.array([lost, 0.0]), problem.times[-1] - problem.t_start
+        self.solver = Solver(stepper, Point.first(stepper, carry, problem.t_start), problem.events(stepper.model))
+        self.errors[0] += self.solver.apply_gates()
+
+    def advance(self, target: float) -> Any:
+        """Go on to a save time, and return the carry there."""
+        while self.solver.time < target:
+            self.solver.step(target, self._horizon)
+            self.errors += self.solver.errors.projection, self.solver.errors.stepping
+        return self.solver.point.carry
+
+    def jumps(self) -> list[Any]:
+        """Return each member's jumps so far."""
+        pairs = zip(self.stepper.members, self.solver.point.carry.luck, strict=True)
+        return [member.jumps(luck.taken) for member, luck in pairs]
+
+
+class Worker:
+    """Runs chunks at fixed settings. `numerics` name the method, "vector" or "ket"."""
+
+    def __init__(self, source: Source, numerics: Numerics, bond_dim: int) -> None:
+        problem = self._problem = source.problem
+        model, times, options = problem.model, problem.times, problem.options
+        self._source, self._times, self._options, self._numerics = source, times, options, numerics
+        self._is_vector, start = numerics.method == "vector", replace(problem, start=source.member(0, False).ket)
         self._like: Ket = KetSplitting.start(start, bond_dim, None, None).state
         self._columns, self._observables = Columns(self._like.traced()), observables_of(options.observables, model)
         sites, levels = model.lattice.sites, model.local_dim
@@ -62,24 +86,18 @@ class Worker:
         self.quiet, states = self._measured([self._source.member(None, False)], 0, keep=True)
         self._quiet_states = [each[0] for each in states]
 
-    def members(self, first: int, last: int) -> list[Member]:
-        return [self._source.member(index, self.quiet is not None) for index in range(first, last)]
-
     def chunk(self, first: int, last: int) -> Chunk:
         """Run the trajectories from `first` up to `last`."""
-        return self.chunk_of(self.members(first, last), first)
-
-    def chunk_of(self, members: list[Member], first: int) -> Chunk:
+        members = [self._source.member(index, self.quiet is not None) for index in range(first, last)]
         return self._measured(members, first, keep=False)[0]
 
     def _measured(self, members: list[Member], first: int, keep: bool) -> tuple[Chunk, list[list[Any]]]:
         """Return the chunk, whose arrays are (members, times, …), and if asked the states at all times."""
         batches, rows, kept = self._batches(members), [], []
         for index, time in enumerate(self._times):
-            for batch in batches:
-                batch.advance(time)
-            states = [state for batch in batches for state in batch.states()]
-            parts = zip(*(batch.moments(self._columns) for batch in batches), strict=True)
+            moved = [(batch.stepper, batch.advance(time)) for batch in batches]
+            states = [state for stepper, carry in moved for state in stepper.states(carry)]
+            parts = zip(*(stepper.moments(carry, self._columns) for stepper, carry in moved), strict=True)
             row = dict(zip(Moments._fields, map(np.concatenate, parts), strict=True))
             for name, observable in self._observables.items():
                 row[f"own {name}"] = np.array([observable.function(time, each) for each in states])
@@ -96,10 +114,10 @@ class Worker:
             "first": first,
             "last": first + len(members),
             "rows": {name: torch.from_numpy(np.stack([row[name] for row in rows], axis=1)) for name in rows[0]},
-            "errors": torch.from_numpy(np.array([batch.errors for batch in batches for _ in batch.members])),
-            "steps": max(batch.steps for batch in batches),
+            "errors": torch.from_numpy(np.array([batch.errors for batch in batches for _ in batch.stepper.members])),
+            "steps": max(batch.solver.point.history.steps for batch in batches),
             "states": [[each.record() for each in row] for row in (kept if self._options.keep_states else kept[-1:])],
-            "jumps": [each.jumps for each in members],
+            "jumps": [own for batch in batches for own in batch.jumps()],
         }
         if self.shots:
             seeds = [int(each.random.integers(2**62)) for each in members]
@@ -109,9 +127,9 @@ class Worker:
         return chunk, kept
 
     def _batches(self, members: list[Member]) -> list[Batch]:
-        settings = self._span, self._gates_done, self._options, self.device
+        numerics, problem, like = self._numerics, self._problem, self._like
         if not self._is_vector:
-            return [KetBatch(each, *settings, self._like) for each in members]
+            return [Batch(JumpingKet(each, numerics, problem.span, like, self.device), problem) for each in members]
         groups: list[list[Member]] = []
         for member in members:
             own, other = member.unravelled, groups[-1][0].unravelled if groups else None
@@ -119,7 +137,7 @@ class Worker:
             if other is None or not (same_gates and can_share_batch(own.terms, other.terms)):
                 groups.append([])
             groups[-1].append(member)
-        return [VectorBatch(group, *settings) for group in groups]
+        return [Batch(JumpingVectors(group, numerics, like.bond_dim, self.device), problem) for group in groups]
 
 
 def _overlap(first: Any, second: Any) -> float:

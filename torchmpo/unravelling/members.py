@@ -6,8 +6,7 @@ Each is accepted with the ratio of the two rates, when the state has arrived the
 
 import functools
 import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,16 +14,18 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError
-from torchmpo.methods.starts import given_ket, given_state, is_pure
-from torchmpo.model.fingerprint import fingerprint
 from torchmpo.model.jumps import Jump, jumps_of, least_variance
 from torchmpo.model.ket_terms import KetTerms
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.schedules import required_arguments, value_at
 from torchmpo.model.timeline import Coefficient, Timeline
+from torchmpo.problem import Problem
+from torchmpo.runs.table import Table
+from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.kets import Ket
 from torchmpo.state.spectra import density_matrix
+from torchmpo.state.starts import given_ket, given_state, is_pure
 
 LARGEST_MIXTURE = 2**10  # states, among which a correlated mixed start is drawn
 MOST_CANDIDATES = 1e7  # of one trajectory
@@ -104,76 +105,109 @@ class Unravelled:
 
 @dataclass
 class Member:
-    """A trajectory. `jumps` records those that have happened: (time, label, sites)."""
+    """A trajectory. Its stream `random` has given the ket and the candidates, and then serves the gates."""
 
     unravelled: Unravelled
     ket: Ket
     random: np.random.Generator
-    candidates: deque[Candidate]
-    jumps: list[tuple[float, str, list[int]]] = field(default_factory=list)
+    candidates: list[Candidate]
+    _uniforms: list[float] = field(default_factory=list)
 
-    @property
-    def next_time(self) -> float:
-        return self.candidates[0].time if self.candidates else math.inf
+    def uniform(self, index: int) -> float:
+        """Return the number for a gate's choice. The same index always gives the same."""
+        self._uniforms += [self.random.random() for _ in range(index + 1 - len(self._uniforms))]
+        return self._uniforms[index]
 
-    def note(self, candidate: Candidate) -> None:
-        self.jumps.append((candidate.time, candidate.jump.label, candidate.jump.sites.ravel().tolist()))
+    def jumps(self, taken: Sequence[int]) -> list[tuple[float, str, list[int]]]:
+        """Return some candidates as (time, label, sites)."""
+        chosen = (self.candidates[index] for index in taken)
+        return [(each.time, each.jump.label, each.jump.sites.ravel().tolist()) for each in chosen]
+
+
+class Draws:
+    """The random stream and the model of each trajectory. `model` may be a function that draws one from the stream."""
+
+    def __init__(self, model: Any, seed: int) -> None:
+        self._model, self.seed, self.vary = model, seed, callable(model)
+        self.first = current_model(self._drawn(0, self.stream(0)))
+
+    def stream(self, index: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, index])
+
+    def at(self, index: int) -> tuple[Lindbladian, np.random.Generator]:
+        """Return a trajectory's model, and its stream from there on."""
+        random, first = self.stream(index), self.first
+        if not self.vary:
+            return first, random
+        drawn = current_model(self._drawn(index, random))
+        if (drawn.lattice.sites, drawn.local_dim) != (first.lattice.sites, first.local_dim):
+            raise InputError(f"The model of trajectory {index} has other sites or levels than the first.")
+        return drawn.with_terms([*drawn.terms, *drawn.gates], first.lattice), random
+
+    def _drawn(self, index: int, random: np.random.Generator) -> Any:
+        if not self.vary:
+            return self._model
+        return self._model(index, random) if required_arguments(self._model) == 2 else self._model(random)
 
 
 class Source:
-    """Makes the members of an ensemble. `model` is a model, or a function that draws one from a random generator."""
+    """Makes the members of an ensemble. A start that is itself a mean over kets has `start_count` random ones."""
 
-    def __init__(self, model: Any, start: Any, span: tuple[float, float], seed: int, is_physical: bool) -> None:
-        self._span, self._seed, self._is_physical = span, seed, is_physical
-        self._draw: Callable[..., Any] | None = model if callable(model) else None
-        self.model: Lindbladian = current_model(self._drawn(0, self.stream(0)) if self._draw else model)
-        if not self.model.lattice.is_finite:
-            raise InputError(f"trajectories needs a finite lattice, and is not available on {self.model.lattice}.")
-        self.first = Unravelled(self.model, span, is_physical)
-        self._ket = given_ket(self.model, start) if is_pure(self.model, start) else None
-        self._mixture = None if self._ket else _mixture(self.model, start)
-        has_kraus = any(len(gate.kraus) > 1 for gate in self.model.gates)
-        self.differs = bool(self._draw or self._mixture or has_kraus)  # even where there is no jump
-
-    def stream(self, index: int) -> np.random.Generator:
-        return np.random.default_rng([self._seed, index])
+    def __init__(self, problem: Problem, draws: Draws, is_physical: bool) -> None:
+        self.problem, self.draws, self.is_physical = problem, draws, is_physical
+        model, start = problem.model, problem.start
+        if not model.lattice.is_finite:
+            raise InputError(f"trajectories needs a finite lattice, and is not available on {model.lattice}.")
+        if draws.vary and problem.after and problem.after.settings.get("drawn_models"):
+            raise InputError(
+                "Each trajectory of the start had a model of its own, and would now get another. Noise that stays "
+                "for a whole shot needs both legs in one call."
+            )
+        self.first, self.start_count = Unravelled(model, problem.span, is_physical), 0
+        self._pick: Callable[[np.random.Generator], Ket]
+        if is_fixed := is_pure(model, start):
+            ket = given_ket(model, start)
+            self._pick = lambda random: ket
+        elif isinstance(start, Ensemble):
+            weights, kets = zip(*start.parts, strict=True)
+            self._pick = lambda random: given_ket(
+                model, kets[random.choice(len(kets), p=weights)].copy(torch.device("cpu"))
+            )
+            self.start_count, is_fixed = len(start.members), len(kets) == 1
+        else:
+            self._pick = functools.partial(_picked, model, *_mixture(model, start))
+        self._differs = draws.vary or not is_fixed or any(len(gate.kraus) > 1 for gate in model.gates)
+        self._check_observables()
 
     def quiet_weight(self) -> float:
         """Return the weight of the path without any candidate, if that is worth computing once. Otherwise 0."""
-        weight = math.exp(-self.first.exposure(self._span[1]))
-        return 0.0 if self.differs or (self._is_physical and weight < 1) or weight < WORTHWHILE else weight
-
-    def identity(self) -> dict[str, Any]:
-        """Return what a resumed run must share with this one, beside the options."""
-        start = self.member(0, False).ket.traced().site_marginals().numpy() if self._ket else self._mixture[0]  # type: ignore[index]
-        return fingerprint(self.model, *self._span[::-1]) | {"the start": str((np.round(start, 6) + 0).tolist())}
+        weight = math.exp(-self.first.exposure(self.problem.times[-1]))
+        return 0.0 if self._differs or (self.is_physical and weight < 1) or weight < WORTHWHILE else weight
 
     def member(self, index: int | None, at_least_one: bool) -> Member:
         """Return a trajectory by its number, or for None the path without any candidate."""
-        random, unravelled = self.stream(index or 0), self.first
-        if self._draw is not None:
-            drawn = current_model(self._drawn(index or 0, random))
-            if (drawn.lattice.sites, drawn.local_dim) != (self.model.lattice.sites, self.model.local_dim):
-                raise InputError(f"The model of trajectory {index} has other sites or levels than the first.")
-            drawn = drawn.with_terms([*drawn.terms, *drawn.gates], self.model.lattice)
-            unravelled = Unravelled(drawn, self._span, self._is_physical)
-        ket = self._ket or self._picked(random)
-        return Member(
-            unravelled, ket, random, deque([] if index is None else unravelled.candidates(random, at_least_one))
-        )
+        model, random = self.draws.at(index or 0)
+        unravelled = Unravelled(model, self.problem.span, self.is_physical) if self.draws.vary else self.first
+        ket = self._pick(random)
+        return Member(unravelled, ket, random, [] if index is None else unravelled.candidates(random, at_least_one))
 
-    def _drawn(self, index: int, random: np.random.Generator) -> Any:
-        assert self._draw is not None
-        return self._draw(index, random) if required_arguments(self._draw) == 2 else self._draw(random)
+    def _check_observables(self) -> None:
+        table = Table(self.problem.model, self.problem.options.observables, False)
+        for name in table.observables.keys() - table.scales.keys():
+            raise InputError(
+                f"The observable {name!r} is a function, whose mean over kets need not be its value on ρ. "
+                "Give operators, or apply it to the states that keep_states keeps."
+            )
+        if table.observables:
+            table.require_free_names(self._pick(self.draws.stream(0)), with_errors=True)
 
-    def _picked(self, random: np.random.Generator) -> Ket:
-        assert self._mixture is not None
-        chances, states = self._mixture
-        picks = (random.random((len(chances), 1)) >= chances.cumsum(1)[:, :-1]).sum(1)
-        kets = states[np.arange(len(picks)), :, picks]
-        if len(kets) < self.model.lattice.sites:
-            return given_ket(self.model, kets[0])
-        return Ket(self.model.lattice, list(torch.from_numpy(kets)[:, :, None, None]), None, 1)
+
+def _picked(model: Lindbladian, chances: np.ndarray, states: np.ndarray, random: np.random.Generator) -> Ket:
+    picks = (random.random((len(chances), 1)) >= chances.cumsum(1)[:, :-1]).sum(1)
+    kets = states[np.arange(len(picks)), :, picks]
+    if len(kets) < model.lattice.sites:
+        return given_ket(model, kets[0])
+    return Ket(model.lattice, list(torch.from_numpy(kets)[:, :, None, None]), None, 1)
 
 
 def _mixture(model: Lindbladian, start: Any) -> tuple[np.ndarray, np.ndarray]:

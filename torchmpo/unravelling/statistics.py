@@ -8,7 +8,7 @@ import torch
 
 from torchmpo.model.infinite import lattice_from
 from torchmpo.model.operators import hermitian_basis
-from torchmpo.runs.findings import Finding
+from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.measurements import Columns, Moments, is_local_observable
 from torchmpo.runs.result import Result
 from torchmpo.runs.verdict import WARN_ERROR, WARN_TOP_LEVEL, Verdict
@@ -20,9 +20,9 @@ GROUPS = 200  # of the jackknife
 
 
 def result_of(
-    plan: dict[str, Any], chunks: list[Chunk], findings: list[Finding], device: torch.device | None = None
+    plan: dict[str, Any], chunks: list[Chunk], stop: Stop | None = None, device: torch.device | None = None
 ) -> Result:
-    """Return the result of some chunks. `plan` has all that they share, as plain values."""
+    """Return the result of some chunks. `plan` has all that they share. `stop` says why any are missing."""
     chunks, settings, quiet = sorted(chunks, key=lambda each: each["first"]), plan["settings"], plan["quiet"]
     lattice, weight, count = lattice_from(**plan["lattice"]), plan["quiet_weight"], count_of(chunks)
 
@@ -31,17 +31,18 @@ def result_of(
         return Ensemble(members, quiet and state_from(lattice, quiet["states"][index][0], device), weight)
 
     state = ensemble(-1)
-    table, profiles, profile_errors = _table(plan, chunks, Columns(state.parts[0][1].traced()))
+    table, profiles, profile_errors, top = _table(plan, chunks, Columns(state.parts[0][1].traced()))
     errors = np.concatenate([each["errors"].numpy() for each in chunks or [quiet]]).mean(0)
     errors = errors if quiet is None else (1 - weight) * errors + weight * quiet["errors"].numpy()[0]
     bias = (errors.sum() if plan["bias"] is None else plan["bias"]) + plan["inherited"]
-    findings = [*(Finding(**each) for each in plan["findings"]), *findings]
+    findings = [Finding(**each) for each in plan["findings"]]
+    if stop and count < plan["count"]:
+        findings.append(unfinished(stop, f"only {count} of {plan['count']} trajectories have finished", count))
     if plan["bias"] is None and not bias <= WARN_ERROR:
         advice = f"Raise bond_dim (now {settings['bond_dim']})." if errors[0] > errors[1] else "Lower the tolerance."
         findings.append(Finding("error", float(bias), {"subject": "the trajectories", "advice": advice}))
-    if plan["has_bosons"] and (top := float(table.pop("top_level").max())) > WARN_TOP_LEVEL:
+    if plan["has_bosons"] and top > WARN_TOP_LEVEL:
         findings.append(Finding("top_level", top))
-    table.pop("top_level", None)
     largest = max(
         float(each.max())
         for each in [profile_errors, *(table[f"{name}_stderr"] for name in table if is_local_observable(name))]
@@ -65,6 +66,7 @@ def result_of(
         profile_errors=profile_errors,
         jumps=jumps if settings["unravelling"] == "physical" else None,
         physics=plan["physics"],
+        acted=plan["acted"],
     )
 
 
@@ -74,8 +76,8 @@ def count_of(chunks: list[Chunk]) -> int:
 
 def _table(
     plan: dict[str, Any], chunks: list[Chunk], columns: Columns
-) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """Return the columns, the profiles and their errors.
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray, float]:
+    """Return the columns, the profiles, their errors, and the largest population of the top level.
 
     Correlators are not linear, so the errors are a jackknife's.
     """
@@ -107,9 +109,9 @@ def _table(
         if groups == 1:
             return np.full(values.shape[1:], math.inf if count and plan["is_random"] else 0.0)
         expected = np.array(plan["exposure"]).reshape(-1, *[1] * (values.ndim - 2)) * count / (1 - weight)
-        return np.hypot(
-            np.sqrt((groups - 1) * values[1:].var(axis=0)), (1 - weight) * size * expected.clip(max=1) / count
-        )
+        # A start of n trajectories is as uncertain as a mean over n of these, at most.
+        variance = (groups - 1) * values[1:].var(axis=0) * (1 + count / (plan["start_count"] or math.inf))
+        return np.hypot(np.sqrt(variance), (1 - weight) * size * expected.clip(max=1) / count)
 
     moments = Moments(*map(mixed, Moments._fields))
     sites, levels = moments.marginals.shape[2], math.isqrt(moments.marginals.shape[3])
@@ -122,8 +124,8 @@ def _table(
     table |= {
         f"{name}_stderr": spread(each, 2 / sites if is_local_observable(name) else 1.0) for name, each in values.items()
     }
-    table |= {
-        "min_eigenvalue": np.linalg.eigvalsh(matrices).min(axis=(1, 2)),
-        "top_level": matrices[..., -1, -1].real.max(axis=1),
-    }
-    return table, columns.profiles(moments)[0], spread(columns.profiles(moments), 1.0)
+    table["min_eigenvalue"], top = (
+        np.linalg.eigvalsh(matrices).min(axis=(1, 2)),
+        float(matrices[..., -1, -1].real.max()),
+    )
+    return table, columns.profiles(moments)[0], spread(columns.profiles(moments), 1.0), top

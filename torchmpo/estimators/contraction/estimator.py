@@ -47,7 +47,7 @@ class Contraction(Estimator):
 
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:
         sites, before = generator.sites, self._canonical
-        self._canonical = generator.cell == sites or self._has_gap(tensors, generator)
+        self._canonical = generator.is_open or self._has_gap(tensors, generator)
         if self._canonical:
             point = self._point(tensors, generator)
             return tensors if before and not point.has_drifted() else point.tensors
@@ -118,7 +118,7 @@ class Contraction(Estimator):
 
 
 def _counts_on_ring(tensors: Tensor, generator: Generator) -> bool:
-    return generator.cell < generator.sites < LONG_RING and tensors.shape[-1] > 1
+    return not generator.is_open and generator.sites < LONG_RING and tensors.shape[-1] > 1
 
 
 def _ring_memory(tensors: Tensor, generator: Generator) -> float:

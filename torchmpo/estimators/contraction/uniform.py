@@ -25,7 +25,7 @@ MOST_POWERS = 1000
 
 def applies(tensors: Tensor, generator: Generator) -> bool:
     """Say whether this module serves the problem."""
-    is_uniform_ring = generator.cell == 1 < generator.sites
+    is_uniform_ring = generator.cell == 1 and not generator.is_open
     return is_uniform_ring and tensors.is_cpu and tensors.shape[-1] <= LARGEST_BOND and not generator.strings
 
 

@@ -61,12 +61,12 @@ def draw_batch(chains: Chains, tensors: Tensor, generator: Generator, samples: i
         _refuse_blind_start(matrices, generator)
     pilot = chains.guess(matrices, sites, PILOT_CHAINS) if known is None else known[:, :PILOT_CHAINS]
     pilot = pilot.to(tensors.device).long()
-    memory = 0 if generator.cell == sites else memory_length(matrices, pilot, RANK_ONE[options.precision])
+    memory = 0 if generator.is_open else memory_length(matrices, pilot, RANK_ONE[options.precision])
     memory = memory and memory + RESCALE_EVERY  # the margin covers what grows during the step
     amplitudes = Amplitudes(matrices, sites, memory, options.compiled)
     reach = connected_reach(amplitudes, generator.transformed(basis, basis.mH), pilot)
     is_small = chains.group.size <= len(basis) ** min(sites, 30) <= samples
-    if is_small and generator.cell == sites and options.basis == "measurement":
+    if is_small and generator.is_open and options.basis == "measurement":
         return _all_configurations(amplitudes, chains, samples)
     if memory or options.basis == "computational":
         configurations = chains.draw(amplitudes, samples)

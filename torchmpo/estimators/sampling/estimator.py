@@ -56,13 +56,13 @@ class MonteCarlo(Estimator):
         return self.options.samples or max(5000, 4 * free_parameters(tensors, sites), self.options.chains or 0)
 
     def default_stepping(self, tensors: Tensor, generator: Generator) -> tuple[str, float]:
-        if generator.cell == generator.sites and self.options.derivatives == "torch.func":
+        if generator.is_open and self.options.derivatives == "torch.func":
             raise InputError("An open chain (unit cell N) never forms Δ whole, so derivatives must be 'cached'.")
-        return "rk23", 3e-5 if generator.cell == generator.sites else 1e-4
+        return "rk23", 3e-5 if generator.is_open else 1e-4
 
     def prepare(self, tensors: Tensor, generator: Generator) -> Tensor:
         sites = generator.sites
-        tensors = canonical(tensors, sites).tensors if generator.cell == sites else unit_norm(tensors, sites)
+        tensors = canonical(tensors, sites).tensors if generator.is_open else unit_norm(tensors, sites)
         self.batch = draw_batch(self.chains, tensors, generator, self.sample_count(tensors, sites))
         self._unused = True
         return tensors
@@ -72,7 +72,7 @@ class MonteCarlo(Estimator):
         if self.options.fresh_stages and not self._unused:
             self.batch = draw_batch(self.chains, tensors, generator, self.batch.samples)
         self._unused = False
-        fit = open_fit if generator.cell == generator.sites else dense_fit
+        fit = open_fit if generator.is_open else dense_fit
         return fit(self.batch, tensors, generator, self.group)
 
     def residual(self, tensors: Tensor, generator: Generator, motion: Motion) -> float:
@@ -87,7 +87,7 @@ class MonteCarlo(Estimator):
     def memory(self, tensors: Tensor, generator: Generator) -> float:
         sites, threads = generator.sites, chunks.threads_on(tensors.device)
         samples = self.sample_count(tensors, sites)
-        if generator.cell == sites:
+        if generator.is_open:
             numbers = 3 * samples / self.group.size * sites * (tensors.shape[1] + 1) * tensors.shape[2]
             numbers *= 1 + (self.options.basis == "computational")
         else:
@@ -95,12 +95,12 @@ class MonteCarlo(Estimator):
         return 8 * numbers + 5 * samples * sites + chunks.CPU_BYTES * threads
 
     def cost(self, tensors: Tensor, generator: Generator) -> float:
-        cell, size, bond, _ = tensors.shape
+        _, size, bond, _ = tensors.shape
         sites, parameters = generator.sites, tensors.numel()
-        short = cell < sites < LONG_RING
+        short = not generator.is_open and sites < LONG_RING
         carried = len(generator.channels) * (2 * generator.reach if short else min(generator.reach, 30))
         products = 2 * sites * bond**2 * (bond if short else 1) * (carried + 6 * size)
-        fit, solve = (200 * parameters, 0) if cell == sites else (2 * parameters**2, parameters**3 / 3)
+        fit, solve = (200 * parameters, 0) if generator.is_open else (2 * parameters**2, parameters**3 / 3)
         # Small products run at about a quarter of the rate of large ones.
         return self.sample_count(tensors, sites) / self.group.size * (4 * products + fit) + solve
 

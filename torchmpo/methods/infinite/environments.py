@@ -8,7 +8,7 @@ from torchmpo.splitting.local import Environment, LocalProblem, completed, mixed
 from torchmpo.state.trains import Train
 from torchmpo.state.transfer import identity
 from torchmpo.stepping import krylov
-from torchmpo.stepping.integrator import Unstable
+from torchmpo.stepping.stepper import Unstable
 
 MOST_ITERATIONS, RESTARTS = 120, 4  # of GMRES
 DIRECT = 12  # up to this bond dimension the geometric series is summed by one dense solve

@@ -6,25 +6,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError
-from torchmpo.methods.base import Bounds, Problem, mpo_bounds
-from torchmpo.methods.exponential import ExponentialMethod, error_gain
-from torchmpo.methods.infinite.integrator import UniformIntegrator
+from torchmpo.methods.base import Bounds, Method, Probed, error_gain, mpo_bounds
+from torchmpo.methods.infinite.integrator import Cell, UniformStepper
 from torchmpo.methods.infinite.operator import CellOperator
-from torchmpo.methods.starts import Start, start_period, starting_state
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.helix import Helix, default_width
 from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.starts import product_pattern
 from torchmpo.model.timeline import Timeline
+from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.starts import Start, start_period, starting_state
 from torchmpo.state.uniform import UniformMPO, write_cell
 from torchmpo.state.uniform_gauge import in_use
-from torchmpo.stepping.integrator import Step
+from torchmpo.stepping.stepper import Step, Trial
 
 FIRST_PLANE_BOND, FIRST_CHAIN_BOND = 24, 10
 LONGEST_REACH = 300  # cells of a chain; beyond them a coupling is always a mean field
@@ -32,6 +31,7 @@ FIRST_ORDER, SECOND_ORDER = 100, 10  # tolerances: the correlation of one far pa
 FADING = 3  # times these, where a coupling begins to fade out
 FINITE_SIZE = 30  # tolerances, by which opposite sites of a ring may be correlated
 NARROWEST = 3
+WIDTH_RATIO = 1 / 3  # of its error from the width, that a helix keeps when it is widened
 
 
 def is_long_ring(problem: Problem) -> bool:
@@ -40,20 +40,19 @@ def is_long_ring(problem: Problem) -> bool:
     if len(model.lattice.shape) > 1 and min(model.lattice.shape) > 1 or 8 * cell > model.lattice.sites:
         return False
     terms = CompiledTerms(model, cell)
-    start = problem.options.t_start or 0.0
-    phases = _pair_phases(terms, Timeline(model, terms.coefficients), start, start + problem.duration)
+    phases = _pair_phases(terms, Timeline(model, terms.coefficients), *problem.span)
     far, span = phases[terms.sites // 4 :], max((string.offsets[-1] for string in terms.strings), default=0)
     return 4 * span < terms.sites and float(far @ far) <= (problem.options.accuracy or 0.0) / 10
 
 
-class Infinite(ExponentialMethod):
+class Infinite(Method, UniformStepper):
     """Advances a cell of tensors that repeats for ever. A ring keeps its own couplings, and is watched for its size."""
 
     name, choice, forms = "infinite", "by the variational principle on one cell", (UniformMPO, PeriodicMPO)
-    _written: Tensor | None = None
 
     @classmethod
-    def start(cls, problem: Problem, bond_dim: int | None, unit_cell: int | None, width: int | None) -> Start:
+    def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
+        bond_dim, width = size, probed or problem.options.width
         model, start, lattice = problem.model, problem.start, problem.model.lattice
         if not isinstance(lattice, InfiniteLattice):
             return starting_state(model, start, bond_dim, unit_cell)
@@ -84,76 +83,64 @@ class Infinite(ExponentialMethod):
             return mpo_bounds(problem, FIRST_CHAIN_BOND)
         own, largest = start.bond_dim if isinstance(start, State) else 1, limits.BOND_DIM + 1
         if len(lattice.shape) == 1:
-            return Bounds(max(own, FIRST_CHAIN_BOND), own, largest, width)
+            return Bounds(max(own, FIRST_CHAIN_BOND), own, largest)
         if isinstance(start, State) or width is not None:
-            return Bounds(max(own, FIRST_PLANE_BOND), own, largest, width)
+            return Bounds(max(own, FIRST_PLANE_BOND), own, largest)
         helix = cls.start(problem, 1, None, None).state.helix
         step = math.lcm(default_width(lattice)[1], helix.columns)
         narrower = replace(helix, width=helix.width - step)
         fits = narrower.width >= NARROWEST and narrower.fits(problem.model)
-        return Bounds(FIRST_PLANE_BOND, 1, largest, helix.width, step, narrower.width if fits else None)
+        probed = Probed("width", helix.width, step, narrower.width if fits else None, WIDTH_RATIO)
+        return Bounds(FIRST_PLANE_BOND, 1, largest, probed=probed)
 
-    def settings(self) -> dict[str, Any]:
-        helix = getattr(self._state, "helix", None)
-        return super().settings() | {"width": helix and helix.width or None, "reach": self._operator.reach}
-
-    def memory(self, time: float) -> float:
-        cell, size, bond, _ = self._state.tensors.shape
-        return 8.0 * cell * bond**2 * (sum(self._operator.sizes) * (12 + 4 * size) + 60 * size + 130)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {self.name: super().state_dict()[self.name] | {"written": self._written}}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self._written = state[self.name]["written"] if self._saved else None
-
-    def _figures(self) -> dict[str, float]:
-        return {"largest_bond": max(map(len, self._integrator.state.bonds))}
-
-    def _compile(self) -> None:
-        state, model, tolerance = self._state, self._model, self._options.tolerance
+    def compile(self, state: Any) -> None:
+        model, tolerance, self._helix = self.model, self.stepping.tolerance, getattr(state, "helix", None)
         cell = len(state.tensors)
         if isinstance(state, UniformMPO):
             if state.helix.holding(model.patterns).columns != state.helix.columns:
                 raise InputError("The state's unit cell does not fit the model. Start the run by evolve.")
             model, near = state.helix.unrolled(model, LONGEST_REACH)
-            model.check([self._span[0], *(corner for corner in model.corners if corner > self._span[0])])
-            for gate in self._model.gates:
+            model.check([self.span[0], *(corner for corner in model.corners if corner > self.span[0])])
+            for gate in self.model.gates:
                 state.helix.gate_places(gate)
-        elif cell == model.lattice.sites:
+        elif state.is_open:
             raise InputError("method = 'infinite' needs an infinite lattice, or a ring on which all cells are alike.")
         else:
             near = LONGEST_REACH * cell
         self.terms = CompiledTerms(model, cell)
-        self.timeline = Timeline(model, self.terms.coefficients)
-        phases = _pair_phases(self.terms, self.timeline, *self._span)[:near]
+        self.timeline, self.frequencies = Timeline(model, self.terms.coefficients), self.terms.frequencies()
+        phases = _pair_phases(self.terms, self.timeline, *self.span)[:near]
         cut = tolerance / max(1.0, phases.max(initial=0))
-        self._operator = CellOperator(self.terms, _window(phases, tolerance), 10 * cut, state.device)
-        self._gain = error_gain(self._options.weight, model.local_dim)
+        self.operator = CellOperator(self.terms, _window(phases, tolerance), 10 * cut, state.device)
+        self.bond_gain = error_gain(self.stepping.weight, model.local_dim)
 
-    def _adopt(self) -> UniformIntegrator:
-        tensors = self._state.tensors.detach()
-        untouched = self._written is not None and tensors.equal(self._written.to(tensors))
-        if self._integrator is None:
-            parts = self._operator, self.timeline, self.terms.frequencies(), in_use(tensors), self._options
-            self._integrator, untouched = UniformIntegrator(*parts), untouched or not self._saved
-            if self._saved:
-                self._integrator.load_state_dict(self._saved)
-        if not untouched:
-            self._integrator.restart(in_use(tensors))
-        self._saved = None
-        return self._integrator
+    def init(self, state: Any) -> Cell:
+        plain = state.tensors.detach().clone()
+        return self.centred(in_use(plain), plain)
 
-    def _write(self, done: Step) -> float:
-        state = self._state
-        write_cell(state.tensors.data, self._integrator.cell())
-        if not state.tensors.isfinite().all():
-            raise EvolutionError(f"The run stopped at t = {done.end:.6g}: ρ has lost its trace. Try a larger bond_dim.")
-        self._written = state.tensors.detach().clone()
-        if isinstance(state, PeriodicMPO):
-            self.is_outgrown |= _finite_size(state) > FINITE_SIZE * self._options.tolerance
-        return 0.0
+    def state(self, carry: Cell) -> Any:
+        tensors = carry.plain.clone()
+        return UniformMPO(self._helix, tensors) if self._helix else PeriodicMPO.holding(self.lattice, tensors, None)
+
+    def finished(self, before: Cell, trial: Trial, step: Step) -> Trial:
+        plain = torch.empty_like(before.plain)
+        write_cell(plain, trial.carry.tensors())
+        if not plain.isfinite().all():
+            raise EvolutionError(f"The run stopped at t = {step.end:.6g}: ρ has lost its trace. Try a larger bond_dim.")
+        return trial._replace(carry=replace(trial.carry, plain=plain))
+
+    def is_outgrown(self, carry: Cell) -> bool:
+        return not self._helix and _finite_size(self.state(carry)) > FINITE_SIZE * self.stepping.tolerance
+
+    def settings(self, carry: Cell) -> dict[str, Any]:
+        return super().settings(carry) | {
+            "width": self._helix and self._helix.width or None,
+            "reach": self.operator.reach,
+        }
+
+    def memory(self) -> float:
+        cell, size = self.terms.cell, self.terms.size
+        return 8.0 * cell * self.bond_dim**2 * (sum(self.operator.sizes) * (12 + 4 * size) + 60 * size + 130)
 
 
 def _pair_phases(terms: CompiledTerms, timeline: Timeline, start: float, end: float) -> np.ndarray:

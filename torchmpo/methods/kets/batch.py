@@ -2,20 +2,20 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from torchmpo.model.dense import liouvillian
+from torchmpo.dense.generator import parts_of, sparse_tensor
 from torchmpo.model.ket_terms import KetTerms
 from torchmpo.model.timeline import StepFit, Timeline
+from torchmpo.saving import saved
 from torchmpo.state.vectors import digits, joined, rotated
-from torchmpo.stepping.integrator import Integrator, StepOptions, SweepStatistics, Unstable
+from torchmpo.stepping.stepper import Step, StepOptions, Stepper, Trial, Unstable
 
 # The fourth-order splitting S6 of S. Blanes and P. C. Moan, J. Comput. Appl. Math. 142, 313 (2002).
 _OUTER, _INNER = [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [0.209515106613362, -0.143851773179818]
@@ -33,40 +33,42 @@ def is_diagonal(terms: KetTerms) -> bool:
 
 
 def can_share_batch(first: KetTerms, second: KetTerms) -> bool:
-    """Say whether two models differ only in their weights, and by no more than `VectorIntegrator` allows."""
+    """Say whether two models differ only in their weights, and by no more than `VectorStepper` allows."""
     schedules = [[each.schedule for each in terms.coefficients] for terms in (first, second)]
     same_pulses = schedules[0] == schedules[1] and np.array_equal(first.phases, second.phases)
     return first is second or (same_pulses and is_diagonal(first) and is_diagonal(second))
 
 
-def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
-    """Return a SciPy matrix as a complex one of PyTorch's."""
-    parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(complex))
-    starts, columns, values = map(torch.from_numpy, parts)
-    with warnings.catch_warnings(action="ignore"):  # that sparse tensors are new
-        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, device=device, check_invariants=False)
+@saved
+@dataclass(frozen=True)
+class Vectors:
+    """State vectors of norm 1: (B, d^N)."""
+
+    rows: Tensor
 
 
-class VectorIntegrator(Integrator):
-    """`state` is (B, d^N), each row of norm 1. `members` has the terms of each row, or one set for all.
+class VectorStepper(Stepper):
+    """`members` has the terms of each row, or one set for all.
 
     Where the couplings are diagonal, they and the one-site terms take turns, each exponentiated exactly.
     Otherwise a Taylor series of the sparse generator runs until the worst row has converged.
     """
 
-    state: Tensor
+    step_gain = 0.25
     _phases_of: tuple[bytes, list[Any]]
 
-    def __init__(self, members: Sequence[KetTerms], timeline: Timeline, vectors: Tensor, options: StepOptions) -> None:
-        terms, device = members[0], vectors.device
+    def __init__(
+        self, members: Sequence[KetTerms], timeline: Timeline, options: StepOptions, device: torch.device
+    ) -> None:
+        terms = members[0]
         self._splits, self._factors = is_diagonal(terms), terms.phases
         frequencies = np.max([each.frequencies() for each in members], axis=0)
-        super().__init__(timeline, frequencies / STAGES_PER_SWEEP, options)
-        single = self._splits and vectors.shape[1] >= SINGLE_SIZE and options.tolerance >= SINGLE_TOLERANCE
-        self.state, self._phases_of = vectors.to(torch.complex64 if single else torch.complex128), (b"", [])
+        self.timeline, self.frequencies, self.stepping = timeline, frequencies / STAGES_PER_SWEEP, options
+        single = self._splits and terms.size**terms.sites >= SINGLE_SIZE and options.tolerance >= SINGLE_TOLERANCE
+        self.dtype, self._phases_of = torch.complex64 if single else torch.complex128, (b"", [])
         units = np.eye(len(self._factors))
         if not self._splits:
-            parts = {k: part for k, unit in enumerate(units) if (part := liouvillian(terms, unit)).nnz}
+            parts = {k: part for k, part in enumerate(parts_of(terms)) if part.nnz}
             self._norms = np.array([abs(parts[k]).sum(axis=1).max() if k in parts else 0 for k in range(len(units))])
             self._sparse = {k: sparse_tensor(part, device) for k, part in parts.items()}
             return
@@ -79,32 +81,35 @@ class VectorIntegrator(Integrator):
         diagonals = np.array([[_diagonal(each, k) for k in self._coupled] for each in members])
         self._diagonals = torch.as_tensor(diagonals, device=device)
 
-    def work(self) -> float:
-        return 50.0 * self.state.numel() * self._frequencies.shape[1] / 4
+    def work(self, carry: Vectors) -> float:
+        return 50.0 * carry.rows.numel() * self.frequencies.shape[1] / 4
 
-    def moved(self, vectors: Tensor, rows: Any, means: np.ndarray, slopes: np.ndarray, sizes: np.ndarray) -> Tensor:
+    def moved(self, vectors: Tensor, rows: Any, lines: StepFit, sizes: np.ndarray) -> Tensor:
         """Return the `vectors` of some rows after a step of each one's own size, over its own line of coefficients.
 
-        Shapes: means and slopes (rows or 1, coefficients); sizes (rows or 1,).
+        Shapes: the lines' mean and slope (rows or 1, coefficients); sizes (rows or 1,).
         """
         if self._splits:
-            vectors = self._split_step(vectors, rows, means * self._factors, slopes * self._factors, sizes)
-        else:  # Magnus's fourth order, as in the sweeps
-            for sign in (-1, 1):
-                vectors = self._taylor(vectors, (means + sign * 2 / 3 * slopes) * sizes[:, None] / 2)
+            vectors = self._split_step(vectors, rows, lines.mean * self._factors, lines.slope * self._factors, sizes)
+        else:
+            for values in lines.magnus():
+                vectors = self._taylor(vectors, values * sizes[:, None] / 2)
         return vectors / torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(1, 2))[:, None]
 
-    def _advanced(self, state: Tensor, fit: StepFit, size: float, truncate: bool) -> tuple[Tensor, SweepStatistics]:
-        vectors = self.moved(state, slice(None), fit.mean[None], fit.slope[None], np.array([size]))
-        overlap = float(torch.linalg.vecdot(state, vectors).abs().min())
+    def prepared(self, carry: Vectors, step: Step) -> Vectors:
+        return replace(carry, rows=carry.rows.to(self.dtype))
+
+    def step(self, carry: Vectors, step: Step) -> Trial:
+        rows = self.moved(carry.rows, slice(None), step.fit.pieces(np.zeros(1), np.ones(1)), np.array([step.size]))
+        overlap = float(torch.linalg.vecdot(carry.rows, rows).abs().min())
         if not math.isfinite(overlap):
             raise Unstable
-        speed_squared = max(0.0, 1 - overlap**2) / size**2
-        return vectors, SweepStatistics(np.zeros(1), np.zeros(1), speed_squared, len(ONSITE), 1)
+        return Trial(replace(carry, rows=rows), step.end, max(0.0, 1 - overlap**2) / step.size**2, len(ONSITE))
 
-    def _distance(self, first: Tensor, second: Tensor) -> float:
-        turn = torch.sgn(torch.linalg.vecdot(first, second))[:, None]  # a common phase is no error
-        return float(torch.linalg.vector_norm(first * turn - second, dim=1).max()) / self._frequencies.shape[1] ** 0.5
+    def distance(self, first: Vectors, second: Vectors) -> float:
+        turn = torch.sgn(torch.linalg.vecdot(first.rows, second.rows))[:, None]  # a common phase is no error
+        apart = torch.linalg.vector_norm(first.rows * turn - second.rows, dim=1)
+        return float(apart.max()) / self.frequencies.shape[1] ** 0.5
 
     def _split_step(
         self, vectors: Tensor, rows: Any, means: np.ndarray, slopes: np.ndarray, sizes: np.ndarray
@@ -151,7 +156,7 @@ class VectorIntegrator(Integrator):
             torch.as_tensor(amounts.T / pieces, dtype=vectors.dtype, device=vectors.device),
             vectors.T.contiguous(),
         )
-        tolerance = self.precision(0.0).krylov / pieces
+        tolerance = self.precision().krylov / pieces
         for _ in range(pieces):
             term = columns
             for order in itertools.count(1):

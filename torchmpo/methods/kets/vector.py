@@ -5,17 +5,16 @@ import torch
 
 from torchmpo import limits
 from torchmpo.errors import TooLarge
-from torchmpo.methods.base import Bounds, Problem
-from torchmpo.methods.exponential import ExponentialMethod
-from torchmpo.methods.kets.batch import VectorIntegrator, is_diagonal
-from torchmpo.methods.starts import Start, given_ket
+from torchmpo.methods.base import Bounds, Method
+from torchmpo.methods.kets.batch import Vectors, VectorStepper, is_diagonal
 from torchmpo.model.ket_terms import KetTerms
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
+from torchmpo.problem import Problem
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket, right_canonical
+from torchmpo.state.starts import Start, given_ket
 from torchmpo.state.vectors import Vector
-from torchmpo.stepping.integrator import Step
 
 
 def amplitudes_of(ket: Ket) -> torch.Tensor:
@@ -39,41 +38,34 @@ def entries_per_amplitude(model: Lindbladian) -> float:
     return 2 + sum(len(term.weights) * count / term.period for term in model.terms if term.sites.shape[1] > 1) / 8
 
 
-class WholeVector(ExponentialMethod):
+class WholeVector(Method, VectorStepper):
     """Exact apart from its steps, at a cost that doubles with each spin."""
 
-    name, choice, forms, is_weighted, is_exact = "vector", "by exact exponentials", (Vector,), False, True
-    step_gain = 0.25
+    name, choice, forms, is_exact = "vector", "by exact exponentials", (Vector,), True
     terms: KetTerms
-    _written: torch.Tensor | None = None
 
     @classmethod
-    def start(cls, problem: Problem, bond_dim: int | None, unit_cell: int | None, width: int | None) -> Start:
+    def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         ket = given_ket(problem.model, problem.start)
-        return Start(Vector(ket.lattice, amplitudes_of(ket), bond_dim or ket.bond_dim))
+        return Start(Vector(ket.lattice, amplitudes_of(ket), size or ket.bond_dim))
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
         whole = min(limits.BOND_DIM, problem.model.local_dim ** (problem.model.lattice.sites // 2))
         return Bounds(whole, 1, min(whole, problem.options.bond_dim or whole))
 
-    def memory(self, time: float) -> float:
-        return 16.0 * len(self._state.amplitudes) * (16 + 8 * entries_per_amplitude(self._model))
+    def compile(self, state: Vector) -> None:
+        self.terms = KetTerms(self.model)
+        self._require_room()
+        VectorStepper.__init__(
+            self, [self.terms], Timeline(self.model, self.terms.coefficients), self.stepping, self.device
+        )
 
-    def _compile(self) -> None:
-        self.terms = KetTerms(self._model)
-        self.timeline = Timeline(self._model, self.terms.coefficients)
+    def init(self, state: Vector) -> Vectors:
+        return Vectors(state.amplitudes[None])
 
-    def _adopt(self) -> VectorIntegrator:
-        vectors = self._state.amplitudes[None]
-        if self._integrator is None:
-            self._integrator = VectorIntegrator([self.terms], self.timeline, vectors, self._options)
-            if self._saved:
-                self._integrator.load_state_dict(self._saved)
-        elif self._written is not self._state.amplitudes:
-            self._integrator.state, self._integrator.disturbed = vectors.to(self._integrator.state), True
-        return self._integrator
+    def state(self, carry: Vectors) -> Vector:
+        return Vector(self.lattice, carry.rows[0], self.bond_dim)
 
-    def _write(self, done: Step) -> float:
-        self._state.amplitudes = self._written = self._integrator.state[0]
-        return 0.0
+    def memory(self) -> float:
+        return 16.0 * self.model.local_dim**self.lattice.sites * (16 + 8 * entries_per_amplitude(self.model))

@@ -8,6 +8,7 @@ new block, which leaves ρ exactly as it was, and no random number is drawn.
 import torch
 from torch import Tensor
 
+from torchmpo.model.lattice import is_open
 from torchmpo.state.gauge import canonical
 from torchmpo.state.transfer import (
     apply_onsite,
@@ -53,7 +54,7 @@ def fill_bonds(tensors: Tensor, sites: int, channels: Tensor, coupling_ahead: Te
             count = min(1 + old // 8, wanted[right] - old, size * before[site] - old)
             if count > 0:
                 chosen = rows[site] @ vectors[site, :, -count:].flip(1)
-                stacked[site, :, old : old + count] = _tilted(chosen, free[site]) if cell == sites else chosen
+                stacked[site, :, old : old + count] = _tilted(chosen, free[site]) if is_open(cell, sites) else chosen
                 amplitudes[right, old : old + count] = (values[site, -count:].flip(0).abs() * largest[site, 0]).sqrt()
                 used[right] += count
     return from_tall(stacked).contiguous()

@@ -1,69 +1,100 @@
 """Runge-Kutta steps that solve S v = f at every stage."""
 
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo.errors import InputError
+from torchmpo.errors import EvolutionError, InputError
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
-from torchmpo.machine.devices import plain_arithmetic, threads_for
 from torchmpo.machine.processes import current_group
-from torchmpo.methods.base import Method, StepErrors, StepReport, require_few_steps
-from torchmpo.methods.runge_kutta.control import StepControl
-from torchmpo.methods.runge_kutta.integration import attempt
+from torchmpo.methods.base import Method
+from torchmpo.methods.runge_kutta.integration import Attempt, attempt
 from torchmpo.methods.runge_kutta.padding import fill_bonds
+from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.generators import Generators
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import margin
+from torchmpo.model.timeline import StepFit, margin
 from torchmpo.options import Numerics, Stepping, default_weight
+from torchmpo.saving import saved
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import free_parameters, unit_trace
+from torchmpo.stepping.budget import ErrorBudget
+from torchmpo.stepping.stepper import Step, StepErrors, Trial, Unstable
 
 # Unless it is given, the shift follows the sampling noise, between these bounds.
 SHIFT, LARGEST_SHIFT, NOISE_SHIFT = 1e-9, 1e-5, 10
 NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few times its mean one
 STUCK = 0.02  # of L's rate; the strongest coupling, if it is lost whole, leaves about 0.07
+# Steps, times L's rate. Beyond the longest, directions that the error estimate cannot see become unstable.
+FIRST, LONGEST = 1e-2, 2.0
+WAVY, UNSEEN_PHASE, RIPPLE_PHASE = 0.05, 1e-7, 1e-4
+DEAREST_STAGE = 1e9  # operations on a ring, beyond which the finite MPO reaches an accuracy sooner
+
+
+@saved
+@dataclass(frozen=True)
+class Working:
+    """`plain` is the state. `tensors` are the same, weighted and in the estimator's gauge, and `motion` is theirs.
+
+    `estimator` is that part's own `state_dict`, with the chains. `drift_rate` is that of the trace in the last step.
+    """
+
+    plain: Tensor
+    estimator: dict[str, Any]
+    tensors: Tensor | None = None
+    motion: Motion | None = None
+    shift: float = SHIFT
+    drift_rate: float = 0.0
+    operations: float = 0.0
+    is_prepared: bool = False
 
 
 class RungeKutta(Method):
-    """Serves rings, and Monte Carlo on any lattice. The working tensors are weighted, in the estimator's gauge."""
+    """Serves rings, and Monte Carlo on any lattice. The estimator is set from the carry when a step begins."""
+
+    is_shared = True  # contraction repeats its work on each rank, and agrees on it
+    safety = 0.85
 
     def __init__(
-        self,
-        state: PeriodicMPO,
-        model: Lindbladian,
-        numerics: Numerics,
-        given: Estimator | None,
-        span: tuple[float, float],
+        self, state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
     ) -> None:
-        stepping = numerics.stepping
-        self._state, self._model, self._group = state, model, current_group()
-        self._weight = stepping.weight or default_weight(model.local_dim)
-        self._compile()
-        generator = self._generators.at(span[0])
-        require_few_steps(stepping, generator.rate(), *span)
-        self.estimator, self.choice = select(given or numerics.estimator, numerics.sampling, state.tensors, generator)
-        if stepping.snr_cutoff and state.unit_cell == state.lattice.sites:
-            raise InputError("snr_cutoff needs the eigenmodes of S, which an open chain never forms. Set it to 0.")
-        integrator, tolerance = self.estimator.default_stepping(state.tensors, generator)
-        self.options = replace(
-            stepping,
-            weight=self._weight,
-            integrator=stepping.integrator or integrator,
-            tolerance=None if stepping.step else stepping.tolerance or tolerance,
+        self._given, self._group = given, current_group()
+        super().__init__(state, model, numerics, given, span)
+
+    def compile(self, state: PeriodicMPO) -> None:
+        numerics, stepping, self.path = self.numerics, self.numerics.stepping, state.path
+        weight = stepping.weight or default_weight(self.model.local_dim)
+        scales = torch.full((self.model.local_dim**2,), weight, dtype=torch.float64, device=self.device)
+        scales[0] = 1
+        self._scales, self._generators = (
+            scales[:, None, None],
+            Generators(self.model, state.unit_cell, scales, self.path),
         )
-        self._shift, self.operations = SHIFT, self.estimator.cost(state.tensors, generator)
-        self.samples = self.estimator.settings(state.tensors, generator.sites).get("samples", 0)
-        self.name, self.is_shared = self.estimator.name, True  # contraction repeats its work, and agrees on it
-        self._control = StepControl(self.options)
-        self._working: Tensor | None = None
-        self._written: Tensor | None = None
-        self._motion: Motion | None = None
+        self.terms, self.timeline = self._generators.terms, self._generators.timeline
+        self.frequencies, self._is_open = self.terms.frequencies(), state.is_open
+        like, generator = scales.new_zeros(()).expand_as(state.tensors), self._generators.at(self.span[0])
+        self.estimator, self.choice = select(self._given or numerics.estimator, numerics.sampling, like, generator)
+        if stepping.snr_cutoff and state.is_open:
+            raise InputError("snr_cutoff needs the eigenmodes of S, which an open chain never forms. Set it to 0.")
+        integrator, tolerance = self.estimator.default_stepping(like, generator)
+        integrator, tolerance = stepping.integrator or integrator, stepping.tolerance or tolerance
+        self.options = replace(
+            stepping, weight=weight, integrator=integrator, tolerance=None if stepping.step else tolerance
+        )
+        self.stepping = replace(self.stepping, tolerance=tolerance, weight=weight, centring=0.0)
+        self.name, self._tableau, self._like = self.estimator.name, TABLEAUS[integrator], like
+        self.embedded_order, self.operations = self._tableau.error_order or 1, self.estimator.cost(like, generator)
+        self.samples = self.estimator.settings(like, generator.sites).get("samples", 0)
+        shift = f"a larger shift (such as {100 * (stepping.shift or 1e-8):g})"
+        self.advice = "more samples" if self.samples else shift
+        self._loaded = self._fresh = self.estimator.state_dict()
         self._evaluations = 0
 
     @classmethod
@@ -76,141 +107,149 @@ class RungeKutta(Method):
         shift = stepping.shift or min(SHIFT, max(1e-14, 10 * tolerance**2))
         return replace(super().tuned(stepping, tolerance), shift=shift)
 
-    def free_parameters(self) -> int:
-        return free_parameters(self._state.tensors, self._state.lattice.sites)
+    def init(self, state: PeriodicMPO) -> Working:
+        return Working(state.tensors.detach().clone(), self._fresh, operations=self.operations)
 
-    def step(self, time: float, target: float, horizon: float) -> StepReport:
+    def restarted(self, carry: Working, state: PeriodicMPO) -> Working:
+        return replace(self.init(state), estimator=carry.estimator, shift=carry.shift, drift_rate=carry.drift_rate)
+
+    def state(self, carry: Working) -> PeriodicMPO:
+        return PeriodicMPO.holding(self.lattice, carry.plain.clone(), self.path)
+
+    def prepared(self, carry: Working, step: Step) -> Working:
+        """Draw the samples and find the motion at the start, which all attempts at the step share."""
+        if carry.is_prepared:
+            return carry
+        self._load(carry)
+        self._loaded, self._evaluations, inside = {}, 0, step.time + margin(step.time, step.time)
+        with self.at_work(carry):
+            working = carry.tensors
+            if working is None:
+                channels, ahead = self._generators.at(step.time).channels, self._generators.coupling_ahead()
+                working = self._group.agree(fill_bonds(carry.plain * self._scales, self.lattice.sites, channels, ahead))
+            start, motion = self.estimator.prepare(working, self._generators.at(inside)), carry.motion
+            if start is not working or motion is None or self.timeline.jumps_at(step.time):
+                motion = self._evaluate(start, inside, carry.shift)[1]
+        operations = self.estimator.cost(start, self._generators.at(inside))
+        return replace(carry, tensors=start, motion=motion, operations=operations, is_prepared=True)
+
+    def step(self, carry: Working, step: Step) -> Trial:
+        assert carry.tensors is not None and carry.motion is not None
+
+        def evaluate(tensors: Tensor, time: float) -> tuple[System, Motion]:
+            return self._evaluate(tensors, time, carry.shift)
+
+        tried = attempt(self._tableau, evaluate, carry.tensors, carry.motion, step.time, step.end, self.lattice.sites)
+        # Rounding may differ between machines, so rank 0 decides for all.
+        error = self._group.share(math.nan if tried is None else self._error(tried, carry, step))
+        if not math.isfinite(error) or tried is None:
+            raise Unstable
+        after, motion = replace(carry, tensors=tried.tensors, motion=tried.motion), tried.motion or carry.motion
+        return Trial(after, step.end, motion.speed**2, error=error, noise=motion.noise, trace_drift=tried.trace_drift)
+
+    def finished(self, before: Working, trial: Trial, step: Step) -> Trial:
+        carry, inset = trial.carry, margin(step.time, step.end)
         try:
-            with threads_for(self.operations), plain_arithmetic():
-                return self._step(time, target, horizon)
-        except torch.linalg.LinAlgError as error:
-            raise self._control.failure(time, "the state diverged") from error
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | self.estimator.settings(self._state.tensors, self._state.lattice.sites)
-
-    def errors(self, report: StepReport) -> StepErrors:
-        # A weight below the default hides errors from the metric, and one above it holds the trace and the purity
-        # less well. Either raises the estimate.
-        relative = self._weight / default_weight(self._model.local_dim)
-        gain = relative ** (-3 if relative < 1 else 2)
-        return StepErrors(
-            projection=gain * self._concentration(report) * report.residual * report.step_size,
-            noise=NOISE_GAIN * gain * report.noise * report.step_size,
-            stepping=report.step_error / relative,
-            relaxation_rate=self._generators.relaxation_rate(report.time),
+            with self.at_work(carry):
+                tensors = self._group.agree(carry.tensors)
+                if carry.motion:
+                    residual = self.estimator.residual(tensors, self._generators.at(step.end - inset), carry.motion)
+                else:
+                    assert before.tensors is not None and before.motion is not None
+                    generator = self._generators.at(step.time + margin(step.time, step.time))
+                    residual = self.estimator.residual(before.tensors, generator, before.motion)
+                plain = unit_trace(tensors / self._scales, self.lattice.sites)[0]
+        except (torch.linalg.LinAlgError, InputError) as error:
+            message = f"The run stopped at t = {step.time:.6g}: the state diverged. Try {self.advice}."
+            raise EvolutionError(message) from error
+        shift, self._loaded = carry.shift, self.estimator.state_dict()
+        if step.frequency:  # directions so weak that noise would turn them faster than L does are better left alone
+            shift = min(max(SHIFT, NOISE_SHIFT * (trial.noise / step.frequency) ** 2), LARGEST_SHIFT)
+        drift_rate = abs(trial.trace_drift) / step.size
+        carry = Working(plain, self._loaded, tensors, carry.motion, shift, drift_rate, carry.operations)
+        figures = self.estimator.diagnostics()
+        return trial._replace(
+            carry=carry, products=self._evaluations, residuals=np.array([residual**2]), figures=figures
         )
 
-    def memory(self, time: float) -> float:
-        return self.estimator.memory(self._state.tensors, self._generators.at(time))
+    def distance(self, first: Working, second: Working) -> float:
+        raise NotImplementedError("An embedded pair has its own estimate.")
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "weight": self._weight,
-            "shift": self._shift,
-            "working": self._working,
-            "written": self._written,
-            "motion": self._motion and vars(self._motion),
-            "control": self._control.state_dict(),
-            "estimator": {self.estimator.name: self.estimator.state_dict()},
-        }
+    def norm(self, squares: np.ndarray) -> float:
+        return math.sqrt(squares.sum())  # the estimators give their norms per √site
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._working = self._written = self._motion = None
-        if "control" not in state:  # the other stepper saved it
-            return
-        self._shift = state["shift"]
-        self._control.load_state_dict(state["control"])
-        if self.estimator.name in state["estimator"]:
-            self.estimator.load_state_dict(state["estimator"][self.estimator.name])
-            if state["weight"] == self._weight:
-                self._working, self._written = state["working"], state["written"]
-                self._motion = state["motion"] and Motion(**state["motion"])
+    def work(self, carry: Working) -> float:
+        return carry.operations / 10
 
-    def _concentration(self, report: StepReport) -> float:
+    def frequency_from(self, time: float, fit: StepFit | None = None) -> float:
+        return self._generators.rate(time)
+
+    @property
+    def first_phase(self) -> float:
+        return FIRST
+
+    def stable_size(self, time: float, size: float) -> float:
+        rate = self._generators.rate(time + margin(time, time))
+        rate = max(rate, self._generators.rate(time + min(size, LONGEST / rate if rate else size) * (1 - 1e-9)))
+        return min(size, LONGEST / (rate * max(1.0, self.options.damping))) if rate else size
+
+    def misses(self, fit: StepFit, size: float, longest: Callable[[float], float]) -> np.ndarray:
+        """The stages see a coefficient at a few times only: it must be near a parabola, or too weak to matter."""
+        phase = self.sizes * size
+        wavy = (fit.off_parabola > WAVY * fit.peak) & (phase * fit.off_parabola > UNSEEN_PHASE)
+        return wavy | (phase * fit.ripple > RIPPLE_PHASE)
+
+    def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
+        # A weight below the default hides errors from the metric, and one above it holds the trace and the purity
+        # less well. Either raises the estimate.
+        relative = self.stepping.weight / default_weight(self.model.local_dim)
+        gain = relative ** (-3 if relative < 1 else 2)
+        return StepErrors(
+            projection=gain * self._concentration(trial, step) * step.history.residual * step.size,
+            noise=NOISE_GAIN * gain * trial.noise * step.size,
+            stepping=trial.error / relative,
+            relaxation_rate=self._generators.relaxation_rate(step.end),
+        ), budget
+
+    def settings(self, carry: Working) -> dict[str, Any]:
+        self._load(carry)
+        return super().settings(carry) | self.estimator.settings(self._like, self.lattice.sites)
+
+    def memory(self) -> float:
+        return self.estimator.memory(self._like, self._generators.at(self.span[0]))
+
+    def is_outgrown(self, carry: Working) -> bool:
+        return carry.operations > DEAREST_STAGE
+
+    def free_parameters(self) -> int:
+        return free_parameters(self._like, self.lattice.sites)
+
+    def _load(self, carry: Working) -> None:
+        if carry.estimator is not self._loaded:
+            self.estimator.load_state_dict(carry.estimator)
+            self._loaded = carry.estimator
+
+    def _evaluate(self, tensors: Tensor, time: float, shift: float) -> tuple[System, Motion]:
+        options = self.options
+        self._evaluations += 1
+        system = self.estimator.estimate(tensors, self._generators.at(time))
+        damping = options.damping * self._generators.rate(time)
+        return system, system.solve(Regularisation(options.shift or shift, options.snr_cutoff, damping))
+
+    def _error(self, tried: Attempt, carry: Working, step: Step) -> float:
+        speed = carry.motion.speed if carry.motion else 0.0
+        if tried.error is None:  # Euler has no estimate; this one supposes that v turns at half the generator's rate
+            return step.size**2 * speed * step.frequency / 4
+        # The estimate is linear, and misses a leap of the tensors that the metric sees only at second order, as
+        # can happen next to a product state. The trace then jumps by more than the projection has been moving it.
+        return max(tried.error, abs(tried.trace_drift) - step.size * (3 * carry.drift_rate + 0.02 * speed))
+
+    def _concentration(self, trial: Trial, step: Step) -> float:
         """Return how much more than the mean a single site may lose in this step.
 
         An open chain that stands still under a strong L is stuck on a coupling that its bond states do not carry.
         The residual, which is per √site and weighted, then belongs to two sites alone.
         """
-        sites = self._state.lattice.sites
-        if self._state.unit_cell < sites:
-            return 1.0
-        is_still = report.rho_dot_squared < 2 * report.residual**2
-        is_driven = report.residual * sites**0.5 > STUCK * self._generators.rate(report.time)
-        return sites**0.5 / self._weight**2 if is_still and is_driven else 1.0
-
-    def _compile(self) -> None:
-        device = self._state.tensors.device
-        scales = torch.full((self._model.local_dim**2,), self._weight, dtype=torch.float64, device=device)
-        scales[0] = 1
-        self._scales = scales[:, None, None]
-        self._generators = Generators(self._model, self._state.unit_cell, scales, self._state.path)
-        self.terms, self.timeline = self._generators.terms, self._generators.timeline
-
-    def _adopt(self, time: float) -> Tensor:
-        """Return the working tensors, after following whatever the user did to the state or the model."""
-        tensors = self._state.tensors.detach()
-        if tensors.device != self._scales.device or self._model.revision != self._generators.revision:
-            self._compile()
-            self._motion = None
-        if self._working is not None and self._written is not None and tensors.equal(self._written.to(tensors)):
-            return self._working.to(tensors)
-        self._motion = None
-        channels, sites = self._generators.at(time).channels, self._state.lattice.sites
-        return self._group.agree(fill_bonds(tensors * self._scales, sites, channels, self._generators.coupling_ahead()))
-
-    def _jumps(self, before: float, after: float) -> bool:
-        timeline = self._generators.timeline
-        return not timeline.constant and not np.allclose(timeline.at(before), timeline.at(after), rtol=1e-9, atol=0)
-
-    def _evaluate(self, tensors: Tensor, time: float) -> tuple[System, Motion]:
-        options = self.options
-        self._evaluations += 1
-        system = self.estimator.estimate(tensors, self._generators.at(time))
-        damping = options.damping * self._generators.rate(time)
-        return system, system.solve(Regularisation(options.shift or self._shift, options.snr_cutoff, damping))
-
-    def _step(self, time: float, target: float, horizon: float) -> StepReport:
-        sites, counted = self._state.lattice.sites, self._evaluations
-        working = self._adopt(time)
-        before, after = time - margin(time, time), time + margin(time, time)
-        generator, rate = self._generators.at(after), self._generators.rate(after)
-        start = self.estimator.prepare(working, generator)
-        self.operations = self.estimator.cost(start, generator)
-        if start is working and self._motion is not None and not self._jumps(before, after):
-            first = replace(self._motion, velocity=self._motion.velocity.to(start))
-        else:
-            first = self._evaluate(start, after)[1]
-        rejected = 0
-        while True:
-            end = self._control.propose(time, target, self._generators, horizon)
-            tried = attempt(self._control.tableau, self._evaluate, start, first, time, end, sites)
-            # Rounding may differ between machines, so rank 0 decides for all.
-            error = self._group.share(self._control.error(tried, end - time, first.speed, rate))
-            if self._control.accepts(time, end, error, rate):
-                break
-            rejected += 1
-        assert tried is not None
-        tensors, motion = self._group.agree(tried.tensors), tried.motion or first
-        if tried.motion:
-            residual = self.estimator.residual(tensors, self._generators.at(end - margin(time, end)), motion)
-        else:
-            residual = self.estimator.residual(start, generator, motion)
-        if rate:  # directions so weak that noise would turn them faster than L does are better left alone
-            self._shift = min(max(SHIFT, NOISE_SHIFT * (motion.noise / rate) ** 2), LARGEST_SHIFT)
-        written = unit_trace(tensors / self._scales, sites)[0]
-        self._state.tensors.copy_(written)
-        self._working, self._written, self._motion = tensors, written, tried.motion
-        return StepReport(
-            time=end,
-            step_size=end - time,
-            step_error=error,
-            residual=residual,
-            noise=motion.noise,
-            rho_dot_squared=motion.speed**2 + residual**2,
-            trace_drift=tried.trace_drift,
-            rejected=rejected,
-            evaluations=self._evaluations - counted,
-            estimator=self.estimator.diagnostics(),
-        )
+        sites, residual = self.lattice.sites, step.history.residual
+        is_stuck = trial.speed_squared < residual**2 and residual * sites**0.5 > STUCK * self._generators.rate(step.end)
+        return sites**0.5 / self.stepping.weight**2 if self._is_open and is_stuck else 1.0

@@ -1,5 +1,6 @@
 """`differentiable_evolve`: a run whose observables carry gradients."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -11,27 +12,31 @@ import torch
 from torch import Tensor
 
 from torchmpo import limits
-from torchmpo.driver import drive
+from torchmpo.driver import drive, planned_in
 from torchmpo.errors import InputError
+from torchmpo.files.run_folder import RunFolder
 from torchmpo.machine.devices import plain_arithmetic, threads_for
 from torchmpo.machine.processes import independent
-from torchmpo.methods.exponential import step_options
+from torchmpo.methods.base import step_options
+from torchmpo.methods.splitting import Splitting
 from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import values_at
-from torchmpo.model.timeline import gates_at
 from torchmpo.model.tracking import is_trainable
-from torchmpo.response.gradients.adjoint import Gradients, Responses, backward_pass
+from torchmpo.response.gradients.adjoint import NARROW, Gradients, Responses, backward_pass
 from torchmpo.response.gradients.dependence import Dependence, dependences
 from torchmpo.response.gradients.gates import back_through, gate_matrices
 from torchmpo.response.gradients.pulses import jumps_at, sampled_pulse
 from torchmpo.response.gradients.quadrature import Quadrature
-from torchmpo.response.gradients.recording import RecordedRun
-from torchmpo.response.gradients.trajectory import Replay
+from torchmpo.response.gradients.replay import Replay
 from torchmpo.response.propagator import Propagator
-from torchmpo.response.refine import Request
-from torchmpo.runs.findings import Finding, warn
-from torchmpo.runs.run import Run
+from torchmpo.response.request import Request
+from torchmpo.runs.calculation import Calculation, Outcome
+from torchmpo.runs.convergence import Estimate, Resolution
+from torchmpo.runs.findings import Finding, Stop, warn
+from torchmpo.runs.result import Result
+from torchmpo.runs.run import Run, settled_options
+from torchmpo.saving import unpacked
 from torchmpo.state import trains
 from torchmpo.state.products import Operator
 
@@ -75,30 +80,52 @@ def differentiable_evolve(
     terms, gates = (list(dependences(model)), gate_matrices(model)) if torch.is_grad_enabled() else ([], {})
     named, checked = {f"observable {name}": each for name, each in operators.items()}, request.options
     checked = replace(checked, numerics=checked.numerics.by("splitting"), observables=named)
-    run = (RecordedRun if terms or gates or checked.time_limit else Run)(model.snapshot(), start, times, checked)
-    with torch.no_grad():
-        result = drive(run, progress=progress)
-    warn(result.verdict.warnings, stacklevel=3)
-    values = [torch.tensor(result[name], device="cpu") for name in named]
-    if isinstance(run, RecordedRun):
-        values = Backward(run, list(operators.values()), terms, gates).attach(values)
+    plan = functools.partial(TapedRun if terms or gates else Run, model.snapshot(), start, times, checked)
+    with planned_in(request.out, request.resume, RunFolder, plan) as (run, place), torch.no_grad():
+        result = drive(run, progress=progress, place=place)
+    warn(result.verdict.findings, stacklevel=3)
+    missing = np.full(len(run.problem.times) - len(result.table.get("t", ())), math.nan)
+    values = [torch.tensor(np.append(result.table.get(name, []), missing), device="cpu") for name in named]
+    if isinstance(run, TapedRun):
+        values = Backward(run, result, list(operators.values()), terms, gates).attach(values)
     return {name: each.to(result.state.tensors.device) for name, each in zip(operators, values, strict=True)}
+
+
+class TapedRun(Run):
+    """A run whose steps are short enough to integrate over, and whose records have a tape."""
+
+    kind, is_taped = "differentiable_evolve", True
+
+    @property
+    def has_answer(self) -> bool:
+        return self.restarts > 0
 
 
 class Backward:
     """Ties a run's values to the weights and pulses that they depend on."""
 
     def __init__(
-        self, run: RecordedRun, operators: list[Operator], terms: list[Dependence], gates: dict[Gate, Tensor]
+        self,
+        run: TapedRun,
+        result: Result,
+        operators: list[Operator],
+        terms: list[Dependence],
+        gates: dict[Gate, Tensor],
     ) -> None:
-        assert run.recording is not None
-        self._recording, self._operators, self._terms, self._gates = run.recording, operators, terms, gates
-        self._model, self._simulation, grid = run.model, run.recording.simulation, run.recording.grid
-        self._cap = self._simulation.state.bond_dim if run.study is None else run.study.cap or limits.BOND_DIM
-        self._times = grid if len(grid) > 1 else grid * 2  # an empty integral is 0
-        self._instants = {time: gates_at(run.model, time, before) for before, time in itertools.pairwise(grid)}
+        self._problem, self._model, self._state = run.problem, run.model, result.state
+        self._operators, self._terms, self._gates = operators, terms, gates
+        self._first, tape = unpacked(run.answer()["tape"], result.state.device)
+        self._numerics, grid, events = (
+            settled_options(run.problem.options, result).numerics,
+            tape.times,
+            run.problem.events(),
+        )
+        self._cap = self._state.bond_dim if run.study is None else run.study.cap or limits.BOND_DIM
+        self._times, self._kept = grid if len(grid) > 1 else grid * 2, tape.kept  # an empty integral is 0
+        self._first_gates = events.due(grid[0])
+        self._instants = {time: events.due(time, before) for before, time in itertools.pairwise(grid)}
         self._breaks = [
-            *self._simulation.times,
+            *run.problem.times,
             *run.model.corners,
             *jumps_at(run.model, np.array(self._times)),
             *(time for time, each in self._instants.items() if each),
@@ -137,7 +164,7 @@ class Backward:
         if not sources:
             zeros = [each for term in self._terms for each in (torch.zeros_like(term.weights), None)]
             return [*zeros, *map(torch.zeros_like, self._gates.values())]
-        with threads_for(1e2 * self._simulation.state.bond_dim**3), plain_arithmetic():
+        with threads_for(1e2 * self._state.bond_dim**3), plain_arithmetic():
             found, by_gates = self._converged(sources)
         pairs = zip(self._terms, found.by_weights, found.by_pulses, strict=True)
         by_terms = [each for term, a, b in pairs for each in (torch.from_numpy(a), term.pulse and torch.from_numpy(b))]
@@ -145,27 +172,43 @@ class Backward:
 
     def _sources(self, cotangents: tuple[Tensor, ...]) -> dict[float, trains.Train]:
         """Return, for each save time, the observable whose mean changes as the loss does."""
-        simulation, sources = self._simulation, {}
-        parts = [each.chain(simulation.state.path, simulation.state.tensors.device) for each in self._operators]
-        for row, time in enumerate(simulation.times):
+        problem, sources = self._problem, {}
+        parts = [each.chain(self._state.path, self._state.device) for each in self._operators]
+        for row, time in enumerate(problem.times):
             weights = [complex(each[row]).conjugate() for each in cotangents]
-            if any(weights) and (time > simulation.t_start or self._recording.first_gates):
+            if any(weights) and time <= self._times[-1] and (time > problem.t_start or self._first_gates):
                 sources[time] = trains.real_parts(trains.weighted_sum(weights, parts))[0]
         return sources
 
     def _converged(self, sources: dict[float, trains.Train]) -> tuple[Gradients, list[Tensor]]:
-        """Go back, and again with shorter steps or larger bonds if the pass itself asks for them."""
-        times, kept, bond_dim = self._times, self._recording.checkpoints.kept, self._simulation.state.bond_dim
-        most, halvings = min(self._cap, 4 * bond_dim), 0
-        while True:
-            found, by_gates, lost = self._back(sources, times, kept, bond_dim)
-            if found.error > QUADRATURE_ERROR and halvings < HALVINGS:
+        """Go back, and again with shorter steps or larger bonds if the pass asks for them. The first always ends."""
+        size = self._state.bond_dim
+        passes: list[tuple[Gradients, list[Tensor], float, int]] = []
+
+        def calculate(resolution: Resolution | None, before: Outcome | None) -> Outcome:
+            assert resolution is not None and first is not None
+            times, kept = self._times, self._kept
+            halvings = min(HALVINGS, math.ceil(math.log(first.tolerance / resolution.tolerance, 2**NARROW)))
+            for _ in range(halvings):
                 times = np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), times).tolist()
-                kept, halvings = {2 * index: chain for index, chain in kept.items() if index % 8 == 0}, halvings + 1
-            elif lost > GRADIENT_ERROR and bond_dim < most:
-                bond_dim = min(most, math.ceil(1.6 * bond_dim))
-            else:
-                break
+                kept = {2 * index: chain for index, chain in kept.items() if index % 8 == 0}
+            found, by_gates, lost = self._back(sources, times, kept, resolution.size)
+            passes.append((found, by_gates, lost, resolution.size))
+            values = np.concatenate(
+                [np.zeros(1), *found.by_weights, *found.by_pulses, *(each.flatten() for each in by_gates)]
+            )
+            rough = found.error * GRADIENT_ERROR / QUADRATURE_ERROR
+            estimate = Estimate(lost, 0.0, True) if lost > rough else Estimate(0.0, rough, True)
+            stop = Stop("The steps are as short as they can be", "") if halvings == HALVINGS else None
+            return Outcome(values, float(np.abs(values).max()) or 1.0, estimate, stop=stop)
+
+        options = replace(self._problem.options, bond_dim=min(self._cap, 4 * size))
+        problem = replace(self._problem, start="mixed", options=options)
+        bounds = Splitting.bounds(problem)._replace(first=size, smallest=size)
+        search = Calculation("The gradient", problem, calculate, GRADIENT_ERROR, bounds)
+        first, search.grace = search.resolution, math.inf
+        drive(search, progress=False)
+        found, by_gates, lost, bond_dim = passes[-1]
         causes = [(lost, f"Raise bond_dim (now {bond_dim})."), (found.error, "Give a smaller max_step.")]
         error, advice = max(
             [*causes, *((3 * grid.error, "A pulse's derivative is too rough. Smooth it.") for grid in self._grids)]
@@ -185,18 +228,20 @@ class Backward:
         self, sources: dict[float, trains.Train], times: list[float], kept: dict[int, trains.Train], bond_dim: int
     ) -> tuple[Gradients, list[Tensor], float]:
         """Return the gradients of one pass, and what its bonds have lost."""
-        state, numerics, recording = self._simulation.state, self._simulation.numerics, self._recording
+        state, numerics = self._state, self._numerics
         replay = Replay(self._model, state.path, state.bond_dim, numerics)
         settings = step_options(numerics, bond_dim, state.local_dim)
         settings = replace(settings, tolerance=max(settings.tolerance, BACKWARD_TOLERANCE))
-        propagator = Propagator(self._model, state.path, settings, True, trains.one_site_means(state.tensors.detach()))
+        propagator = Propagator(
+            self._model, state.path, settings, state.device, True, trains.one_site_means(state.tensors.detach())
+        )
         sums = {gate: torch.zeros_like(matrix) for gate, matrix in self._gates.items()}
 
         def through_gates(index: int, earlier: trains.Train | None) -> trains.Train | None:
-            gates = recording.first_gates if earlier is None else self._instants.get(times[index])
+            gates = self._first_gates if earlier is None else self._instants.get(times[index])
             if not gates:
                 return None
-            rho = recording.start if earlier is None else replay.before_gates(earlier, *times[index - 1 : index + 1])
+            rho = self._first if earlier is None else replay.before_gates(earlier, *times[index - 1 : index + 1])
             back_through(gates, rho, propagator, state.path, sums)
             return rho
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.errors import AccuracyWarning
+from torchmpo.model.edges import first_jump, heights
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import ModuleSchedule, PiecewiseLinear, values_at
 from torchmpo.model.tracking import enclosed, leaves_of, trainable
@@ -61,13 +62,9 @@ def sampled_pulse(term: Dependence, steps: np.ndarray) -> tuple[Grid, Tensor]:
 
 def jumps_at(model: Lindbladian, steps: np.ndarray) -> list[float]:
     """Return the ends of steps at which a pulse jumps. Every response has a kink there, named as a corner or not."""
-    inner, gap, found = steps[1:-1], NARROWEST * np.ptp(steps), []
-    for term in model.terms:
-        if term.schedule is None or not len(inner):
-            continue
-        before, after = values_at(term.schedule, np.append(inner - gap, inner + gap), term.label).reshape(2, -1)
-        found += inner[np.abs(after - before) > JUMP * np.abs([before, after]).max()].tolist()
-    return found
+    inner, gap = steps[1:-1], NARROWEST * np.ptp(steps)
+    pulses = [(term.schedule, term.label) for term in model.terms if term.schedule is not None and len(inner)]
+    return [time for pulse in pulses for time in inner[heights(*pulse, inner, gap) > JUMP].tolist()]
 
 
 def pulse_values(pulse: Any, times: np.ndarray) -> Tensor:
@@ -106,7 +103,8 @@ def _shape_resolved(term: Dependence, edges: np.ndarray) -> tuple[np.ndarray, np
         is_rough = np.abs(np.diff(values, 3)).max(axis=1) > SHAPE_ERROR * size
         begins, ends, middles = begins[is_rough], ends[is_rough], times[is_rough, 2]
         if not len(begins) or (ends - begins).max() < narrowest:
-            return edges, middles
+            jumps = (first_jump(term.schedule, term.label, each) for each in times[is_rough])
+            return edges, np.array([each for each in jumps if each is not None])
         edges, begins, ends = np.union1d(edges, middles), np.append(begins, middles), np.append(middles, ends)
     return edges, np.zeros(0)
 
@@ -117,18 +115,15 @@ def _warn_of_moving_jumps(term: Dependence, jumps: np.ndarray, span: float, para
     if not len(jumps) or not parameters:
         return
     gap = NUDGE * span / 300  # wider than single precision, in which a pulse may read its time
-    times, saved = np.append(jumps - gap, jumps + gap), [each.detach().clone() for each in parameters]
+    saved = [each.detach().clone() for each in parameters]
     source = torch.Generator().manual_seed(0)
 
-    def heights() -> np.ndarray:
-        return np.abs(np.subtract(*values_at(term.schedule, times, term.label).reshape(2, -1)))  # type: ignore[arg-type]
-
-    before, size = heights(), np.abs(values_at(term.schedule, times, term.label)).max()
+    before = heights(term.schedule, term.label, jumps, gap)
     try:
         for each, own in zip(parameters, saved, strict=True):
             shares = 1 + torch.rand(own.shape, generator=source, device="cpu").to(own.device)
             each.data.copy_(own + NUDGE * shares * torch.where(own == 0, span, own.abs()))
-        has_moved = (heights() < before / 2) & (before > JUMP * size)
+        has_moved = (heights(term.schedule, term.label, jumps, gap) < before / 2) & (before > JUMP)
     finally:
         for each, own in zip(parameters, saved, strict=True):
             each.data.copy_(own)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmpo.methods.tdvp import TDVP
+from torchmpo.methods.evolution import Evolution
 from torchmpo.model.operators import components
 from torchmpo.runs.measurements import local_values
 
@@ -15,26 +15,24 @@ RETURNED = 0.03  # of the first distance
 LOOKS = 16  # over the longest watch
 
 
-def slowest_rate(optimizer: TDVP, longest: float, noise: float) -> Generator[None, None, float]:
+def slowest_rate(solver: Evolution, longest: float, noise: float) -> Generator[None, None, float]:
     """Return the rate of the last of the return, pausing after each step. It is about 0 if the state stays away.
 
     A slow mode hides in the run itself, where it changes little. Here it has an amplitude like any other.
     """
-    rest, twin = local_values(optimizer.mpo), kicked(optimizer.mpo.copy())
-    return (
-        yield from _return_rate(optimizer.twin(twin, longest), lambda: np.abs(local_values(twin) - rest).max(), noise)
-    )
+    rest, twin = local_values(solver.state), solver.twin(kicked(solver.new_state()), longest)
+    return (yield from _return_rate(twin, lambda: np.abs(local_values(twin.state) - rest).max(), noise))
 
 
-def unstable_period(optimizer: TDVP, longest: float) -> Generator[None, None, int | None]:
+def unstable_period(solver: Evolution, longest: float) -> Generator[None, None, int | None]:
     """Return the multiple of the state's period at which a disturbance does not die out, or None if all do."""
-    for multiple, larger in optimizer.mpo.larger_cells():
-        twin = kicked(larger)
+    for multiple, larger in solver.state.larger_cells():
+        twin = solver.twin(kicked(larger), longest)
 
         def contrast(twin: Any = twin, multiple: int = multiple) -> float:
-            return float(np.ptp(twin.one_site_states().reshape(multiple, -1), axis=0).max())
+            return float(np.ptp(twin.state.one_site_states().reshape(multiple, -1), axis=0).max())
 
-        if (yield from _return_rate(optimizer.twin(twin, longest), contrast, 0.0)) * longest < 1:
+        if (yield from _return_rate(twin, contrast, 0.0)) * longest < 1:
             return multiple
     return None
 
@@ -50,19 +48,19 @@ def kicked(state: Any) -> Any:
     return state
 
 
-def steps_to(optimizer: TDVP, target: float) -> Iterator[None]:
+def steps_to(solver: Evolution, target: float) -> Iterator[None]:
     """Evolve to a time, pausing after each step."""
-    while optimizer.time < target:
-        optimizer.step(until=target)
+    while solver.time < target:
+        solver.advance(target)
         yield
 
 
-def _return_rate(optimizer: TDVP, distance: Callable[[], float], noise: float) -> Generator[None, None, float]:
-    time, distances = optimizer.time, [float(distance())]
-    for target in np.linspace(time, optimizer.t_end, LOOKS + 1)[1:].tolist():
-        yield from steps_to(optimizer, target)
+def _return_rate(solver: Evolution, distance: Callable[[], float], noise: float) -> Generator[None, None, float]:
+    time, distances = solver.time, [float(distance())]
+    for target in np.linspace(time, solver.t_end, LOOKS + 1)[1:].tolist():
+        yield from steps_to(solver, target)
         distances.append(float(distance()))
         if distances[-1] <= max(RETURNED * distances[0], 3 * noise):
             return math.log(max(math.e, distances[0] / max(distances[-1], 1e-300))) / (target - time)
     earlier, later = max(distances[LOOKS // 2 : 3 * LOOKS // 4]), max(distances[3 * LOOKS // 4 : -1])
-    return max(0.0, math.log(earlier / later)) / ((optimizer.t_end - time) / 4)
+    return max(0.0, math.log(earlier / later)) / ((solver.t_end - time) / 4)

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Generator
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from torchmpo.methods.tdvp import TDVP
-from torchmpo.model.dense import conserves_a_sum
+from torchmpo.dense.generator import LARGEST
+from torchmpo.methods.evolution import Evolution
+from torchmpo.model.settling import decay_time, settling_time
+from torchmpo.model.symmetries import conserves_a_sum
 from torchmpo.options import RunOptions
 from torchmpo.runs.findings import Finding
 from torchmpo.runs.measurements import is_local_observable
-from torchmpo.runs.steady import direct, kick, shortcuts
+from torchmpo.runs.steady import kick, shortcuts
 from torchmpo.runs.steady.criterion import Criterion
 from torchmpo.runs.steady.shortcuts import Limit
 from torchmpo.runs.table import Table
@@ -24,114 +27,120 @@ STIFF = 3e3  # so is a decay that takes so many periods of the fastest frequency
 Task = Generator[None, None, Limit | None]
 
 
-class SteadySearch:
+@dataclass(kw_only=True)
+class SteadySearch(Criterion):
     """After each row, `assess` returns work that goes on in pieces, and that may end with the limit itself.
 
-    `is_slow` asks for a new search on the finite MPO, where the short cuts are.
+    `is_slow` asks for a new search on the finite MPO, where the short cuts are. `measured` says that the slowest rate
+    has been, and `unstable` is the multiple of the period at which the limit is not stable.
     """
 
-    cycle = None
+    site_rate: float
+    conserves: bool
+    is_small: bool
+    is_stiff: bool
+    is_sampled: bool
+    has_shortcut: bool
+    may_open: bool
+    method: str = "evolution"
+    converged: bool = False
+    measured: bool = False
+    unstable: int | None = None
+    cycle: ClassVar[None] = None
 
-    def __init__(self, optimizer: TDVP, options: RunOptions, may_open: bool) -> None:
-        self._optimizer, self._numerics, method = optimizer, options.numerics, optimizer.method
-        lenient = options.steady_tolerance is None
-        self.criterion = Criterion(
-            optimizer.model, tolerance_of(options, bool(method.samples)), lenient, optimizer.time
+    @classmethod
+    def of(cls, solver: Evolution, options: RunOptions, may_open: bool) -> Self:
+        """Begin a search at the solver's time."""
+        method, terms = solver.method, solver.method.terms
+        decay, settled = decay_time(method.model), settling_time(method.model, solver.time)
+        values = method.timeline.at(settled)
+        site_rate, is_small = terms.relaxation_rate(values), terms.size ** min(terms.sites, 20) <= LARGEST
+        helps = is_small or site_rate > 0
+        return cls(
+            decay=decay,
+            settled=settled,
+            tolerance=tolerance_of(options, bool(method.samples)),
+            lenient=options.steady_tolerance is None,
+            start=solver.time,
+            rate=site_rate if 0 < site_rate * decay < SLOW else math.inf,
+            site_rate=site_rate,
+            conserves=conserves_a_sum(terms, values),
+            is_small=is_small,
+            is_stiff=method.frequency(values) * decay > STIFF,
+            is_sampled=bool(method.samples),
+            has_shortcut=helps and method.has_shortcuts,
+            may_open=helps and may_open and not method.has_shortcuts,
         )
-        terms, values = method.terms, method.timeline.at(self.criterion.settled)
-        self._site_rate, self._conserves = terms.relaxation_rate(values), conserves_a_sum(terms, values)
-        self._is_small = terms.size ** min(terms.sites, 20) <= direct.LARGEST
-        helps = self._is_small or self._site_rate > 0
-        self._has_shortcut, self._may_open = (
-            helps and method.has_shortcuts,
-            helps and may_open and not method.has_shortcuts,
-        )
-        self.method, self.converged, self._measured = "evolution", False, False
-        self._unstable: int | None = None
-        if 0 < self._site_rate * self.criterion.decay < SLOW:
-            self.criterion.rate = self._site_rate
-        frequency = float((np.abs(values) @ terms.frequencies()).max())
-        self._is_stiff = frequency * self.criterion.decay > STIFF
+
+    def resumed(self, saved: dict[str, Any]) -> Self:
+        """Return the saved search with today's options. Under another tolerance, evolution is judged anew."""
+        own = {name: getattr(self, name) for name in ("tolerance", "lenient", "is_sampled", "may_open")}
+        stands = saved["method"] != "evolution" or all(saved.get(name) == each for name, each in own.items())
+        own |= {"has_shortcut": self.has_shortcut and saved["has_shortcut"], "converged": saved["converged"] and stands}
+        return replace(self, **saved | own)
 
     @property
     def has_ended(self) -> bool:
         return self.converged
 
     @property
-    def patience(self) -> float:
-        """The time that the search is likely to need."""
-        return 10 * self.criterion.decay
+    def likely_duration(self) -> float:
+        return 10 * self.decay
 
     @property
     def is_slow(self) -> bool:
-        is_slow = self._is_stiff or self.criterion.rate * self.criterion.decay < SLOW
-        return self._may_open and not self.converged and is_slow
+        return self.may_open and not self.converged and (self.is_stiff or self.rate * self.decay < SLOW)
 
-    def findings(self, error: float) -> list[Finding]:
+    def findings(self, time: float, error: float) -> list[Finding]:
         """Say what is wrong with the limit, if anything."""
         if not self.converged:
-            return [self.criterion.finding(self._optimizer.time, error, bool(self._optimizer.method.samples))]
-        return [Finding("unstable", self._unstable)] if self._unstable else []
+            return [self.finding(time, error, self.is_sampled)]
+        return [Finding("unstable", self.unstable)] if self.unstable else []
 
-    def assess(self, table: Table, error: float) -> Task:
-        """Judge the rows so far."""
-        optimizer, criterion, share = self._optimizer, self.criterion, self._optimizer.group.share
-        if self._has_shortcut and criterion.settled <= optimizer.time < optimizer.t_end:
-            limit = yield from self._shortcut()
-            self._has_shortcut = False
+    def assess(self, solver: Evolution, options: RunOptions, table: Table, error: float) -> Task:
+        """Judge the rows so far. If that is cut short, it can be done again."""
+        share = solver.group.share
+        if self.has_shortcut and self.settled <= solver.time < solver.t_end:
+            limit = yield from self._shortcut(solver)
+            self.has_shortcut = False
             if share(limit is not None):
                 return limit
         rows = _rows(table)
-        met = share(criterion.is_met(*rows, error))
-        crawls = (
-            optimizer.time > criterion.settled + SHORTEST_WATCH * criterion.decay
-            and criterion.seen_rate * criterion.decay < SLOW
-        )
-        if share(criterion.change <= STATIONARY):
+        met = share(self.is_met(*rows, error))
+        crawls = solver.time > self.settled + SHORTEST_WATCH * self.decay and self.seen_rate * self.decay < SLOW
+        if share(self.change <= STATIONARY):
             met = True
-        elif self._conserves and met:  # a kick would never return, so the run itself must show the rate
-            criterion.rate = criterion.seen_rate if criterion.change > criterion.tolerance / 30 else math.inf
-            met = share(criterion.is_met(*rows, error))
-            criterion.rate = math.inf if not self._may_open else criterion.rate
-        elif not self._measured and (met or share(crawls and self._may_open)):
-            longest = max(SHORTEST_WATCH * criterion.decay, 4 * criterion.window)
-            noise = min(criterion.change, criterion.tolerance) if not met else criterion.change
-            rate = yield from kick.slowest_rate(optimizer, longest, noise)
-            criterion.rate, self._measured = share(min(rate, criterion.rate)), True
-            met = share(criterion.is_met(*rows, error))
+        elif self.conserves and met:  # a kick would never return, so the run itself must show the rate
+            self.rate = self.seen_rate if self.change > self.tolerance / 30 else math.inf
+            met = share(self.is_met(*rows, error))
+            self.rate = self.rate if self.may_open else math.inf
+        elif not self.measured and (met or share(crawls and self.may_open)):
+            longest = max(SHORTEST_WATCH * self.decay, 4 * self.window)
+            rate = yield from kick.slowest_rate(
+                solver, longest, self.change if met else min(self.change, self.tolerance)
+            )
+            self.rate, self.measured = share(min(rate, self.rate)), True
+            met = share(self.is_met(*rows, error))
         if met:
-            self._unstable = yield from kick.unstable_period(optimizer, SHORTEST_WATCH * criterion.decay)
+            self.unstable = yield from kick.unstable_period(solver, SHORTEST_WATCH * self.decay)
         self.converged = met
         return None
 
     def settings(self) -> dict[str, Any]:
         """Return how the limit was reached, and the slowest rate if that was measured."""
-        rate = self.criterion.rate if math.isfinite(self.criterion.rate) else None
-        return {"steady_tolerance": self.criterion.tolerance, "steady_method": self.method, "slowest_rate": rate}
+        rate = self.rate if math.isfinite(self.rate) else None
+        return {"steady_tolerance": self.tolerance, "steady_method": self.method, "slowest_rate": rate}
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "rate": self.criterion.rate,
-            "measured": self._measured,
-            "has_shortcut": self._has_shortcut,
-            "method": self.method,
-        }
-
-    def load_state_dict(self, state: dict[str, Any], converged: bool) -> None:
-        self.criterion.rate, self._measured, self.method = state["rate"], state["measured"], state["method"]
-        self._has_shortcut &= state["has_shortcut"]
-        self.converged = converged and self.method != "evolution"  # evolution is judged anew, by today's tolerance
-
-    def _shortcut(self) -> Task:
-        model, state, time = self._optimizer.model, self._optimizer.mpo, self._optimizer.time
-        if self._is_small:
+    def _shortcut(self, solver: Evolution) -> Task:
+        model, state, time = solver.method.model, solver.state, solver.time
+        if self.is_small:
             limit = shortcuts.solved_directly(model, state, time)
         else:
             limit = yield from shortcuts.swept(
-                model, state, self._numerics, time, self._site_rate, self.criterion.tolerance
+                model, state, solver.method.numerics, time, self.site_rate, self.tolerance
             )
         if limit is not None:
-            self.method = "direct solve" if self._is_small else "implicit sweeps"
+            self.method = "direct solve" if self.is_small else "implicit sweeps"
         return limit
 
 

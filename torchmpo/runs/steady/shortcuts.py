@@ -8,26 +8,27 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchmpo.dense.generator import liouvillian
+from torchmpo.dense.limit import limit
 from torchmpo.errors import EvolutionError, InputError
-from torchmpo.methods.exponential import step_options
-from torchmpo.methods.tdvp import TDVP
+from torchmpo.methods.base import step_options
+from torchmpo.methods.evolution import Evolution
+from torchmpo.methods.splitting import Splitting
 from torchmpo.model.compiled import CompiledTerms
-from torchmpo.model.dense import liouvillian
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Numerics
 from torchmpo.runs.measurements import local_values, populations
-from torchmpo.runs.steady import direct
 from torchmpo.runs.steady.criterion import MOST_WANDERING, in_relative_terms
 from torchmpo.runs.verdict import Monitor
-from torchmpo.splitting.engine import SweepEngine
-from torchmpo.splitting.implicit import relax
+from torchmpo.splitting.engine import Framed, SweepStepper
+from torchmpo.splitting.implicit import relaxed
 from torchmpo.state import trains
 from torchmpo.state.mpo import PeriodicMPO, from_chain
-from torchmpo.stepping.integrator import Unstable
+from torchmpo.stepping.stepper import History, Step, Unstable
 
 SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
-PATIENCE = 5  # if so many sweeps all move about as far, the state only wanders
+WANDERING_SWEEPS = 5  # if so many sweeps all move about as far, the state only wanders
 CHECK_PERIODS = 15  # the check evolves for so long, in units of the fastest time scale
 FINEST, COARSEST = 1e-12, 1e-7  # tolerances of the sweeps, which follow the smallest population
 
@@ -44,7 +45,7 @@ def solved_directly(model: Lindbladian, state: PeriodicMPO, time: float) -> Limi
     """Solve for all of ρ, and measure what cutting it to the state's bond dimension does."""
     terms = CompiledTerms(model, model.lattice.sites, state.path)
     generator = liouvillian(terms, Timeline(model, terms.coefficients).at(time))
-    vector = direct.limit(generator, trains.merged(state.chain()).cpu().numpy())
+    vector = limit(generator, trains.merged(state.chain()).cpu().numpy())
     if vector is None:
         return None
     chain = trains.split_up(torch.from_numpy(vector), terms.size)
@@ -63,46 +64,47 @@ def swept(
     The projected L can have spurious growing modes. So the result counts only if real evolution leaves it in place.
     """
     options = replace(step_options(numerics, state.bond_dim, model.local_dim), tolerance=COARSEST)
-    engine = SweepEngine.of(
-        model, state.path, state.chain(), trains.one_site_means(state.tensors.detach()), options, True
-    )
-    fit = engine.timeline.fit(time, time + 1 / rate, 1 / rate)
-    frequency = engine.frequency(fit.mean)
+    terms = CompiledTerms(model, model.lattice.sites, state.path)
+    stepper = SweepStepper(terms, Timeline(model, terms.coefficients), options, state.device)
+    carry = Framed(**stepper.begun(state.chain(), trains.one_site_means(state.tensors.detach())))
+    fit = stepper.timeline.fit(time, time + 1 / rate, 1 / rate)
+    frequency = stepper.frequency(fit.mean)
+    memory = Step(time, time + 1 / rate, 1 / rate, fit, frequency, History(np.zeros(len(fit.mean))), 1 / rate)
     size, moved, quiet = 1 / frequency, math.inf, 0
     values: np.ndarray = np.zeros(1)
     movements: list[float] = []
     try:
         for _ in range(SWEEPS):
-            bond, speed = engine.state.largest_bond, relax(engine, fit, size, 1 / rate)
-            tensors = engine.tensors()
+            bond, (carry, speed) = carry.train.largest_bond, relaxed(stepper, carry, memory, size)
+            tensors = stepper.tensors(carry)
             tensors[0] *= torch.sign(trains.trace_sign(tensors))
             found = PeriodicMPO(model.lattice, tensors, state.path)
             levels = populations(found)
             values, before = np.append(local_values(found), in_relative_terms(levels)), values
             moved = float(np.abs(values - before).max())
-            is_final = size * rate >= FINAL_STEP and engine.state.largest_bond <= bond
+            is_final = size * rate >= FINAL_STEP and carry.train.largest_bond <= bond
             quiet = quiet + 1 if is_final and moved <= tolerance / 3 else 0
-            movements = [*movements[1 - PATIENCE :], moved] if is_final else []
-            wanders = len(movements) == PATIENCE and max(movements) < 2 * min(movements)
+            movements = [*movements[1 - WANDERING_SWEEPS :], moved] if is_final else []
+            wanders = len(movements) == WANDERING_SWEEPS and max(movements) < 2 * min(movements)
             if quiet == 2 or wanders:
                 break
             size = min(size * (3 if moved > 1e-2 else 10), 1e4 * FINAL_STEP / rate)
             smallest = 10.0 ** math.floor(math.log10(max(FINEST, 1e-3 * np.abs(levels).min())))
-            engine.options = replace(engine.options, tolerance=min(engine.options.tolerance, smallest))
-            engine.recentre(trains.one_site_means(tensors))
+            stepper.stepping = replace(stepper.stepping, tolerance=min(stepper.stepping.tolerance, smallest))
+            carry = stepper.recentred(carry, trains.one_site_means(tensors))
             yield
         found, duration = found.enlarged(bond_dim=state.bond_dim), min(2 / rate, CHECK_PERIODS / frequency)
-        twin, monitor = found.enlarged(), Monitor()
-        optimizer = TDVP(twin, model.frozen_at(time), numerics, time=time, t_end=time + duration)
-        while optimizer.time < optimizer.t_end:
-            report = optimizer.step()
-            monitor.add(report, optimizer.errors)
+        method = Splitting(found, model.frozen_at(time), numerics, None, (time, time + duration))
+        twin, monitor = Evolution(method, found.enlarged()), Monitor()
+        while twin.time < twin.t_end:
+            report = twin.advance()
+            monitor.add(report, twin.errors)
             yield
     except (Unstable, EvolutionError, InputError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
         return None
     # The check has seen only part of the time over which errors build up.
     error = monitor.projection * (1 - math.exp(-rate * duration)) ** -0.75
-    drift = float(np.abs(local_values(twin) - local_values(found)).max())
+    drift = float(np.abs(local_values(twin.state) - local_values(found)).max())
     allowed = max(tolerance, min(MOST_WANDERING, error))
     if max(drift, speed / rate / 10) > allowed or (not quiet and moved > allowed):
         return None

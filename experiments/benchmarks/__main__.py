@@ -1,0 +1,66 @@
+"""Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
+
+lab: the models of experiments, with defaults. release: the same beside version 0.2. ladder, array-search: an accuracy
+beside the cheapest fixed bond dimension.
+response: correlations, shots and gradients beside plain evolution.
+kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: 7 x 7 and 10 x 10. choice: an MPO or
+trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution. gates: beside steps.
+steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
+the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
+peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
+cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
+estimators: Monte Carlo beside contraction.
+"""
+
+import os
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from experiments import common
+from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, release, response, scaling
+
+MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
+
+
+def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str, Any]], Any]]:
+    def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
+        lab.warm_up()
+        return common.listed(rows(quick)), None
+
+    return study
+
+
+STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
+    "lab": lab.defaults,
+    "release": release.study,
+    "array-search": ladder.arrays,
+    "ladder": ladder.study,
+    "response": response.study,
+    **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
+    "steppers": lab.steppers,
+    "lab-peers": lab.peers,
+    "open-scaling": scaling.open_chains,
+    "frontier": lab.frontier,
+    "peers": peers.study,
+    "estimators": estimators.study,
+    "phases": phases.study,
+    "scaling": scaling.study,
+    "ranks": scaling.ranks,
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser(__doc__, __file__, paper=False)
+    parser.add_argument("--only", choices=STUDIES)
+    flags = parser.parse_args(arguments)
+    print(f"{platform.machine()}, {os.cpu_count()} cores, PyTorch {torch.__version__}")
+    for name in [flags.only] if flags.only else STUDIES:
+        rows, figure = STUDIES[name](flags.size == "quick")
+        common.save(flags.out, f"benchmark_{name.replace('-', '_')}", rows, figure)
+
+
+if __name__ == "__main__":
+    main()

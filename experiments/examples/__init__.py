@@ -1,0 +1,1 @@
+"""Whole scripts to copy: training loops, fits, the gallery, and comparisons with measurements."""
