@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from unittest.mock import patch
 
 import pytest
 from oracles import ROOT
@@ -9,6 +10,7 @@ from oracles import ROOT
 import torchmpo as tm
 from torchmpo.command.main import main
 from torchmpo.files.runfile import KEYS
+from torchmpo.methods.choice import BY_NAME
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -23,7 +25,8 @@ def blocks(page, language):
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name != "gallery.md":  # which test_experiments runs, at small sizes
-        exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
+        with patch.dict(BY_NAME):
+            exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
     for content in blocks(page, "toml"):
         (tmp_path / "page.toml").write_text(content)
         assert main(["run", "page.toml", "--dry-run"]) == 0
@@ -43,3 +46,13 @@ def test_every_public_name_and_key_is_documented():
     names = [*tm.__all__, *tm.models.__all__, *(key for keys in KEYS.values() for key in keys)]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
     assert all(getattr(tm, name) for name in tm.__all__)
+
+
+def test_the_recipe_of_a_new_method(tmp_path, monkeypatch):
+    """Its own assertion covers an accuracy, a resume and a gate."""
+    monkeypatch.chdir(tmp_path)
+    with patch.dict(BY_NAME):
+        exec("".join(blocks(ROOT / "docs/architecture.md", "python")), names := {})
+        found = names["found"]
+        whole = tm.evolve(names["kicked"], "+x", [0.2, 0.6], method="crank-nicolson", accuracy=1e-4, progress=False)
+    assert found.settings["method"] == "crank-nicolson" and found["mz"].tolist() == whole["mz"].tolist()

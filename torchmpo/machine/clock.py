@@ -15,6 +15,8 @@ from torchmpo.errors import Interrupted, OutOfTime
 from torchmpo.machine.groups import Group
 from torchmpo.machine.processes import current_group
 
+OPERATIONS_PER_SECOND = 2e10
+
 _deadline = ContextVar("deadline", default=math.inf)
 _signals: ContextVar[list[int] | None] = ContextVar("signals", default=None)
 
@@ -62,10 +64,14 @@ def deferred_signals(wanted: bool) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def check_stop() -> None:
-    """Raise `Interrupted` or `OutOfTime` if it is time to stop. Ranks that work together wait for their next poll."""
-    if (_signals.get() or time_left() < 0) and current_group().size == 1:
+def check_stop(operations: float = 0.0) -> None:
+    """Raise `Interrupted` or `OutOfTime` if it is time to stop. Ranks that work together wait for their next poll.
+
+    Before a call that cannot be cut short, give its `operations`. It is then not begun unless it can end in time.
+    """
+    if (_signals.get() or time_left() < operations / OPERATIONS_PER_SECOND) and current_group().size == 1:
         poll_stop(Group())
+        raise OutOfTime
 
 
 def poll_stop(group: Group) -> None:

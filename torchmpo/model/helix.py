@@ -8,6 +8,7 @@ import numpy as np
 from scipy import integrate, special
 
 from torchmpo.errors import InputError
+from torchmpo.machine.clock import check_stop
 from torchmpo.model.couplings import PowerLaw
 from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import InfiniteLattice, Spread, is_symmetry, on_common_cell
@@ -153,6 +154,7 @@ class Helix:
         beyond = period * (near // period + 2)  # a multiple of the period, and out of reach from all its sites
         places, weights, total = [], [], 0.0
         for first, origin in enumerate(self.addresses(np.arange(period))):
+            check_stop()
             partners, couplings, rest, whole = _partners(lattice, int(origin[2]), law, radius, EDGE * length)
             partners = partners + [origin[0], origin[1], 0]
             is_ahead = lattice.numbers(partners) > lattice.numbers(origin)

@@ -55,10 +55,12 @@ def given_origin(request: Request, start: Any) -> Origin:
     )
     if after is None:
         return Origin(state, time)
-    error = after.verdict.error_estimate + (after.settings["steady_tolerance"] or 0) * (
-        after.settings.get("steady_method") != "direct solve"
-    )
-    return Origin(state, time, error, after.verdict.findings, is_limit_of(request, after))
+    verdict, settings = after.verdict, after.settings
+    unsettled = 0.0 if settings.get("steady_method") == "direct solve" else settings.get("steady_tolerance") or 0.0
+    details = {"subject": "these values", "advice": "Give their start more trajectories."}
+    noisy = [Finding("error", verdict.standard_error, details)] * (verdict.standard_error > request.accuracy)
+    error = verdict.error_estimate + verdict.standard_error + unsettled
+    return Origin(state, time, error, (*verdict.findings, *noisy), is_limit_of(request, after))
 
 
 def is_limit_of(request: Request, start: Any, period: float | None = None) -> bool:

@@ -60,7 +60,7 @@ class Job(ABC):
 
     @property
     def late(self) -> Stop:
-        return Stop(f"The time_limit of {self.problem.options.time_limit or 0:g} s has passed", "Raise it.")
+        return Stop(f"The time_limit of {self.problem.options.time_limit or 0:g} s has run out", "Raise it.")
 
     @abstractmethod
     def advance(self) -> None:

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from torchmpo.machine.clock import OPERATIONS_PER_SECOND
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
@@ -15,7 +16,6 @@ from torchmpo.runs.simulation import Simulation
 HOUR, SLOW = 3600.0, 120.0  # seconds
 WEAK_NOISE = 1.0  # jumps on a site in the whole run
 FIRST_LOOK = 3.0  # seconds of stepping, by when the step has found its size
-OPERATIONS_PER_SECOND = 2e10
 MANY_STEPS = 2000
 log = logging.getLogger("torchmpo")
 

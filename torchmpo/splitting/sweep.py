@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from torch import Tensor
 
+from torchmpo.machine.clock import check_stop
 from torchmpo.saving import CACHE, saved
 from torchmpo.splitting.arrays import Arrays
 from torchmpo.splitting.bonds import split
@@ -147,6 +148,7 @@ class CanonicalTrain(Swept):
         expected, unread, residuals = self.products, [], np.zeros_like(self.residuals)
 
         for position, site in enumerate(order):
+            check_stop()
             bond, is_last = site + self.forward, site == order[-1]
             rows, columns = len(tensor) * tensor.shape[1], tensor.shape[2]
             terms, right = self.operator.site(site, self.forward), self.environments[bond]

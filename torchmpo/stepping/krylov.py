@@ -9,6 +9,8 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
+from torchmpo.machine.clock import check_stop
+
 MOST_PRODUCTS = 40
 Product = Callable[[Tensor], Tensor]
 
@@ -39,6 +41,7 @@ class Arnoldi:
 
     def extend(self, count: int) -> None:
         """Take products until there are `count`."""
+        check_stop()
         for step in range(self.count, min(count, self.most)):
             known, last = self.basis[: step + 1], self.basis[step]
             image = self._product(last.view(self._shape)).reshape(-1)

@@ -78,7 +78,7 @@ def planned(source: Source, deadline: float, progress: bool) -> dict[str, Any]:
         raise OutOfTime
     study = search.judged or search.study
     assert study is not None
-    search.stopped_by = search.stopped_by and Stop("Half the time_limit has passed", "Raise it.")
+    search.stopped_by = search.stopped_by and Stop("Half the time_limit has run out", "Raise it.")
     plan = _plan(source, method, study.resolutions[-1])
     return plan | {"bias": study.best_guess, "findings": [*plan["findings"], *map(asdict, search.findings())]}
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmpo.machine.clock import check_stop
 from torchmpo.model.compiled import CompiledTerms
 
 
@@ -101,6 +102,7 @@ class CellOperator:
         """Return `closers`, `through` and `across` of both sides."""
         cell, reach, count = self.cell, self.reach, len(self._terms.channels)
         table = sum((values[k] * each for k, each in self._near.items()), np.zeros((cell, reach, count, count)))
+        check_stop(2 * 20.0 * cell * (reach * count) ** 3)  # two decompositions
         table, starts = _padded(table, 2 * reach), np.cumsum([0, *self.sizes])
         legs, layer = (starts[:-1, None] + np.arange(count)).ravel(), np.arange(1, reach + 1)
         sites, unit = np.arange(cell)[:, None], np.eye(starts[-1])
