@@ -13,7 +13,7 @@ from typing import Any
 from experiments import common
 from experiments.benchmarks import lab
 
-RELEASE = "02ae66a"  # version 0.2.0
+RELEASE = "63f25ba"  # version 0.3.0
 
 
 def earlier(quick: bool) -> dict[str, dict[str, str]]:
@@ -23,7 +23,7 @@ def earlier(quick: bool) -> dict[str, dict[str, str]]:
         subprocess.run(["git", "archive", "--output", archive, RELEASE], cwd=common.ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        line = [sys.executable, "-m", "experiments.benchmarks", "--only", "lab", "--out", folder]
+        line = [sys.executable, "-m", "experiments.benchmark", "--only", "lab", "--out", folder]
         for flags in [["--quick"]] if quick else [["--quick"], []]:  # the first run compiles
             subprocess.run([*line, *flags], cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
         return {row["case"]: row for row in csv.DictReader(Path(folder, "benchmark_lab.csv").read_text().splitlines())}
