@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmpo.estimators.systems import Motion, System
 from torchmpo.model.generator import Generator
 
-LONG_RING = 100  # from so many sites on, defaults and estimates suppose that the ring forgets
+LONG_RING = 100  # sites; from here on, defaults and estimates take a product round the ring to have rank one
 
 
 class Estimator(ABC):

@@ -40,7 +40,7 @@ class Probe:
     def __call__(
         self, tensors: Tensor, generator: Generator, velocity: Tensor, canonical: Callable[[], Canonical] | None
     ) -> float:
-        """Return ‖Lρ − v‖ per √site. `canonical` gives that form of the tensors, if the ring forgets."""
+        """Return ‖Lρ − v‖ per √site. `canonical` gives that form of the tensors, if it is a long ring."""
         self._calls += 1
         # On a long ring one estimate costs as much as a step, so after the first few it comes half as often.
         if self._calls % (2 * EVERY if canonical and self._calls > 2 * EVERY else EVERY) != 1:

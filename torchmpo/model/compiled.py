@@ -58,7 +58,7 @@ class CompiledTerms:
         self._positions = np.arange(self.sites) if path is None else np.argsort(path)
         pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
         self.onsite = self._summed_by_site(pieces)
-        # The part of a correlated decay that some collective mode escapes does not make the state forget.
+        # The part of a correlated decay that some collective mode escapes does not relax the state.
         escaping = [piece for term in _escaped_decay(model) for piece in self._pieces(term, model.local_dim)]
         self._escaped = self._summed_by_site(escaping)
         pairs = [piece for piece in pieces if piece.sites.shape[1] == 2]

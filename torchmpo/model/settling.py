@@ -1,4 +1,4 @@
-"""When a model stops changing, or repeats, and how fast it then forgets."""
+"""When a model stops changing, or repeats, and how fast it then relaxes."""
 
 import math
 

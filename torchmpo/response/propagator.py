@@ -95,7 +95,7 @@ class ChainStepper(SweepStepper):
         return self.separation(first, second, math.exp(min(50.0, second.train.log_norm - first.train.log_norm)))
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
-        """A disturbed state forgets its errors. An observable's are counted against its norm, which itself decays."""
+        """The errors of a disturbed state decay. An observable's are counted against its norm, which itself decays."""
         share, own = math.exp(trial.carry.log_norm - trial.carry.log_largest), super().errors(trial, step, budget)[0]
         rate = 0.0 if self.operator.transposed else self._terms.relaxation_rate(step.fit.mean)
         budget, added = budget.added(share * np.sqrt(trial.residuals), step.size, step.frequency, rate)

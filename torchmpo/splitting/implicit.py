@@ -18,7 +18,7 @@ REDUCTION = 0.02
 def relaxed(stepper: SweepStepper, carry: Framed, step: Step, size: float) -> tuple[Framed, float]:
     """Take an implicit step of `size` on each site, with none back. Returns the largest speed that a site had too.
 
-    `step` spans the time over which the model forgets, and so over which a weak coupling can matter.
+    `step` spans the model's relaxation time, and so over which a weak coupling can matter.
     """
     carry, speeds = stepper.prepared(carry, step), [0.0]
     train = stepper.opened(carry)

@@ -100,7 +100,7 @@ class Trial(NamedTuple):
 
 
 class StepErrors(NamedTuple):
-    """What one step may have done to an observable, by cause, and the rate at which the model forgets it."""
+    """What one step may have done to an observable, by cause, and the rate at which such an error decays."""
 
     projection: float
     noise: float
@@ -217,7 +217,7 @@ class Stepper(ABC):
         return size * self.norm(trial.residuals) + self.norm(trial.dropped)
 
     def relaxation_rate(self, values: np.ndarray) -> float:
-        """Return the rate at which errors are forgotten, at these coefficients."""
+        """Return the rate at which errors decay, at these coefficients."""
         return 0.0
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:

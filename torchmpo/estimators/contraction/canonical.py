@@ -1,4 +1,4 @@
-"""S and f at a cost of χ³, for open chains and for rings so long that they forget.
+"""S and f at a cost of χ³, for open chains and for rings that are much longer than their correlation length.
 
 In the left-canonical gauge S is the right environment r alone, and v = (1 − A Aᵀ) F r⁻¹. F gathers every term
 with a leg on the site, to its left, or on both sides of it. An open chain is a cell of N sites whose outer bond

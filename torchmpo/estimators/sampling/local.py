@@ -146,7 +146,7 @@ class LocalEstimator:
 
 
 def connected_reach(amplitudes: Amplitudes, generator: Generator, states: Tensor) -> int | None:
-    """Return the distance beyond which the pair terms of a ring that forgets factorise, from a few samples."""
+    """Return the distance beyond which the pair terms of a long ring factorise, from a few samples."""
     if not amplitudes.memory or not generator.couplings.any():
         return None
     products = amplitudes.products(states)

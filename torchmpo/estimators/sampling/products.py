@@ -96,7 +96,7 @@ class Amplitudes:
         return environment.flatten(1) @ self.matrices[site % len(self.matrices)].flatten(1).T
 
     def edge(self, states: Tensor, bond: int, from_left: bool) -> Tensor:
-        """Return the rows that stand for everything on one side of `bond`, which is 0 or N unless the ring forgets."""
+        """Return the rows that stand for everything on one side of `bond`, which is 0 or N unless the rank is one."""
         unit = identity(self.matrices.shape[-1], self.matrices)
         if not self.memory:
             return unit[: self.rank].expand(states.shape[1], -1, -1)

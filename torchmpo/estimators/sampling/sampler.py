@@ -14,7 +14,7 @@ def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: st
     Returns the number of accepted proposals. Shapes: states, uniforms (N, n).
     """
     sites, size = amplitudes.sites, amplitudes.matrices.shape[1]
-    # A ring that forgets is swept in two halves, since the second must see what the first changed across the seam.
+    # At rank one a ring is swept in two halves, since the second must see what the first changed across the seam.
     for begin, end in ((0, sites // 2), (sites // 2, sites)) if amplitudes.memory else ((0, sites),):
         rights = [amplitudes.edge(states, end, from_left=False)]
         for site in range(end - 1, begin, -1):

@@ -144,7 +144,7 @@ class Infinite(Method, UniformStepper):
 
 
 def _pair_phases(terms: CompiledTerms, timeline: Timeline, start: float, end: float) -> np.ndarray:
-    """Return about the correlation that a coupling of each range builds, before the run ends or the sites forget."""
+    """Return about the correlation that a coupling of each range builds, before the run ends or the sites relax."""
     frequencies = terms.frequencies().max(axis=1)
     duration = end - start if math.isfinite(end) else 100 / (np.abs(timeline.at(start)) @ frequencies or 1)
     fit = timeline.fit(start, start + duration, duration) if duration else None
