@@ -79,7 +79,7 @@ def _resolution(old: list[Any] | None) -> dict[str, Any] | None:
 
 def _study(old: dict[str, Any]) -> dict[str, Any]:
     """The accuracy, the cap and the bounds are those of the call that resumes."""
-    kept: dict[str, Any] = {name: old[name] for name in ("estimates", "difference", "ratio_power") if name in old}
+    kept: dict[str, Any] = {"estimates": old["estimates"]}
     names = {"bond_error": "size_error", "width_error": "probed_error", "bond_limited": "size_limited"}
     kept |= {new: old[name] for name, new in names.items() if name in old}
     kept |= {name: _array(old.get(name)) for name in ("values", "probe_values")}

@@ -1,7 +1,7 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
-lab: the models of experiments, with defaults. release: the same beside the last release. ladder, array-search: an accuracy
-beside the cheapest fixed bond dimension.
+lab: the models of experiments, with defaults. release: the same beside the last release. ladder, array-search: an
+accuracy beside the cheapest fixed bond dimension.
 response: correlations, shots and gradients beside plain evolution.
 kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: 7 x 7 and 10 x 10. choice: an MPO or
 trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution. gates: beside steps.

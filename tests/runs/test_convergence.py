@@ -10,14 +10,15 @@ from torchmpo.saving import packed, unpacked
 BOUNDS = Bounds(16, 1, 4**10)
 
 
-@pytest.mark.parametrize(("power", "overstated"), [(1.3, 1.1), (1.8, 1.5), (2.2, 1.8)])
-def test_three_runs_show_how_the_error_follows_its_estimate(power, overstated):
+@pytest.mark.parametrize("power", [1.3, 1.8, 2.2])
+def test_the_error_is_right_at_the_assumed_power_and_overstated_at_a_steeper(power):
     study = ConvergenceStudy(1e-9, None, BOUNDS)
     for bond_dim in (16, 40, 100):
         resumed = ConvergenceStudy(1e-9, None, BOUNDS).resumed(unpacked(packed(study)))
         for each in (study, resumed):
             each.add(Resolution(bond_dim, 1e-6), np.array([bond_dim**-power]), Estimate(1 / bond_dim, 0.0))
-    assert resumed.error == study.error and 0.99 < study.error / 100**-power < overstated
+    assert resumed.error == study.error
+    assert study.error / 100**-power == pytest.approx((2.5**power - 1) / (2.5**1.3 - 1))
 
 
 def test_a_helix_is_widened_until_the_width_no_longer_limits():

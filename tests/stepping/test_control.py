@@ -21,16 +21,16 @@ def test_the_size_settles_where_a_cubic_error_meets_the_tolerance(unit):
     control = Controller(0.03)
     for _ in range(8):
         size = control.proposal(unit)
-        best, stands = judged(Difference(0.01 * (size * unit) ** 3, 0, 0), size, unit, 1e-6, 0.9)
+        best, stands = judged(Difference(0.01 * (size * unit) ** 3, 0, 0), size, unit, 1e-6)
         control = control.adapted(size, unit, best)
         assert stands
     assert 0.5e-6 < 0.01 * (control.proposal(unit) * unit) ** 3 < 1e-6
 
 
 def test_a_large_error_is_rejected_unless_the_bonds_lose_more():
-    best, stands = judged(Difference(1e-4, 0, 0), 0.5, 1, 1e-6, 0.9)
+    best, stands = judged(Difference(1e-4, 0, 0), 0.5, 1, 1e-6)
     assert not stands and best < 0.15
-    best, stands = judged(Difference(1e-4, 1e-4, 0), 0.5, 1, 1e-6, 0.9)
+    best, stands = judged(Difference(1e-4, 1e-4, 0), 0.5, 1, 1e-6)
     control = Controller(0.03, 0.5, 1).adapted(0.5, 1, best)
     assert stands and control.proposal(100) < control.proposal(1) / 10
 

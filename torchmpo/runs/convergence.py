@@ -7,18 +7,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from torchmpo import limits
-from torchmpo.methods.base import Bounds
+from torchmpo.methods.base import TIGHTEST, Bounds
+from torchmpo.options import DEFAULT_ACCURACY
 from torchmpo.runs.findings import Finding, Stop, missed
 from torchmpo.saving import saved
 
-FIRST_TOLERANCE, TIGHTER, TIGHTEST = 1 / 30, 2.5, 1e-13  # the first is in units of the accuracy
-HURRIED_TOLERANCE = 3e-5  # under a time limit the first run is no finer, so that there is an answer soon
+FIRST_TOLERANCE, TIGHTER = 1 / 30, 2.5  # in units of the accuracy; and from run to run
 LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the size from run to run
-CLEAR_GROWTH = 1.5  # after less, the difference of two runs is much smaller than the error of the first
 USUAL_POWER = 3.0  # the error falls about as this power of the size
 BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
-RATIO_POWER, STEEPEST = 1.3, 2.0  # the true error falls as some such power of its estimate; in 2D a high one
-PESSIMISM = 3.0  # a run's own estimate is usually so many times its error
+RATIO_POWER = 1.3  # the true error falls as about this power of its estimate
 AIM = 0.6  # of the accuracy
 MOST_RUNS = 12
 DEVIATIONS = 2  # the accuracy of a mean over samples is so many standard errors
@@ -64,8 +62,6 @@ class ConvergenceStudy:
     size_error: float = math.inf  # with that of the steps
     probed_error: float = math.inf
     stopped_by: Stop | None = None
-    difference: float = 0.0  # between the last two runs
-    ratio_power: float = RATIO_POWER
     size_limited: bool = True
     probe: Resolution | None = None  # if that was the last run
     probe_values: np.ndarray | None = None
@@ -97,8 +93,11 @@ class ConvergenceStudy:
         return min(self.cap or limits.BOND_DIM, self.bounds.largest)
 
     def first(self, hurried: bool = False) -> Resolution:
-        """Return the first resolution. It leaves room under the cap for a second run, unless that can hold all."""
-        bounds, tolerance = self.bounds, max(FIRST_TOLERANCE * self.accuracy, hurried * HURRIED_TOLERANCE)
+        """Return the first resolution. It leaves room under the cap for a second run, unless that can hold all.
+
+        If `hurried`, it is no finer than for the default accuracy, so that there is an answer soon.
+        """
+        bounds, tolerance = self.bounds, FIRST_TOLERANCE * max(self.accuracy, hurried * DEFAULT_ACCURACY)
         highest = self._limit if self._limit == bounds.largest else int(self._limit / LEAST_GROWTH)
         return Resolution(
             max(bounds.smallest, min(bounds.first, highest), 1), tolerance, bounds.probed and bounds.probed.first
@@ -113,7 +112,7 @@ class ConvergenceStudy:
         if self.is_probe(resolution):
             self.probe, self.probe_values = resolution, values
             return
-        estimate, difference = own.projection + own.stepping, 0.0
+        estimate = own.projection + own.stepping
         if values is not None and self.probe_values is not None and values.shape == self.probe_values.shape:
             self.probed_error = self._probed_error(values, self.probe_values)
         self.probe = self.probe_values = None
@@ -123,17 +122,16 @@ class ConvergenceStudy:
             share = estimate / max(self.estimates[-1], 1e-300)
             if resolution.probed != last.probed:
                 self.probed_error = self._probed_error(values, self.values)
-                self.size_error, difference = before * min(2.0, max(1.0, share)), 0.0
+                self.size_error = before * min(2.0, max(1.0, share))
             else:
-                self.ratio_power = self._calibrated(resolution, difference)
-                ratio = min(WORST_RATIO, max(BEST_RATIO, min(1, share) ** self.ratio_power))
+                ratio = min(WORST_RATIO, max(BEST_RATIO, min(1, share) ** RATIO_POWER))
                 # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
                 same_size = resolution.size < min(1.2 * last.size, self.bounds.largest)
                 measured = max(difference * ratio / (1 - ratio), own.stepping / 2, estimate * same_size)
                 self.size_error = min(self.size_error, measured)
         self.resolutions.append(resolution)
         self.estimates.append(estimate)
-        self.values, self.difference, self.size_limited = values, difference, own.projection > own.stepping
+        self.values, self.size_limited = values, own.projection > own.stepping
 
     def following(self) -> Resolution | None:
         """Return the next resolution, or None at the end."""
@@ -145,14 +143,11 @@ class ConvergenceStudy:
             return None
         if probed and self.size_error <= self.accuracy:
             return last._replace(probed=(last.probed or 0) + probed.step)
-        error = self.size_error if math.isfinite(self.size_error) else self.estimates[-1] / PESSIMISM
+        error = self.size_error if math.isfinite(self.size_error) else self.estimates[-1]
         tolerance = min(last.tolerance / TIGHTER, max(FIRST_TOLERANCE * self.accuracy, last.tolerance / 30))
         if not self.size_limited and math.isfinite(self.size_error):
             tolerance = min(tolerance, last.tolerance / min(100.0, (error / goal) ** 1.5))
         growth = (error / goal) ** (1 / self._power()) if self.size_limited else 1.0
-        if len(self.resolutions) > 1 and last.size >= 2 * self.resolutions[-2].size:
-            # A wide jump measures the error of its first run well, and that of its second poorly.
-            growth = min(growth, max(CLEAR_GROWTH, (self.estimates[-1] / goal) ** (1 / self._power())))
         size = math.ceil(last.size * min(MOST_GROWTH, max(LEAST_GROWTH, growth)))
         size = max(last.size, self._limit if size * 1.2 > self._limit else size)
         is_capped = size == last.size < self.bounds.largest
@@ -204,23 +199,11 @@ class ConvergenceStudy:
         ratio = self.bounds.probed.ratio if self.bounds.probed else 0.0
         return float(np.abs(finer - coarser).max(initial=0)) * ratio / (1 - ratio)
 
-    def _calibrated(self, resolution: Resolution, difference: float) -> float:
-        """From the third run on, the differences show how the error has followed its estimate. Go half the way."""
-        if not 0 < difference < self.difference or not 0 < self.estimates[-1] < self.estimates[-2]:
-            return RATIO_POWER
-        first, second = (each.size for each in self.resolutions[-2:])
-        if min(second / first, resolution.size / second) < CLEAR_GROWTH:
-            return RATIO_POWER
-        seen = math.log(difference / self.difference) / math.log(self.estimates[-1] / self.estimates[-2])
-        return min(STEEPEST, max(RATIO_POWER, (RATIO_POWER + seen) / 2))
-
     def _power(self) -> float:
         sizes = [each.size for each in self.resolutions[-2:]]
         if len(sizes) < 2 or sizes[1] <= sizes[0] or not 0 < self.estimates[-1] < self.estimates[-2] < math.inf:
             return USUAL_POWER
-        return max(
-            1.5, self.ratio_power * math.log(self.estimates[-2] / self.estimates[-1]) / math.log(sizes[1] / sizes[0])
-        )
+        return max(1.5, RATIO_POWER * math.log(self.estimates[-2] / self.estimates[-1]) / math.log(sizes[1] / sizes[0]))
 
 
 def samples_needed(count: int, standard_error: float, accuracy: float) -> float:

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.saving import saved
-from torchmpo.stepping.control import MOST_GROWTH, Controller, growth, unavoidable
+from torchmpo.stepping.control import Controller, growth, unavoidable
 from torchmpo.stepping.stepper import Step, Stepper, Trial
 
 ORDER = 3  # the error of a step of second order goes as this power of its size
 HALVES = 2 ** (ORDER - 1)  # so two halves have this many times less
+SAFETY, EMBEDDED_SAFETY = 0.9, 0.85  # shares of the size that would just meet the tolerance
 # Sizes, times the fastest frequency on a site:
 RESONANT = 3.0  # towards 2π the errors of successive steps add up in phase, and weak bond states can turn unstable
 STRICTER = 3.0  # so beyond RESONANT the error must be this much smaller, and checks come more often
-WATCHED = 4.2  # a longer step needs so many checks that it pays only from three times this size
-UNSEEN_SHARE = 8.0
-SUDDEN = 30
+UNSEEN_SHARE = 8.0  # times a step's loss at the bonds, by which it may differ from its halves at any size
+SUDDEN = 30  # times the loss of the whole run so far: a step that loses more has outrun the growth of the bonds
 LONGEST_PAUSE, FIXED_PAUSE = 32, 16  # steps between checks: at most, and if the step is fixed
 
 
@@ -92,7 +92,7 @@ def embedded(stepper: Stepper, carry: Any, step: Step, control: Controller, chec
     if stepper.stepping.step:
         return Attempt(trial, control, checks)
     excess = trial.error / stepper.stepping.tolerance
-    best = step.size * growth(excess, stepper.embedded_order or 1, stepper.safety)
+    best = step.size * growth(excess, stepper.embedded_order or 1, EMBEDDED_SAFETY)
     return Attempt(trial if excess <= 1 else None, control.adapted(step.size, step.frequency, best), checks)
 
 
@@ -122,7 +122,7 @@ def doubled(stepper: Stepper, carry: Any, step: Step, control: Controller, check
     checks = checks._replace(error=error / size**ORDER, chirp=chirp, speed=speed, strengths=strengths)
     if options.step:  # the check only tells the verdict
         return Attempt(whole._replace(error=error), control, checks)
-    best, stands = judged(difference, size, step.frequency, options.tolerance, stepper.safety)
+    best, stands = judged(difference, size, step.frequency, options.tolerance)
     settled = best > 0.7 * size and (best < 1.3 * size or control.size > 1.3 * size)
     longest = int(LONGEST_PAUSE / max(1.0, best * step.frequency / RESONANT) ** 4)
     pause = min(2 * checks.pause + 2 if settled else 2, longest)
@@ -132,19 +132,15 @@ def doubled(stepper: Stepper, carry: Any, step: Step, control: Controller, check
     return Attempt(halves._replace(error=error / HALVES) if stands else None, control, checks)
 
 
-def judged(
-    difference: Difference, size: float, frequency: float, tolerance: float, safety: float
-) -> tuple[float, bool]:
+def judged(difference: Difference, size: float, frequency: float, tolerance: float) -> tuple[float, bool]:
     """Return the size that a doubled step should have had, and whether its two halves stand."""
     excess = difference.counted(tolerance) / difference.allowed(tolerance)
     strict = difference.error * STRICTER / max(tolerance, difference.lost_in_step)
     # An error that a step this short still makes is not the step's: it comes from far too small a bond.
     shortest = min(0.02, 5 * math.sqrt(tolerance)) / frequency if frequency else 0.0
-    best = max(size * growth(excess, ORDER, safety), min(shortest, size))
+    best = max(size * growth(excess, ORDER, SAFETY), min(shortest, size))
     if best * frequency > RESONANT:
-        best = max(RESONANT / frequency, size * growth(strict, ORDER, safety))
-        if best * frequency < 0.99 * MOST_GROWTH * WATCHED:
-            best = min(best, WATCHED / frequency)
+        best = max(RESONANT / frequency, size * growth(strict, ORDER, SAFETY))
     return best, (excess if size * frequency < 2 * RESONANT else strict) <= HALVES or size <= shortest
 
 
@@ -154,8 +150,7 @@ def _halves(stepper: Stepper, carry: Any, step: Step, whole: Trial) -> tuple[Tri
     later = step._replace(time=middle, size=step.size / 2, fit=fit(middle, step.end, step.horizon))
     first = stepper.step(carry, earlier)
     halves = stepper.step(stepper.at_midpoint(first.carry, later), later)
-    # What the bonds lose relaxes the tolerance. But a step that loses `SUDDEN` times more than the whole run so far
-    # has outrun the growth of the bonds, and a shorter one would not lose it.
+    # What the bonds lose relaxes the tolerance, unless a shorter step would not have lost it.
     lost = min(stepper.loss(halves, step.size), SUDDEN * step.history.lost)
     apart, seen = stepper.distance(whole.carry, halves.carry), stepper.site_distance(whole.carry, halves.carry)
     richardson = HALVES / (HALVES - 1)

@@ -119,11 +119,10 @@ class Stepper(ABC):
     frequencies: np.ndarray
     stepping: StepOptions
     embedded_order: int | None = None  # of `Trial.error`, if each step has its own; otherwise steps are doubled
-    safety = 0.9  # the share of the size that would just meet the tolerance
+    order = 2  # of a step that is doubled
     checks_first_step = False
     advice = "a larger bond_dim"  # for a run that cannot go on
     bond_gain: Any = 1.0  # turns each bond's residual into an error of observables
-    step_gain = 1.0  # the same for the error of the steps, where their order is above the second
 
     @abstractmethod
     def step(self, carry: Any, step: Step) -> Trial:
@@ -227,4 +226,5 @@ class Stepper(ABC):
         # Two sizes of step also differ by what each loses in the bonds, which the budget has counted already.
         shared = unavoidable(self.loss(trial, step.size), step.history.lost)
         own = max(min(trial.error, self.stepping.tolerance), trial.error - shared)
-        return StepErrors(added + trial.lost, 0.0, self.step_gain * (STEP_GAIN * own), rate), after
+        # The control supposes the second order. Two halves of a higher order gain more over the whole step.
+        return StepErrors(added + trial.lost, 0.0, STEP_GAIN * own / 2 ** (self.order - 2), rate), after

@@ -54,7 +54,7 @@ class VectorStepper(Stepper):
     Otherwise a Taylor series of the sparse generator runs until the worst row has converged.
     """
 
-    step_gain = 0.25
+    order = 4
     _phases_of: tuple[bytes, list[Any]]
 
     def __init__(

@@ -60,7 +60,6 @@ class RungeKutta(Method):
     """Serves rings, and Monte Carlo on any lattice. The estimator is set from the carry when a step begins."""
 
     is_shared = True  # contraction repeats its work on each rank, and agrees on it
-    safety = 0.85
 
     def __init__(
         self, state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
