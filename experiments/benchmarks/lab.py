@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-import torchmpo as tm
 from experiments import common
 from torchmpo import plots
 
@@ -19,7 +18,7 @@ STEPPER_CASES = ("superradiance_10", "rydberg_sweep_9", "rydberg_3x3", "ions_10"
 def warm_up() -> None:
     """Load the compiled loops in both precisions, and keep to one thread."""
     torch.set_num_threads(1)
-    common.run(tm.models.competing_ising(tm.Chain(8)), "-y", [0.5], bond_dim=20, tolerance=1e-6)
+    common.run_case("lab/superradiance_10")
 
 
 def measured(name: str, method: str, run: Callable[[], plots.Table]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.saving import saved
-from torchmpo.stepping.control import Controller, growth, unavoidable
+from torchmpo.stepping.control import MOST_GROWTH, Controller, growth, unavoidable
 from torchmpo.stepping.stepper import Step, Stepper, Trial
 
 ORDER = 3  # the error of a step of second order goes as this power of its size
@@ -16,6 +16,7 @@ SAFETY, EMBEDDED_SAFETY = 0.9, 0.85  # shares of the size that would just meet t
 # Sizes, times the fastest frequency on a site:
 RESONANT = 3.0  # towards 2π the errors of successive steps add up in phase, and weak bond states can turn unstable
 STRICTER = 3.0  # so beyond RESONANT the error must be this much smaller, and checks come more often
+WATCHED = 4.2  # longer steps are checked so often that they save work only once they are as long as they can grow
 UNSEEN_SHARE = 8.0  # times a step's loss at the bonds, by which it may differ from its halves at any size
 SUDDEN = 30  # times the loss of the whole run so far: a step that loses more has outrun the growth of the bonds
 LONGEST_PAUSE, FIXED_PAUSE = 32, 16  # steps between checks: at most, and if the step is fixed
@@ -141,6 +142,8 @@ def judged(difference: Difference, size: float, frequency: float, tolerance: flo
     best = max(size * growth(excess, ORDER, SAFETY), min(shortest, size))
     if best * frequency > RESONANT:
         best = max(RESONANT / frequency, size * growth(strict, ORDER, SAFETY))
+        if best * frequency < 0.99 * MOST_GROWTH * WATCHED:
+            best = min(best, WATCHED / frequency)
     return best, (excess if size * frequency < 2 * RESONANT else strict) <= HALVES or size <= shortest
 
 
