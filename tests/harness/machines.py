@@ -153,7 +153,7 @@ def noise_fit(random: np.random.Generator) -> float:
     true = dict(zip(("decay", "dephasing", "false_positive", "false_negative"), [*rates, *wrong], strict=True))
     names = random.permutation(list(true))[:2].tolist()
     known = {name: value for name, value in true.items() if name not in names}
-    fit = fit_noise(programs, results, names, noise=known, **QUIET)
+    fit = fit_noise(programs, results, names, noise=known, convention="braket", **QUIET)
     return abs(getattr(fit.noise, names[0]) - true[names[0]]) / (DEVIATIONS * fit.errors[names[0]])
 
 

@@ -20,7 +20,7 @@ from torchmpo.options import RunOptions
 from torchmpo.unravelling.run import EnsembleRun
 
 DETECTION = ("false_positive", "false_negative")
-SPREADS = ("detuning", "doppler", "amplitude", "position")  # weak noise acts in proportion to their squares
+SPREADS = ("detuning", "doppler", "amplitude", "position", "height")  # weak noise acts in proportion to their squares
 ACCURACY, LARGEST_MATRIX = 5e-3, 6  # of the model's values; up to so many atoms, jumps need no trajectories
 MOST_ROUNDS, SETTLED = 5, 0.5  # a round that moves no parameter by this share of its error is the last
 INSEPARABLE = 0.9  # a correlation between two parameters
@@ -110,13 +110,15 @@ def fit_noise(
     trajectories: int = 200,
     seed: int = 0,
     c6: float = C6,
+    convention: str | None = None,
     progress: bool = True,
 ) -> NoiseFit:
     """Return the `parameters` of an `AtomNoise` that best give the measured ⟨n_i⟩, and ⟨n_i n_j⟩ of neighbours.
 
     A result is Braket's or bloqade's, or the pair (pre_sequences, post_sequences). A group's shot is dropped if one of
     its atoms was not loaded. `noise` holds the other fields, and the first guess. The model's values come from so
-    many `trajectories` where they have to, and their error is part of the fit's.
+    many `trajectories` where they have to, and their error is part of the fit's. The phase has the `convention` of
+    Aquila, unless a result says that a simulator with the other has made it.
 
     >>> def field(value): return {"time_series": {"times": [0, 1e-6], "values": [value, value]}}
     >>> drive = {"amplitude": field(0), "phase": field(0), "detuning": field(0)}
@@ -131,7 +133,8 @@ def fit_noise(
         raise InputError(
             "fit_noise needs at least one parameter, at least one program, and one result for each program."
         )
-    read, current = [Program.of(each, c6) for each in programs], AtomNoise.of(noise)
+    read = [Program.of(each, c6, convention, _made_with(own)) for each, own in zip(programs, results, strict=True)]
+    current = AtomNoise.of(noise)
     shots = [_sequences(result, program) for program, result in zip(read, results, strict=True)]
     datasets = [each for program, own in zip(read, shots, strict=True) for each in _datasets(program, *own)]
     if not datasets:
@@ -248,30 +251,33 @@ class _Search:
 
 def _scales(programs: list[Program]) -> dict[str, float]:
     """Return for each kind of noise a size that shows clearly, and still acts about linearly."""
-    duration = max(each.duration for each in programs)
+    duration = max(each.duration for each in programs) or 1.0
     rates = {"decay": 0.2 / duration, "dephasing": 0.4 / duration, "detuning": 1 / duration, "doppler": 1 / duration}
-    return rates | {"amplitude": 0.04, "position": 0.1, **dict.fromkeys(DETECTION, 0.05)}
+    return rates | {"amplitude": 0.04, "position": 0.1, "height": 1.0, **dict.fromkeys(DETECTION, 0.05)}
+
+
+def _made_with(result: Any) -> str:
+    """Return the convention for the phase of whatever gave a result."""
+    metadata = getattr(result, "task_metadata", getattr(result, "taskMetadata", None))
+    is_brakets = getattr(metadata, "deviceId", None) == "rydbergLocalSimulator"
+    return getattr(metadata, "convention", None) or ("braket" if is_brakets else "aquila")
+
+
+def _both_sequences(shot: Any) -> list[Any]:
+    """Return the sites of one shot before and after, as the SDK, its schema or bloqade names them."""
+    fields = shot if isinstance(shot, dict) else vars(shot)
+    if "shotResult" in fields:
+        return _both_sequences(fields["shotResult"] or {})
+    return [fields.get(f"{when}_sequence", fields.get(f"{when}Sequence")) for when in ("pre", "post")]
 
 
 def _sequences(result: Any, program: Program) -> tuple[np.ndarray, np.ndarray]:
     """Return the filled sites of the shots that succeeded, before and after."""
     result = getattr(result, "task_result_ir", result)
-    shots = (
-        result.get("shot_outputs")
-        if isinstance(result, dict)
-        else getattr(result, "shot_outputs", getattr(result, "measurements", None))
-    )
-    if shots is not None:
-        rows = [
-            [
-                each[name] if isinstance(each, dict) else getattr(each, name)
-                for name in ("pre_sequence", "post_sequence")
-            ]
-            for each in shots
-        ]
-        result = np.swapaxes(
-            [row for row in rows if all(each is not None and len(each) for each in row)] or [[[], []]], 0, 1
-        )
+    fields = result if isinstance(result, dict) else getattr(result, "__dict__", {})
+    if (shots := fields.get("shot_outputs", fields.get("measurements"))) is not None:
+        rows = [row for row in map(_both_sequences, shots) if all(each is not None and len(each) for each in row)]
+        result = np.swapaxes(rows or [[[], []]], 0, 1)
     both = array("A result", result)
     if both.ndim != 3 or both.shape[::2] != (2, len(program.filling)) or not np.isin(both, [0, 1]).all():
         raise InputError(

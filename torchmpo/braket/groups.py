@@ -53,10 +53,11 @@ def split(program: Program, allowed: float, options: dict[str, Any]) -> tuple[li
 
 def _alike(program: Program, labels: np.ndarray) -> list[Group]:
     kinds: dict[bytes, list[np.ndarray]] = {}
+    fields: list[Any] = [*program.drives, *program.detunings]
     for label in np.unique(labels):
         atoms = np.flatnonzero(labels == label)
         atoms = atoms[np.lexsort(np.round(program.points[atoms] - program.points[atoms[0]], 6).T)]
-        traits = np.concatenate([pdist(program.points[atoms]), *(weights[atoms] for _, weights in program.detunings)])
+        traits = np.concatenate([pdist(program.points[atoms]), *(each[-1][atoms] for each in fields)])
         kinds.setdefault((np.round(traits, 6) + 0).tobytes(), []).append(atoms)
     return [Group(np.array(copies), program.model(copies[0])) for copies in kinds.values()]
 
@@ -69,7 +70,7 @@ def _probed(
     The field takes the root mean square of the others' occupations, so that their fluctuations count.
     A resonant exchange between two atoms escapes a field. It is of second order, and is added as such.
     """
-    turned = sum(np.abs(amplitude.values).max() for amplitude, _ in program.drives) * program.duration
+    turned = sum(np.abs(each.amplitude.values).max() for each in program.drives) * program.duration
     times = np.linspace(0, program.duration, min(MOST_ROWS, 4 + math.ceil(turned)))
     groups = [each._replace(result=solved(each.model, times, options)) for each in groups]
     occupations, error = np.zeros((len(times), len(dropped))), 0.0

@@ -82,7 +82,7 @@ def _of_draws(
     """Return the levels and the presence of the atoms, (shots, copies, atoms). The copies share the laser's noise."""
     (copies, atoms), has_own = (
         group.copies.shape,
-        noise.decay + noise.dephasing + noise.doppler + noise.position + noise.missing,
+        noise.decay + noise.dephasing + noise.doppler + noise.position + noise.height + noise.missing,
     )
     kets = copies if has_own else 1  # for each draw of the laser's noise
 

@@ -16,15 +16,17 @@ from torchmpo.errors import InputError, flag, integer, unknown
 from torchmpo.model.noise import AtomNoise
 
 NAME = "torchmpo"
-OWN = ("noise", "accuracy", "bond_dim", "time_limit", "seed", "device", "progress_bar", "rydberg_interaction_coef")
+OWN = ("noise", "accuracy", "bond_dim", "time_limit", "seed", "device", "progress_bar", "convention")
+BRAKETS = ("rydberg_interaction_coef", "blockade_radius")
 STEPPING = ("steps", "atol", "rtol", "solver_method", "order", "nsteps", "first_step", "max_step", "min_step")
 
 
 class Metadata(TaskMetadata):
-    """Braket's metadata, with torchmpo's `verdict` and the form of each group's state."""
+    """Braket's metadata, with torchmpo's `verdict`, the form of each group's state, and the phase's `convention`."""
 
     verdict: Any = None
     methods: Any = None
+    convention: Any = None
 
 
 class Simulator(BraketSimulator):
@@ -45,13 +47,19 @@ class Simulator(BraketSimulator):
         device: str = "auto",
         progress_bar: bool = False,
         rydberg_interaction_coef: float = C6,
+        blockade_radius: float | None = None,
+        convention: str | None = None,
         **others: Any,
     ) -> schema.AnalogHamiltonianSimulationTaskResult:
-        """`noise` is an `AtomNoise`, in µs and µm. `accuracy` is by default the shot noise, 1/(2√shots)."""
+        """`noise` is an `AtomNoise`, in µs and µm. `accuracy` is by default the shot noise, 1/(2√shots).
+
+        `convention` is the sign of the phase, as in `to_model`. The whole space is kept at any `blockade_radius`.
+        """
         _refuse(others)
         options = {"accuracy": accuracy, "bond_dim": bond_dim, "time_limit": time_limit, "device": device}
         options["progress"] = flag("progress_bar", progress_bar)
-        found = simulate(Program.of(program, rydberg_interaction_coef), shots, AtomNoise.of(noise), seed, options)
+        read = Program.of(program, rydberg_interaction_coef, convention, radius=blockade_radius)
+        found = simulate(read, shots, AtomNoise.of(noise), seed, options)
         status = schema.AnalogHamiltonianSimulationShotMetadata(shotStatus="Success")
         measurements = [  # built without checks, which would take most of the time
             schema.AnalogHamiltonianSimulationShotMeasurement.construct(
@@ -63,7 +71,12 @@ class Simulator(BraketSimulator):
             for before, after in zip(found.before.tolist(), found.after.tolist(), strict=True)
         ]
         metadata = Metadata(
-            id=str(uuid.uuid4()), shots=shots, deviceId=NAME, verdict=found.verdict, methods=found.methods
+            id=str(uuid.uuid4()),
+            shots=shots,
+            deviceId=NAME,
+            verdict=found.verdict,
+            methods=found.methods,
+            convention=read.convention,
         )
         return schema.AnalogHamiltonianSimulationTaskResult.construct(taskMetadata=metadata, measurements=measurements)
 
@@ -92,7 +105,5 @@ def _refuse(options: dict[str, Any]) -> None:
             raise InputError(
                 f"{name} sets the steps of Braket's own simulator. Here they adapt: give accuracy instead."
             )
-        if name == "blockade_radius" and value:
-            raise InputError("blockade_radius is not supported: torchmpo keeps the whole space. Drop it.")
-        if name not in ("blockade_radius", "inputs") or value:
-            raise unknown("option", name, OWN)
+        if name != "inputs" or value:
+            raise unknown("option", name, [*OWN, *BRAKETS])

@@ -101,8 +101,10 @@ class MpiGroup(Group):
 
     def __init__(self, communicator: Any) -> None:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
 
-        self._communicator, self._in_place = communicator, MPI.IN_PLACE
+        # A plain communicator counts the bytes of a message in 32 bits, which the kets of trajectories can exceed.
+        self._communicator, self._in_place = pkl5.Intracomm(communicator), MPI.IN_PLACE
         self.rank, self.size = communicator.rank, communicator.size
 
     def sum(self, tensor: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchmpo.model.operators import operator
 from torchmpo.model.terms import HamiltonianTerm, JumpTerm, Term
 
 CHANCES = ("missing", "false_positive", "false_negative")
-SHOT_TO_SHOT = ("detuning", "doppler", "amplitude", "position", "missing")
+SHOT_TO_SHOT = ("detuning", "doppler", "amplitude", "position", "height", "missing")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +21,9 @@ class AtomNoise:
 
     `decay` is 1/T₁, the rate of σ⁻. `dephasing` is the rate of the jump n, which is 2/T₂.
     From shot to shot, `detuning` and `amplitude` are standard deviations that all atoms share, the second a relative
-    one. Each atom has its own `doppler` shift, its own `position` error along each axis, and the chance to be
-    `missing`. `false_positive` is the chance to read a ground atom as excited, and `false_negative` the reverse.
+    one. Each atom has its own `doppler` shift, its own `position` error along each axis of the plane, its own
+    `height` above that, and the chance to be `missing`. `false_positive` is the chance to read a ground atom as
+    excited, and `false_negative` the reverse.
 
     >>> AtomNoise(decay=1 / 75, amplitude=0.02).varies
     True
@@ -34,6 +35,7 @@ class AtomNoise:
     doppler: float = 0.0
     amplitude: float = 0.0
     position: float = 0.0
+    height: float = 0.0
     missing: float = 0.0
     false_positive: float = 0.0
     false_negative: float = 0.0
@@ -66,14 +68,16 @@ class AtomNoise:
         }
         if others:
             raise InputError(f"AtomNoise has no form for {', '.join(sorted(others))}. Pulser's own backend takes that.")
-        moves = "register" in kinds and _register_sigma_xy_z(noise.temperature, noise.trap_waist, noise.trap_depth)[0]
+        trap = noise.temperature, noise.trap_waist, noise.trap_depth
+        position, height = _register_sigma_xy_z(*trap) if "register" in kinds else (0.0, 0.0)
         return cls(
             decay=noise.relaxation_rate,
             dephasing=2 * noise.dephasing_rate,
             detuning=noise.detuning_sigma,
             doppler=_doppler_sigma(noise.temperature * 1e-6) if "doppler" in kinds else 0.0,
             amplitude=noise.amp_sigma,
-            position=float(moves),
+            position=float(position),
+            height=float(height),
             missing=noise.state_prep_error,
             false_positive=noise.p_false_pos,
             false_negative=noise.p_false_neg,
@@ -86,7 +90,8 @@ class AtomNoise:
 
     def in_the_model(self) -> dict[str, float]:
         """Return the figures that change the dynamics, and not the readout alone."""
-        return {name: getattr(self, name) for name in ("decay", "dephasing", *SHOT_TO_SHOT)}
+        figures = {name: getattr(self, name) for name in ("decay", "dephasing", *SHOT_TO_SHOT)}
+        return {name: each for name, each in figures.items() if each or name != "height"}  # as format 3 has them
 
     def draw(self, model: Lindbladian, random: np.random.Generator, shared: Any = None) -> Lindbladian:
         """Return the model of one shot, with the jumps. `shared` fixes the two normal numbers that all atoms share.
@@ -100,6 +105,8 @@ class AtomNoise:
         shift, gain = own if shared is None else shared
         shifts = self.detuning * shift + self.doppler * random.normal(size=sites)
         moves = self.position * random.normal(size=(sites, max(2, points.shape[1])))
+        if self.height:
+            moves = np.column_stack([moves, self.height * random.normal(size=sites)])
 
         def onsite(kind: type[Term], name: str, op: str, weights: Any) -> Term:
             return kind(name, operator(op, 2), np.arange(sites)[:, None], weights * np.ones(sites), sites, None)
@@ -121,7 +128,7 @@ class AtomNoise:
                 and (np.triu(term.matrix, 1).any() or np.tril(term.matrix, -1).any())
             ):
                 weights = weights * max(0.0, 1 + self.amplitude * gain)
-            if isinstance(term, HamiltonianTerm) and places.shape[1] > 1 and self.position:
+            if isinstance(term, HamiltonianTerm) and places.shape[1] > 1 and (self.position or self.height):
                 weights = weights * _moved(model, term, places, moves)
             kept = present[places].all(axis=1)
             drawn.append(replace(term, sites=places[kept], weights=weights[kept], period=sites))

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from torchmpo.machine.devices import choose_device
-from torchmpo.machine.memory import free_memory
+from torchmpo.machine.memory import free_memory, require_memory
+from torchmpo.machine.processes import current_group
 from torchmpo.methods.kets.batch import can_share_batch
 from torchmpo.methods.kets.mps import KetSplitting
 from torchmpo.options import Numerics
@@ -24,7 +25,7 @@ from torchmpo.unravelling.propagation import JumpingKet, JumpingVectors
 
 CACHE_ENTRIES, LARGEST_BATCH = 2**18, 512  # amplitudes of a batch on a CPU, and its rows anywhere
 BYTES_PER_AMPLITUDE = 400  # with the stages, the phases and the checks of a step
-KEPT_BYTES = 2**30  # of final states; later trajectories add to the tables alone
+KEPT_BYTES, FEWEST_KEPT = 2**30, 64  # of final states; later trajectories add to the tables alone
 Chunk = dict[str, Any]
 
 
@@ -65,10 +66,19 @@ class Worker:
         self.device = choose_device(
             options.device, (LARGEST_BATCH * self._entries) ** (1 / 3) if self._is_vector else self._like.typical_bond
         )
-        self.kept = max(64, KEPT_BYTES // (16 * self._entries * (len(times) if options.keep_states else 1)))
+        self._state_bytes = 16 * self._entries * (len(times) if options.keep_states else 1)
+        self.kept = max(FEWEST_KEPT, KEPT_BYTES // self._state_bytes)
         self.shots = 0  # that each member gives at the last time
         self.quiet: Chunk | None = None
         self._quiet_states: list[Any] = []
+
+    def require_room(self, count: int) -> None:
+        """Refuse to begin, if the states that `count` trajectories keep would not fit. Each rank gets them all."""
+        kept = min(count, self.kept)
+        advice = "Drop keep_states." if self._options.keep_states else "Ask for fewer, or give a smaller bond_dim."
+        needed = 2.0 * kept * self._state_bytes  # as records, and as the members of the result
+        free = current_group().share(free_memory(torch.device("cpu")))
+        require_memory(needed, f"Keeping the states of {kept} trajectories", advice, free)
 
     def batch_size(self, count: int) -> int:
         """Return how many of `count` trajectories make a chunk. It is even, since neighbours pair up for the purity."""

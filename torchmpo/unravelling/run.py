@@ -153,6 +153,7 @@ class EnsembleRun(Job):
             plan["batch"] = self.group.share(worker.batch_size(self.count or 4 * FIRST_COUNT))
             plan["seconds"], settings["device"] = time.monotonic() - started, worker.device.type
         worker.shots, worker.kept = self._shots, 2 if self._shots else worker.kept
+        worker.require_room(0 if plan["quiet_weight"] == 1 else self.count or FIRST_COUNT)
         self._worker, self.plan = worker, plan | {"quiet": worker.quiet, "count": -1}
         self._set_goal(0 if plan["quiet_weight"] == 1 else self.count or FIRST_COUNT)
 
@@ -193,8 +194,10 @@ class EnsembleRun(Job):
 
     def _meet(self, reason: BaseException | None) -> None:
         """Gather all ranks' chunks. If one of them has a `reason` to stop, all raise it; the clock's comes last."""
-        parts = self.group.gather((self._own, reason))
-        self.chunks, self._own = [*self.chunks, *(chunk for each, _ in parts for chunk in each)], []
+        parts = self.group.gather((len(self._own), reason))
+        for index in range(max(count for count, _ in parts)):  # one chunk a message, so that none is large
+            self.chunks += [chunk for each in self.group.gather(self._own[index : index + 1]) for chunk in each]
+        self._own = []
         for first in sorted(filter(None, (each for _, each in parts)), key=lambda each: isinstance(each, OutOfTime)):
             raise first
 
