@@ -52,6 +52,26 @@ def test_an_accuracy_sets_their_number():
     assert found.settings["trajectories"] > 64 and 0.01 < found.verdict.standard_error <= 0.02
 
 
+def test_trajectories_that_lose_more_than_the_pilots_are_repeated_or_warned_of(tmp_path):
+    def drawn(index, random):
+        """The first two, which are the pilots, have no coupling."""
+        return tm.Lindbladian(tm.Chain(12)).add_field("x", 1.0).add_coupling("z", "z", 3.0 * (index > 1), alpha=1)
+
+    true = run(drawn, trajectories=4, method="vector")
+    found = run(drawn, trajectories=4, method="ket", accuracy=2e-5, out=tmp_path)
+    assert found.verdict.trusted and np.abs(found.profiles - true.profiles).max() < 2e-5
+    assert tm.load(tmp_path).profiles.tolist() == found.profiles.tolist()
+    with pytest.warns(tm.AccuracyWarning, match="bond_dim = 3 is the limit"):
+        capped = run(drawn, trajectories=4, method="ket", accuracy=2e-5, bond_dim=3)
+    assert np.abs(capped.profiles - true.profiles).max() < 5 * capped.verdict.error_estimate
+
+
+def test_states_that_would_not_fit_the_memory_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torchmpo.unravelling.chunks.free_memory", lambda device: 10**6)
+    with pytest.raises(tm.InputError, match="Drop keep_states"):
+        run(noisy(10), trajectories=100, keep_states=True)
+
+
 def test_a_finished_run_takes_more_and_another_model_is_refused(tmp_path):
     run(noisy(), trajectories=10, out=tmp_path / "run")
     more = run(noisy(), trajectories=40, out=tmp_path / "run", resume=True)

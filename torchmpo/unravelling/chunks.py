@@ -1,6 +1,7 @@
 """A chunk is a run of consecutive trajectories: the unit of work, of a rank's share and of a file."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -100,6 +101,10 @@ class Worker:
         """Run the trajectories from `first` up to `last`."""
         members = [self._source.member(index, self.quiet is not None) for index in range(first, last)]
         return self._measured(members, first, keep=False)[0]
+
+    def pilots(self, indices: Sequence[int | None], at_least_one: bool) -> Chunk:
+        """Run some trajectories by their numbers. None is the one without any candidate."""
+        return self._measured([self._source.member(index, at_least_one) for index in indices], 0, keep=False)[0]
 
     def _measured(self, members: list[Member], first: int, keep: bool) -> tuple[Chunk, list[list[Any]]]:
         """Return the chunk, whose arrays are (members, times, …), and if asked the states at all times."""

@@ -29,17 +29,18 @@ class EnsembleFolder(Folder):
     @classmethod
     def read(cls, path: Path) -> Checkpoint | None:
         """Return the checkpoint, with the `chunks` that are whole. A damaged one is simply run again."""
-        chunks: list[Chunk] = []
-        for chunk in filter(None, map(storage.read_saved, sorted((path / CHUNKS).glob("*.pt")))):
-            chunks += [chunk] * (not chunks or chunk["first"] >= chunks[-1]["last"])
-        copies = [each.pop("checkpoint") for each in chunks if "checkpoint" in each]
+        found = list(filter(None, map(storage.read_saved, sorted((path / CHUNKS).glob("*.pt")))))
+        copies = sorted((each.pop("checkpoint") for each in found if "checkpoint" in each), key=_attempt)
         try:
             checkpoint = super().read(path)
         except InputError:
             if not copies:
                 raise
             checkpoint = None
-        checkpoint = copies[-1] if copies and not (checkpoint and checkpoint["ensemble"]) else checkpoint
+        checkpoint = max([checkpoint, *copies[-1:]], key=_attempt)
+        chunks: list[Chunk] = []
+        for chunk in (each for each in found if each.get("attempt", 0) == _attempt(checkpoint)):
+            chunks += [chunk] * (not chunks or chunk["first"] >= chunks[-1]["last"])
         return checkpoint and checkpoint | {"chunks": chunks}
 
     def add(self) -> None:
@@ -82,6 +83,11 @@ class EnsembleFolder(Folder):
             )
         if self.output.get("tensorboard", True):
             write_columns(self.path / "tensorboard", result.table, result.settings["t_start"])
+
+
+def _attempt(checkpoint: Checkpoint | None) -> int:
+    """Return how often the trajectories have been repeated at a finer resolution. Below 0 there is no plan yet."""
+    return checkpoint["ensemble"].get("attempt", 0) if checkpoint and checkpoint["ensemble"] else -1
 
 
 def load_ensemble(path: Path, checkpoint: Checkpoint) -> Result:

@@ -78,10 +78,14 @@ class Unravelled:
 
     def exposure(self, time: float) -> float:
         """Return the mean number of candidates up to a time."""
+        return float(self.exposures(time).sum())
+
+    def exposures(self, time: float) -> np.ndarray:
+        """Return that number for each of the `jumps`."""
         begin, end = self._span
         if time <= begin or not self.jumps:
-            return 0.0
-        return float(self._rates @ self._timeline.fit(begin, time, end - begin).mean[self._which]) * (time - begin)
+            return np.zeros(len(self.jumps))
+        return self._rates * self._timeline.fit(begin, time, end - begin).mean[self._which] * (time - begin)
 
     def candidates(self, random: np.random.Generator, at_least_one: bool) -> list[Candidate]:
         (begin, end), total = self._span, float(self._bounds.sum())
@@ -153,8 +157,10 @@ class Draws:
 class Source:
     """Makes the members of an ensemble. A start that is itself a mean over kets has `start_count` random ones."""
 
-    def __init__(self, problem: Problem, draws: Draws, is_physical: bool) -> None:
+    def __init__(self, problem: Problem, draws: Draws, is_physical: bool, missing: float = 0.0) -> None:
+        """`missing` is the chance that a draw leaves a site out."""
         self.problem, self.draws, self.is_physical = problem, draws, is_physical
+        self._unusual_starts = [missing * problem.model.lattice.sites] if missing else []
         model, start = problem.model, problem.start
         if not model.lattice.is_finite:
             raise InputError(f"trajectories needs a finite lattice, and is not available on {model.lattice}.")
@@ -174,15 +180,38 @@ class Source:
                 model, kets[random.choice(len(kets), p=weights)].copy(torch.device("cpu"))
             )
             self.start_count, is_fixed = len(start.members), len(kets) == 1
+            self._unusual_starts.append(1 - max(weights))
         else:
-            self._pick = functools.partial(_picked, model, *_mixture(model, start))
+            chances, states = _mixture(model, start)
+            self._pick = functools.partial(_picked, model, chances, states)
+            alike = np.unique(np.sort(chances)[:, :-1].round(12), return_counts=True)
+            self._unusual_starts += np.prod(alike, axis=0).tolist()
         self._differs = draws.vary or not is_fixed or any(len(gate.kraus) > 1 for gate in model.gates)
-        self._check_observables()
+        self.scales = self._checked_scales()
 
     def quiet_weight(self) -> float:
         """Return the weight of the path without any candidate, if that is worth computing once. Otherwise 0."""
         weight = math.exp(-self.first.exposure(self.problem.times[-1]))
         return 0.0 if self._differs or (self.is_physical and weight < 1) or weight < WORTHWHILE else weight
+
+    @functools.cached_property
+    def surprises(self) -> tuple[np.ndarray, np.ndarray]:
+        """How often a trajectory meets each kind of random event: at most by each save time, and at least in all.
+
+        An event is a jump, or any choice but the likeliest. Shapes: (kinds, times) and (kinds,).
+        """
+        times, labels = self.problem.times, [each.label for each in self.first.jumps]
+        kinds = np.equal.outer(np.unique(labels), labels) if labels else np.zeros((0, 0))
+        most = [*(kinds @ np.array([self.first.exposures(time) for time in times]).T)]
+        most += [np.full(len(times), each) for each in self._unusual_starts]
+        least = [each[-1] for each in most]
+        for gate in (gate for gate in self.first.model.gates if len(gate.kraus) > 1):
+            sure = np.linalg.eigvalsh(gate.kraus.conj().swapaxes(1, 2) @ gate.kraus)[:, 0].clip(0)  # in any state
+            instants = gate.instants(self.problem.t_start - 1e-9 * abs(times[-1]), times[-1])
+            chances = len(gate.sites) * np.searchsorted(instants, np.add(times, 1e-9 * np.abs(times)), "right")
+            most.append(chances * (1 - sure.max()))
+            least.append(chances[-1] * sure.min())
+        return np.reshape(most, (-1, len(times))), np.array(least)
 
     def member(self, index: int | None, at_least_one: bool) -> Member:
         """Return a trajectory by its number, or for None the path without any candidate."""
@@ -191,7 +220,7 @@ class Source:
         ket = self._pick(random)
         return Member(unravelled, ket, random, [] if index is None else unravelled.candidates(random, at_least_one))
 
-    def _check_observables(self) -> None:
+    def _checked_scales(self) -> dict[str, float]:
         table = Table(self.problem.model, self.problem.options.observables, False)
         for name in table.observables.keys() - table.scales.keys():
             raise InputError(
@@ -200,6 +229,7 @@ class Source:
             )
         if table.observables:
             table.require_free_names(self._pick(self.draws.stream(0)), with_errors=True)
+        return table.scales
 
 
 def _picked(model: Lindbladian, chances: np.ndarray, states: np.ndarray, random: np.random.Generator) -> Ket:

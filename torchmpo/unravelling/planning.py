@@ -1,8 +1,8 @@
-"""The plan of an ensemble: its method, its resolution and its bias, which a few pilot trajectories show."""
+"""The plan of an ensemble: its method, and the resolution that a few pilot trajectories need."""
 
 import time
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from torchmpo.runs.convergence import DEVIATIONS, Estimate, Resolution
 from torchmpo.runs.findings import Stop
 from torchmpo.runs.measurements import is_local_observable
 from torchmpo.runs.run import inherited_findings
-from torchmpo.unravelling.chunks import Worker
+from torchmpo.unravelling.chunks import Chunk, Worker
 from torchmpo.unravelling.members import Source
-from torchmpo.unravelling.statistics import result_of
+from torchmpo.unravelling.statistics import mean_errors, result_of
 
 DEFAULT_ACCURACY = 2e-2
 PILOTS = 2
@@ -52,35 +52,67 @@ def worker_for(source: Source, method: str, resolution: Resolution) -> Worker:
     return Worker(source, numerics, resolution.size)
 
 
+class Pilots(NamedTuple):
+    """Trajectories by their numbers, which lose `excess` times as much as the mean does."""
+
+    indices: list[int | None]
+    excess: float = 1.0
+
+
+def worst_pilots(plan: dict[str, Any], chunks: list[Chunk]) -> Pilots:
+    """Return the trajectories that have lost most."""
+    losses: dict[int | None, float] = {None: float(plan["quiet"]["errors"].sum())} if plan["quiet"] else {}
+    for chunk in chunks:
+        losses |= dict(enumerate(chunk["errors"].sum(1).tolist(), chunk["first"]))
+    worst = sorted(losses, key=losses.__getitem__)[-PILOTS:]
+    return Pilots(worst, max(1.0, np.mean([losses[each] for each in worst]) / mean_errors(plan, chunks).sum()))
+
+
 @independent()
-def planned(source: Source, deadline: float, progress: bool) -> dict[str, Any]:
+def planned(
+    source: Source, quiet_weight: float, deadline: float, progress: bool, pilots: Pilots | None = None
+) -> dict[str, Any]:
     """Find the bonds and the steps on the pilots, whose draws are the same in each run. That gets half the time."""
     problem, options, method = source.problem, source.problem.options, method_of(source)
+    stratified = {"quiet_weight": quiet_weight}
     if options.accuracy is None and options.bond_dim is not None:
-        return _plan(source, method, Resolution(options.bond_dim, options.numerics.stepping.tolerance or TOLERANCE))
+        tolerance = options.numerics.stepping.tolerance or TOLERANCE
+        return _plan(source, method, Resolution(options.bond_dim, tolerance)) | stratified
+    indices, excess = pilots or Pilots([None] if quiet_weight == 1 else [*range(PILOTS)])
 
     def calculate(resolution: Resolution | None, before: Outcome | None) -> Outcome:
         assert resolution is not None
-        pilots = worker_for(source, method, resolution).chunk(0, PILOTS if source.quiet_weight() < 1 else 1)
-        found = result_of(_plan(source, method, resolution) | {"keep_states": False}, [pilots])
+        chunk = worker_for(source, method, resolution).pilots(indices, quiet_weight > 0)
+        found = result_of(_plan(source, method, resolution) | {"keep_states": False}, [chunk])
         values = [found.profiles.ravel(), *(found[name] for name in found.table if is_local_observable(name))]
-        projection, stepping = pilots["errors"].mean(0).tolist()
-        return Outcome(np.concatenate(values), 1.0, Estimate(projection, stepping, method == "vector"))
+        values += [
+            part(found[name]).ravel() / each for name, each in source.scales.items() for part in (np.real, np.imag)
+        ]
+        projection, stepping = (chunk["errors"].mean(0) / excess).tolist()
+        return Outcome(np.concatenate(values), excess, Estimate(projection, stepping, method == "vector"))
 
     accuracy, half = (options.accuracy or DEFAULT_ACCURACY) / DEVIATIONS, (deadline - time.monotonic()) / 2
     bounds = BY_NAME[method].bounds(problem)
     search = Calculation("trajectories", problem, calculate, accuracy, bounds, deadline=time.monotonic() + half)
     assert search.resolution is not None
     if method == "vector" and options.accuracy is None:  # its own estimate will do
-        return _plan(source, method, search.resolution._replace(tolerance=TOLERANCE))
+        return _plan(source, method, search.resolution._replace(tolerance=TOLERANCE)) | stratified
     search.grace += half
     if drive(search, progress=progress) is None:
         raise OutOfTime
     study = search.judged or search.study
     assert study is not None
     search.stopped_by = search.stopped_by and Stop("Half the time_limit has run out", "Raise it.")
-    plan = _plan(source, method, study.resolutions[-1])
-    return plan | {"bias": study.best_guess, "findings": [*plan["findings"], *map(asdict, search.findings())]}
+    plan, stop = _plan(source, method, study.resolutions[-1]) | stratified, search.stopped_by or study.stopped_by
+    # Where the pilots have missed the accuracy, the size of the error is that of all trajectories.
+    unconfirmed = search.findings() if study.best_guess <= accuracy else []
+    return plan | {
+        "bias": study.best_guess,
+        "pilots_estimate": study.estimates[-1],
+        "allowed_bias": accuracy,
+        "stop": stop and list(stop),
+        "findings": [*plan["findings"], *map(asdict, unconfirmed)],
+    }
 
 
 def _plan(source: Source, method: str, resolution: Resolution) -> dict[str, Any]:
@@ -98,7 +130,8 @@ def _plan(source: Source, method: str, resolution: Resolution) -> dict[str, Any]
         "lattice": model.lattice.description(),
         "times": problem.times,
         "settings": settings | {"unit_cell": model.lattice.sites, "drawn_models": source.draws.vary},
-        "exposure": [source.first.exposure(time) for time in problem.times],
+        **dict(zip(("exposure", "least_exposure"), (each.tolist() for each in source.surprises), strict=True)),
+        "scales": source.scales,
         "is_random": source.quiet_weight() < 1,
         "has_bosons": model.has_bosons,
         "keep_states": options.keep_states,

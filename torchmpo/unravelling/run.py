@@ -24,10 +24,11 @@ from torchmpo.runs.result import Result
 from torchmpo.unravelling import planning
 from torchmpo.unravelling.chunks import Chunk, Worker
 from torchmpo.unravelling.members import Draws, Source
-from torchmpo.unravelling.statistics import count_of, result_of
+from torchmpo.unravelling.statistics import bias_of, count_of, result_of
 
 FIRST_COUNT = 64  # trajectories that show the spread
 FEWEST_STRATIFIED = 8  # with fewer trajectories, the path without jumps is not worth a run of its own
+MOST_REPEATS = 2  # of all trajectories, at a finer resolution
 LONG = 600  # seconds; a longer run says its cost even if it was told to be quiet
 
 log = logging.getLogger("torchmpo")
@@ -74,7 +75,7 @@ class EnsembleRun(Job):
         drawn = (lambda: [draws.at(index)[0] for index in compared]) if draws.vary else None
         problem = Problem.of(draws.first, start, times, options, drawn=drawn, asked=asked)
         asked["the list of times"] = problem.times
-        self.source = Source(problem, draws, unravelling == "physical")
+        self.source = Source(problem, draws, unravelling == "physical", noise.missing if noise else 0.0)
         super().__init__(problem, checkpoint)
         if self.group.size > 1:
             require_agreement(self.group, problem.shared() | {"trajectories": self.count})
@@ -88,6 +89,7 @@ class EnsembleRun(Job):
         self._own: list[Chunk] = []
         self._news: str | None = None
         self._is_done = False
+        self._coarser: tuple[dict[str, Any], list[Chunk]] | None = None
 
     @property
     def finished(self) -> bool:
@@ -95,7 +97,12 @@ class EnsembleRun(Job):
 
     @property
     def has_answer(self) -> bool:
-        return bool(self.chunks or self._own or (self.plan and self.plan["quiet"] and self.plan["quiet_weight"] == 1))
+        return bool(
+            self.chunks
+            or self._own
+            or self._coarser
+            or (self.plan and self.plan["quiet"] and self.plan["quiet_weight"] == 1)
+        )
 
     def advance(self) -> None:
         self.newest = None
@@ -103,7 +110,8 @@ class EnsembleRun(Job):
             self._prepare()
         elif not self._share:
             self._meet(None)
-            self._set_goal(self._needed())
+            self._coarser = None
+            self._refine() if self._is_too_coarse() else self._set_goal(self._needed())
         elif reason := _cut_short(self._run_chunk):
             self._meet(reason)
 
@@ -116,8 +124,9 @@ class EnsembleRun(Job):
         super().run_out_of_time()
 
     def result(self) -> Result:
-        stop = self.stopped_by or Stop("The run was cut short", "Resume it.")
-        return result_of(self.plan, [*self.chunks, *self._own], stop, self._worker.device if self._worker else None)
+        stop = self.stopped_by or (None if self._is_done else Stop("The run was cut short", "Resume it."))
+        plan, chunks = self._coarser or (self.plan, [*self.chunks, *self._own])
+        return result_of(plan, chunks, stop, self._worker.device if self._worker else None)
 
     def checkpoint(self, until: float | None = None) -> Checkpoint:
         return super().checkpoint() | {"ensemble": self.plan}
@@ -135,21 +144,43 @@ class EnsembleRun(Job):
         goal = self.plan["count"] if self._worker else 0
         return Position(0, goal, min(done, goal), label="trajectories")
 
+    def _is_too_coarse(self) -> bool:
+        """Say whether the trajectories lose too much where the pilots did not, and a finer run could mend that."""
+        plan = self.plan
+        is_biased = bias_of(plan, self.chunks) > plan.get("allowed_bias", math.inf)
+        return self.group.share(is_biased and not plan["stop"] and plan.get("attempt", 0) < MOST_REPEATS)
+
+    def _refine(self) -> None:
+        """Plan again, on the trajectories that have lost most. If these need more, all are repeated."""
+        before, pilots = self.plan, planning.worst_pilots(self.plan, self.chunks)
+        plan = self.group.on_root(
+            lambda: planning.planned(self.source, before["quiet_weight"], self.deadline, self.is_shown, pilots)
+        )
+        now, then = plan["settings"], before["settings"]
+        if now["bond_dim"] <= then["bond_dim"] and now["tolerance"] >= then["tolerance"]:
+            self.plan = before | {name: plan[name] for name in ("bias", "pilots_estimate", "stop", "findings")}
+            self._set_goal(self._needed())
+            return
+        self._coarser, self.chunks = (before, self.chunks), []
+        self.plan, self._worker = plan | {"attempt": before.get("attempt", 0) + 1}, None
+        self._news = (
+            f"Some trajectories lose more than the first did. All are repeated at bond_dim = {now['bond_dim']}."
+        )
+
     def _prepare(self) -> None:
         """Settle the method and its resolution, unless a saved plan has them, and follow the path without jumps."""
         started, source, plan = time.monotonic(), self.source, self.plan
         if plan is None:
             weight = source.quiet_weight()
             weight *= weight == 1 or (self.count or FIRST_COUNT) >= FEWEST_STRATIFIED
-            plan = self.group.on_root(lambda: planning.planned(source, self.deadline, self.is_shown))
-            plan["quiet_weight"] = weight
+            plan = self.group.on_root(lambda: planning.planned(source, weight, self.deadline, self.is_shown))
         settings = plan["settings"]
         worker = planning.worker_for(
             source, settings["method"], Resolution(settings["bond_dim"], settings["tolerance"])
         )
         if plan["quiet_weight"]:
             self._meet(_cut_short(worker.follow_quiet_path))
-        if self.plan is None:
+        if "batch" not in plan:
             plan["batch"] = self.group.share(worker.batch_size(self.count or 4 * FIRST_COUNT))
             plan["seconds"], settings["device"] = time.monotonic() - started, worker.device.type
         worker.shots, worker.kept = self._shots, 2 if self._shots else worker.kept
@@ -188,7 +219,10 @@ class EnsembleRun(Job):
     def _run_chunk(self) -> None:
         assert self._worker is not None
         started, chunk = time.monotonic(), self._worker.chunk(*self._share[0])
-        self.newest = chunk | {"seconds": (time.monotonic() - started) / self.group.size}
+        self.newest = chunk | {
+            "seconds": (time.monotonic() - started) / self.group.size,
+            "attempt": self.plan.get("attempt", 0),
+        }
         self._own.append(self.newest)
         del self._share[0]
 

@@ -8,7 +8,7 @@ import torch
 
 from torchmpo.model.infinite import lattice_from
 from torchmpo.model.operators import hermitian_basis
-from torchmpo.runs.findings import Finding, Stop, unfinished
+from torchmpo.runs.findings import Finding, Stop, missed, unfinished
 from torchmpo.runs.measurements import Columns, Moments, is_local_observable
 from torchmpo.runs.result import Result
 from torchmpo.runs.verdict import WARN_ERROR, WARN_TOP_LEVEL, Verdict
@@ -17,6 +17,7 @@ from torchmpo.state.records import state_from
 from torchmpo.unravelling.chunks import Chunk
 
 GROUPS = 200  # of the jackknife
+FEW, ADDED = 10, 2  # events whose spread says little; and those that Agresti and Coull add, for two standard errors
 
 
 def result_of(
@@ -32,10 +33,11 @@ def result_of(
 
     state = ensemble(-1)
     table, profiles, profile_errors, top = _table(plan, chunks, Columns(state.parts[0][1].traced()))
-    errors = np.concatenate([each["errors"].numpy() for each in chunks or [quiet]]).mean(0)
-    errors = errors if quiet is None else (1 - weight) * errors + weight * quiet["errors"].numpy()[0]
-    bias = (errors.sum() if plan["bias"] is None else plan["bias"]) + plan["inherited"]
-    findings = [Finding(**each) for each in plan["findings"]]
+    errors, own = mean_errors(plan, chunks), bias_of(plan, chunks)
+    bias, findings = own + plan["inherited"], [Finding(**each) for each in plan["findings"]]
+    if own > plan.get("allowed_bias", math.inf):
+        cause = plan["stop"] or stop or ("Some trajectories lose more than the pilots did", "Raise bond_dim.")
+        findings.append(missed(plan["allowed_bias"], bias, Stop(*cause), "bond_dim"))
     if stop and count < plan["count"]:
         findings.append(unfinished(stop, f"only {count} of {plan['count']} trajectories have finished", count))
     if plan["bias"] is None and not bias <= WARN_ERROR:
@@ -68,6 +70,21 @@ def result_of(
         physics=plan["physics"],
         acted=plan["acted"],
     )
+
+
+def mean_errors(plan: dict[str, Any], chunks: list[Chunk]) -> np.ndarray:
+    """Return the mean of the trajectories' own estimates of their error, from the bonds and from the steps."""
+    quiet, weight = plan["quiet"], plan["quiet_weight"]
+    errors = np.concatenate([each["errors"].numpy() for each in chunks or [quiet]]).mean(0)
+    return errors if quiet is None else (1 - weight) * errors + weight * quiet["errors"].numpy()[0]
+
+
+def bias_of(plan: dict[str, Any], chunks: list[Chunk]) -> float:
+    """Return the estimate of all trajectories, in the proportion that the pilots' measured error has to theirs."""
+    estimate = float(mean_errors(plan, chunks).sum())
+    if plan["bias"] is None:
+        return estimate
+    return plan["bias"] * estimate / plan["pilots_estimate"] if plan.get("pilots_estimate") else plan["bias"]
 
 
 def count_of(chunks: list[Chunk]) -> int:
@@ -104,14 +121,14 @@ def _table(
     def mixed(name: str) -> np.ndarray:
         return means(name) if quiet is None else weight * quiet["rows"][name].numpy() + (1 - weight) * means(name)
 
-    def spread(values: np.ndarray, size: float) -> np.ndarray:
-        """Jumps that are too rare to have shown still count, as if one of this size had."""
+    def spread(values: np.ndarray, size: float, scale: float = 1.0) -> np.ndarray:
+        """Events that may not have shown count as if they had. A usual one has this `size`, and a rare one any."""
         if groups == 1:
             return np.full(values.shape[1:], math.inf if count and plan["is_random"] else 0.0)
-        expected = np.array(plan["exposure"]).reshape(-1, *[1] * (values.ndim - 2)) * count / (1 - weight)
+        usual, rare = (each.reshape(-1, *[1] * (values.ndim - 2)) for each in _unseen(plan, count))
         # A start of n trajectories is as uncertain as a mean over n of these, at most.
         variance = (groups - 1) * values[1:].var(axis=0) * (1 + count / (plan["start_count"] or math.inf))
-        return np.hypot(np.sqrt(variance), (1 - weight) * size * expected.clip(max=1) / count)
+        return np.hypot(np.sqrt(variance), scale * np.maximum(size * usual, 2 * rare))
 
     moments = Moments(*map(mixed, Moments._fields))
     sites, levels = moments.marginals.shape[2], math.isqrt(moments.marginals.shape[3])
@@ -120,12 +137,22 @@ def _table(
     values = local | {"purity": purity, "renyi2": -np.log(purity.clip(1e-300)) / sites} | waves
     values |= {name.removeprefix("own "): mixed(name) for name in rows if name.startswith("own ")}
     matrices = np.tensordot(moments.marginals[0], hermitian_basis(levels), 1)
+    scales = plan.get("scales", {})
     table = {"t": np.array(plan["times"]), **{name: each[0] for name, each in values.items()}}
     table |= {
-        f"{name}_stderr": spread(each, 2 / sites if is_local_observable(name) else 1.0) for name, each in values.items()
+        f"{name}_stderr": spread(each, 2 / sites if is_local_observable(name) else 1.0, scales.get(name, 1.0))
+        for name, each in values.items()
     }
     table["min_eigenvalue"], top = (
         np.linalg.eigvalsh(matrices).min(axis=(1, 2)),
         float(matrices[..., -1, -1].real.max()),
     )
     return table, columns.profiles(moments)[0], spread(columns.profiles(moments), 1.0), top
+
+
+def _unseen(plan: dict[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of the mean that unseen events may have at each time: those of any kind, and the rare."""
+    share = (1 - plan["quiet_weight"]) / count  # of one trajectory
+    most = np.reshape(plan["exposure"], (-1, len(plan["times"])))
+    is_rare = np.array(plan.get("least_exposure", [math.inf])) < FEW * share
+    return most.sum(0).clip(max=share), most[is_rare].sum(0).clip(max=math.sqrt(ADDED) * share)
