@@ -18,6 +18,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_pattern
 from torchmpo.options import RunOptions
 from torchmpo.state.base import State
+from torchmpo.state.importing import is_correlated
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.starts import given_ket, given_state, is_pure
 from torchmpo.state.user_columns import observables_of
@@ -74,6 +75,14 @@ class Problem:
     @property
     def span(self) -> tuple[float, float]:
         return self.t_start, self.times[-1]
+
+    @property
+    def has_product_start(self) -> bool:
+        if isinstance(self.start, State):
+            return bool(getattr(compact_form(self.start), "is_product", False))
+        return not (
+            self.model.lattice.is_finite and is_correlated(self.start, self.model.lattice.sites, self.model.local_dim)
+        )
 
     def events(self, model: Lindbladian | None = None) -> Events:
         """Return the gates of the model, or of one of its draws, without those that the start has behind it."""

@@ -4,13 +4,21 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import torchmpo as tm
 
-Check = Callable[[np.random.Generator], float]
+
+class Miss(NamedTuple):
+    """The error of a case, and the one that its verdict has `stated`, both in units of the accuracy."""
+
+    ratio: float
+    stated: float = np.inf
+
+
+Check = Callable[[np.random.Generator], float | Miss]
 CHECKS: dict[str, Check] = {}
 QUIET: dict[str, Any] = {"progress": False}
 OUTCOMES = ("right", "near", "warned", "refused", "wrong", "crashed")
@@ -32,14 +40,19 @@ def gap(found: Any, true: Any) -> float:
 
 
 def judged(name: str, seed: int) -> dict[str, Any]:
-    """Run one case. It is `near` if it is off by once to twice its accuracy, and `wrong` beyond that, in silence."""
+    """Run one case. It is `near` if it is off by once to twice its accuracy, and `wrong` beyond that, in silence.
+
+    A warned case is `wrong` too, if it is off by more than twice its accuracy and five times its stated error.
+    """
     started, ratio, remark = time.process_time(), np.nan, ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            ratio = CHECKS[name](np.random.default_rng([seed, *name.encode()]))
+            found = CHECKS[name](np.random.default_rng([seed, *name.encode()]))
+            ratio, stated = found if isinstance(found, Miss) else Miss(found)
             remark = next((str(each.message) for each in caught if each.category is tm.AccuracyWarning), "")
-            outcome = "warned" if remark else "right" if ratio <= 1 else "near" if ratio <= 2 else "wrong"
+            outcome = "warned" if remark else "right" if ratio <= 1 else "near"
+            outcome = outcome if ratio <= max(2, 5 * stated if remark else 0) else "wrong"
         except (tm.InputError, tm.EvolutionError) as error:
             outcome, remark = "refused", str(error)
         except Exception:

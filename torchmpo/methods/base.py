@@ -29,6 +29,7 @@ from torchmpo.stepping.stepper import StepOptions, Stepper
 FIRST_BOND, SMALL_FIRST_BOND = 16, 6  # of a search; the second for rings and long chains
 EXACT_BOND = 64  # a system that this holds whole starts there
 TOLERANCE, TIGHTEST = 2e-6, 1e-13
+BALANCED = 30  # an `imbalance` that the margin between a tolerance and an accuracy still covers
 WEIGHT, CENTRING = 0.8, 0.7  # the weight is relative to that of Runge-Kutta, whose metric is not centred
 
 
@@ -71,6 +72,7 @@ class Method(Stepper):
     terms: CompiledTerms
     estimator: Estimator = Contraction()
     forms: tuple[type[State], ...] = (PeriodicMPO,)  # of the states that it advances
+    takes_any_weight = False  # up to 1, at about the same cost
     is_exact = False  # apart from its steps
     is_shared = False  # among the ranks; otherwise rank 0 steps alone
     has_shortcuts = False  # to a steady state
@@ -114,7 +116,7 @@ class Method(Stepper):
 
     def apply(self, carry: Any, gates: Sequence[Gate]) -> tuple[Any, float]:
         state = self.state(carry)
-        lost = sum(state.apply_gate(gate) for gate in gates)
+        lost = sum(state.apply_gate(gate, self.stepping.weight) for gate in gates)
         return self.restarted(carry, state), lost
 
     @classmethod
@@ -125,7 +127,7 @@ class Method(Stepper):
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         """Return a new state for the problem's start, at these values of the settings that `bounds` names."""
-        return starting_state(problem.model, problem.start, size, unit_cell)
+        return starting_state(problem.model, problem.start, size, unit_cell, problem.options.numerics.stepping.weight)
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
@@ -148,6 +150,10 @@ class Method(Stepper):
     def is_outgrown(self, carry: Any) -> bool:
         """Say whether a ring has become a case for the finite MPO."""
         return False
+
+    def imbalance(self, carry: Any) -> float:
+        """Return by how much the norm of one part of a mixture hides another part, beside their shares of the trace."""
+        return 1.0
 
     def free_parameters(self) -> int:
         """Return the number of parameters that the samples must determine."""
@@ -174,14 +180,14 @@ class Method(Stepper):
 
 
 def step_options(numerics: Numerics, bond_dim: int, local_dim: int) -> StepOptions:
-    """Fill in the defaults for an MPO. A weight of 1 asks for the Hilbert-Schmidt norm, which is not centred."""
-    stepping = numerics.stepping
-    weight = stepping.weight or WEIGHT * default_weight(local_dim)
+    """Fill in the defaults for an MPO. The centring fades towards the weight 1, which is the Hilbert-Schmidt norm."""
+    stepping, usual = numerics.stepping, WEIGHT * default_weight(local_dim)
+    weight = stepping.weight or usual
     return StepOptions(
         bond_dim=bond_dim,
         tolerance=max(stepping.tolerance or TOLERANCE, TIGHTEST),
         weight=weight,
-        centring=CENTRING * (weight < 1),
+        centring=CENTRING * min(1.0, (1 - weight) / (1 - usual)),
         step=stepping.step,
         max_step=stepping.max_step,
         compiled=numerics.sampling.compiled,

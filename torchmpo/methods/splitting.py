@@ -32,12 +32,14 @@ class FramedState(Framed):
 
     plain: Tensor
     log_trace: float = 0.0
+    imbalance: float = 1.0
 
 
 class Splitting(Method, SweepStepper):
     """Sweeps along the state, whose `bond_dim` caps the bonds. A product state gets the best path."""
 
     name, choice, has_shortcuts = "splitting", "by projector splitting", True
+    takes_any_weight = True
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
@@ -82,15 +84,18 @@ class Splitting(Method, SweepStepper):
                 )
             tensors = tensors / scales[:, None, None, None]
             means = (lefts[:-1, None, None] @ tensors @ rights[1:, None, :, None])[..., 0, 0]
-            carry = self.recentred(
-                replace(carry, plain=tensors, log_trace=log_trace), (means / means[:, :1]).cpu().numpy()
-            )
+            # In a canonical gauge the two vectors of a bond are parallel for a product, and cross for unlike parts.
+            carry = replace(carry, plain=tensors, log_trace=log_trace, imbalance=float(rights.norm(dim=1).max()))
+            carry = self.recentred(carry, (means / means[:, :1]).cpu().numpy())
         return trial._replace(carry=carry, trace_drift=(log_trace - before.log_trace) / len(tensors))
 
     def site_distance(self, first: Framed, second: Framed) -> float:
         """An error on a few sites of many would vanish in the norm per √site."""
         means = [one_site_means(self.tensors(each)) for each in (first, second)]
         return self.stepping.weight * float(np.abs(means[0] - means[1]).max())
+
+    def imbalance(self, carry: FramedState) -> float:
+        return carry.imbalance
 
     def memory(self) -> float:
         sites, size, bond = self.terms.sites, self.terms.size, self.bond_dim

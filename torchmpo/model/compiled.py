@@ -81,12 +81,21 @@ class CompiledTerms:
             rates[coefficient] += np.linalg.norm(distinct.reshape(-1, self.size, self.size), 2, axis=(1, 2))[
                 which.ravel()
             ]
+        return self._with_couplings(rates, 1)
+
+    def spreading_rates(self) -> np.ndarray:
+        """Return the root sum of squares of the couplings that each site has: (coefficients, D)."""
+        return np.sqrt(self._with_couplings(np.zeros((len(self.coefficients), self.cell)), 2))
+
+    def _with_couplings(self, rates: np.ndarray, power: int) -> np.ndarray:
+        """Add a power of the frequency of each term on several sites, to all of those sites."""
         for coefficient, table in self.couplings.items():
-            sizes = self.pair_sizes(table)
+            sizes = self.pair_sizes(table) ** power
             partners = (np.arange(self.cell)[:, None] + np.arange(1, sizes.shape[1] + 1)) % self.cell
             rates[coefficient] += sizes.sum(1) + np.bincount(partners.ravel(), sizes.ravel(), self.cell)
         for coefficient, offsets, _, weights in self.strings:
-            rates[coefficient] += sum(np.roll(np.abs(weights), offset) for offset in offsets) * self._frequency_per_norm
+            shares = sum(np.roll(np.abs(weights) ** power, offset) for offset in offsets)
+            rates[coefficient] += shares * self._frequency_per_norm**power
         return rates
 
     def relaxation_rate(self, values: np.ndarray) -> float:

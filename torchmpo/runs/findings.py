@@ -16,6 +16,10 @@ WORDING = {
         "The start comes from a run that did not reach its accuracy, and brings an error of about {figure:.1g}.",
         "Finish that run first.",
     ),
+    "return": (
+        "Long strings return, which the weight has hidden from this run. Its error may be {figure:.1g}.",
+        "Give accuracy in place of the method and its options, and do all legs of an echo in one call.",
+    ),
     "top_level": ("The bosons fill their top level, with a population of {figure:.1g}.", "Raise local_dim."),
     "autocorrelation": ("The chains hardly move (autocorrelation {figure:.2f}).", "Raise sweeps."),
     "subharmonic": (
@@ -31,6 +35,10 @@ WORDING = {
     "error": ("Do not trust {subject}: its error may be about {figure:.1g}.", ""),
     "positivity": ("ρ is not positive: a few sites have the eigenvalue {figure:.1g}.", ""),
     "trace": ("The trace of ρ drifts, by {figure:.1g} per site.", ""),
+    "purity": (
+        "The purity comes out as {figure:.3g}, so it is wrong, and so are other long strings.",
+        "Short ones may hold. For all, give weight = 1.",
+    ),
     "note": ("{text}", ""),
 }
 

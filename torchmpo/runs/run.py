@@ -1,6 +1,7 @@
 """A call of `evolve` or `steady_state`: one simulation, or as many as it takes to reach an accuracy."""
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +11,14 @@ from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError, OutOfTime
 from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
-from torchmpo.machine.processes import require_agreement
+from torchmpo.machine.processes import independent, require_agreement
 from torchmpo.methods import choice
+from torchmpo.methods.base import BALANCED, TOLERANCE
 from torchmpo.methods.choice import BY_NAME, Plan
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
+from torchmpo.runs import strings
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
@@ -24,6 +27,7 @@ from torchmpo.runs.pace import Pace
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
+from torchmpo.runs.twin import missed_return
 from torchmpo.runs.verdict import Verdict
 from torchmpo.saving import packed, saved, unpacked
 from torchmpo.state.ensemble import Ensemble
@@ -36,13 +40,19 @@ from torchmpo.state.starts import Start
 class Past:
     """What earlier simulations have left: the seconds `spent`, the record of the `best`, and whether a ring `opened`.
 
-    `compared` has the values by which the present one will be judged, for each row so far.
+    `compared` has the values by which the present one will be judged, for each row so far. `weight` is the one that
+    the run has chosen, which may be `on_trial`. If it is `unchecked`, the twin has yet to try it. `missed` is a return
+    of long strings that the run cannot see.
     """
 
     spent: float = 0.0
     opened: bool = False
     best: dict[str, Any] | None = None
     compared: list[np.ndarray] = field(default_factory=list)
+    weight: float | None = None
+    on_trial: bool = False
+    unchecked: bool = False
+    missed: float = 0.0
 
 
 class Run(Search):
@@ -79,7 +89,8 @@ class Run(Search):
 
     @property
     def finished(self) -> bool:
-        return bool(self.stopped_by) or self.simulation.finished and (self.study is None or self.judged is not None)
+        is_judged = not self._past.unchecked and (self.study is None or self.judged is not None)
+        return bool(self.stopped_by) or (self.simulation.finished and is_judged)
 
     @property
     def seconds(self) -> float:
@@ -88,14 +99,18 @@ class Run(Search):
     def advance(self) -> None:
         simulation, self.row = self.simulation, None
         if simulation.finished:
-            self._judge_simulation(failed=False)
+            self._check_weight() if self._past.unchecked else self._judge_simulation(failed=False)
             return
         self._pace = self._pace or Pace(simulation)
         try:
             self.row = simulation.advance()
         except EvolutionError:
-            if self.study is None or not self._judge_simulation(failed=True):
+            if self._past.on_trial:
+                self._reweigh(strings.weight_for(self.problem), unchecked=True)
+            elif self.study is None or not self._judge_simulation(failed=True):
                 raise
+            return
+        if self._changes_weight():
             return
         self._pace.look()
         if self.row is not None and self.study is not None:
@@ -117,7 +132,7 @@ class Run(Search):
 
     def run_out_of_time(self) -> None:
         """The result is then the best one that has finished."""
-        if self.simulation.finished and not self.finished:
+        if self.simulation.finished and not self.finished and self.study is not None:
             self._judge_simulation(failed=False, stop=self.late)
         if not self.finished or (self.judged and self.judged.stopped_by == self.late and not self.judged.is_met):
             self.stopped_by = self.late
@@ -140,12 +155,17 @@ class Run(Search):
         verdict = simulation.verdict(study.best_guess + simulation.inherited if study else None)
         findings = [*verdict.findings, *inherited_findings(self.problem)]
         if study is None and self.stopped_by:
-            time = simulation.solver.time
-            findings.append(unfinished(self.stopped_by, f"the run stopped at t = {time:.6g}, before its end", time))
+            now = simulation.solver.time
+            early = f"the run stopped at t = {now:.6g}, before its end"
+            outcome = "the run was not checked for long strings that return" if simulation.finished else early
+            findings.append(unfinished(self.stopped_by, outcome, now))
         elif study is not None and not study.is_met:
             findings.append(study.finding(verdict.error_estimate))
         elif study is not None and not after:  # the user has asked for no more, and the start has no error of its own
             findings = [each for each in findings if each.kind != "error"]
+        if missed := self._past.missed:
+            findings.append(Finding("return", missed))
+            verdict = replace(verdict, error_estimate=max(verdict.error_estimate, missed))
         return verdict.with_findings(findings)
 
     def record(self) -> dict[str, Any]:
@@ -214,16 +234,65 @@ class Run(Search):
         options, plan = self.problem.options, choice.choose(self.problem)
         if options.accuracy is not None:
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
+        if self._chooses_weight(plan):
+            past, may_return = self._past, strings.may_return(self.problem)
+            past.on_trial = may_return and self.study is not None and BY_NAME[plan.method].takes_any_weight
+            past.unchecked = may_return and not past.on_trial
+            past.weight = 1.0 if past.on_trial else strings.weight_for(self.problem)
         self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
+
+    def _chooses_weight(self, plan: Plan) -> bool:
+        return BY_NAME[plan.method].is_weighted() and self.problem.options.numerics.stepping.weight is None
+
+    def _changes_weight(self) -> bool:
+        """Give the weight 1 up once it loses more than the accuracy, and lower the usual one for a mixture."""
+        past, simulation, problem = self._past, self.simulation, self.problem
+        is_hidden = simulation.imbalance > BALANCED
+        if past.on_trial and (is_hidden or simulation.estimate().projection > strings.accuracy_of(problem)):
+            self._reweigh(strings.weight_for(problem), unchecked=True)
+        elif is_hidden and past.weight is None and self._chooses_weight(self.plan) and problem.start is not None:
+            self._reweigh(strings.weight_for_mixture(problem), past.unchecked)
+        else:
+            past.on_trial &= not simulation.finished
+        return self.simulation is not simulation
+
+    def _check_weight(self) -> None:
+        """Begin again at the weight 1, if the twin shows that the run is blind. Runge-Kutta can only say so."""
+        started, past, cell = time.perf_counter(), self._past, self.simulation.state.unit_cell
+        missed = self.group.on_root(independent()(lambda: missed_return(self.problem, cell, past.weight)))
+        past.spent += time.perf_counter() - started
+        if missed and BY_NAME[self.plan.method].takes_any_weight:
+            self._reweigh(1.0, unchecked=False)
+            self.news = f"Long strings return, of which the weight has hidden {missed:.1g}. The weight is now 1."
+        else:
+            past.unchecked, past.missed = False, missed
+
+    def _reweigh(self, weight: float | None, unchecked: bool) -> None:
+        """Repeat the present simulation at another weight."""
+        before, self._past = self._past, replace(self._past, weight=weight, on_trial=False, unchecked=unchecked)
+        try:
+            self._replace(self.plan, self.resolution, self.simulation.state.bond_dim, None)
+        except BaseException:
+            self._past = before
+            raise
+        self.restarts += 1
+        if self.study is not None:
+            self.study.restart(self.study.bounds)
 
     def _simulate(
         self, plan: Plan, resolution: Resolution | None, size: int | None, start: Start | None = None
     ) -> None:
         problem, method = self.problem, BY_NAME[plan.method]
-        numerics = problem.options.numerics.by(plan.method)
-        if resolution is not None:
-            numerics = replace(numerics, stepping=method.tuned(numerics.stepping, resolution.tolerance))
-        start = start or method.start(problem, size, plan.unit_cell, resolution and resolution.probed)
+        weight, usual = self._past.weight or math.nan, strings.usual_weight(problem)
+        is_taken = method.takes_any_weight or (weight < usual and method.is_weighted())
+        options = strings.with_weight(problem.options, self._past.weight if is_taken else None)
+        numerics, fainter = options.numerics.by(plan.method), (weight / usual) ** 2 if weight < usual else 1.0
+        if resolution is not None or (fainter < 1 and method.takes_any_weight):
+            tolerance = fainter * (resolution.tolerance if resolution else TOLERANCE)  # pairs count that much less
+            numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
+        start = start or method.start(
+            replace(problem, options=options), size, plan.unit_cell, resolution and resolution.probed
+        )
         device = choose_device(problem.options.device, start.state.typical_bond, plan.method == "monte-carlo")
         start = start if start.state.device == device else start._replace(state=start.state.copy(device))
         self.simulation: Simulation = Simulation(problem, start, numerics, choice.can_open(problem), self.is_taped)
@@ -246,6 +315,9 @@ class Run(Search):
             self.seek(options.accuracy, method.bounds(onward if self.problem.start is None else self.problem), study)
             self.resolution = resolution or Resolution(bond_dim, settings["tolerance"] or 1e-5, settings.get("width"))
         start = Start(earlier) if bond_dim == earlier.bond_dim else method.start(onward, bond_dim, plan.unit_cell, None)
+        is_longer = self.problem.times[-1] > settings["t_end"] and self.problem.start is not None
+        if is_longer and self._chooses_weight(plan) and self._past.weight != 1:
+            self._past.unchecked = strings.may_return(self.problem)
         self._simulate(plan, self.resolution, bond_dim, start)
         solver = self.simulation.solver
         solver.load_state_dict(checkpoint["solver"], start.state.copy(solver.method.device))
@@ -272,7 +344,9 @@ def inherited_findings(problem: Problem) -> list[Finding]:
 def settled_options(options: RunOptions, result: Result) -> RunOptions:
     """Return the options that repeat the last run of `result`, with no search for an accuracy."""
     found = result.settings
-    stepping = replace(options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"])
+    stepping = replace(
+        options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"], weight=found.get("weight")
+    )
     numerics = replace(options.numerics.by(found["method"]), stepping=stepping)
     shape = {
         "bond_dim": min(found["bond_dim"], limits.BOND_DIM),

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchmpo.errors import InputError
 from torchmpo.machine.devices import plain_arithmetic, threads_for
+from torchmpo.methods.base import BALANCED
 from torchmpo.methods.choice import method_for
 from torchmpo.methods.evolution import Evolution
 from torchmpo.model.fingerprint import fingerprint
@@ -23,7 +24,7 @@ from torchmpo.runs.steady.search import SteadySearch, Task
 from torchmpo.runs.steady.shortcuts import Limit
 from torchmpo.runs.table import Row, Table
 from torchmpo.runs.tape import Tape
-from torchmpo.runs.verdict import Monitor, Verdict
+from torchmpo.runs.verdict import WARN_ERROR, Monitor, Verdict
 from torchmpo.saving import packed, unpacked
 from torchmpo.state.starts import Start
 from torchmpo.stepping.control import Integrable
@@ -51,6 +52,7 @@ class Simulation:
         self.monitor = Monitor.after(after and after.verdict, start.error + (after.error if after else 0), self.t_start)
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
+        self.imbalance = 1.0
         self._options = options
         self._task: Task | None = None
         self.tape = Tape() if taped else None
@@ -86,6 +88,9 @@ class Simulation:
             if solver.time < target:
                 self.report = (step or solver.advance)(until=target)
                 self.monitor.add(self.report, solver.errors)
+                self.imbalance = solver.method.imbalance(solver.point.carry)
+                if self.imbalance > BALANCED:  # the thresholds of a step are that much coarser for the hidden part
+                    self.monitor.count_at_least(self.imbalance * solver.method.stepping.tolerance, solver.time)
                 if self.tape is not None:
                     self.tape.add(solver.time, self.state)
             else:
@@ -178,6 +183,10 @@ class Simulation:
             if self.model.has_bosons:
                 top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)
+            excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)
+            monitor.excess_purity = max(0.0 if only_last else monitor.excess_purity, excess)
+            if 0 < excess <= WARN_ERROR:  # the nearest value that a state can have
+                measured |= {"purity": 1.0, "renyi2": 0.0}
             monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
             row = {"t": self.solver.time, **measured, "error_estimate": sum(monitor.parts)}
             row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}

@@ -85,6 +85,7 @@ class Monitor:
     worst_drift: float = 0.0
     doubted_from: float | None = None
     top_level: float = 0.0
+    excess_purity: float = 0.0  # its logarithm
     peaks: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     @classmethod
@@ -111,6 +112,11 @@ class Monitor:
         self.worst_drift = max(self.worst_drift, abs(self.local_drift))
         self.autocorrelation += 0.1 * (report.estimator.get("autocorrelation", 0.0) - self.autocorrelation)
         self.note_peaks(report.time)
+
+    def count_at_least(self, stepping: float, time: float) -> None:
+        """Count an error of the steps' thresholds, which their own estimate cannot see."""
+        self.stepping = max(self.stepping, stepping)
+        self.note_peaks(time)
 
     def note_peaks(self, time: float) -> None:
         """Keep the largest errors so far, and the time from which they are too large."""
@@ -139,6 +145,7 @@ class Monitor:
             ("error", estimate, not estimate <= WARN_ERROR, details),
             ("positivity", self.min_eigenvalue, self.min_eigenvalue < WARN_EIGENVALUE, details),
             ("trace", drift, drift > WARN_DRIFT, details),
+            ("purity", math.exp(min(700, self.excess_purity)), self.excess_purity > WARN_ERROR, {}),
             ("top_level", self.top_level, self.top_level > WARN_TOP_LEVEL, {}),
             ("autocorrelation", self.autocorrelation, self.autocorrelation > WARN_AUTOCORRELATION, {}),
         ]

@@ -78,8 +78,8 @@ class State(ABC):
         """Return the same state, on its own device or on another."""
         return self.from_record(self.lattice, self.record(), device or self.device)
 
-    def apply_gate(self, gate: Gate) -> float:
-        """Apply a gate in place, and return about the error that truncation has added."""
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
+        """Apply a gate in place, and return about what truncation has lost. An MPO is cut at no lower `weight`."""
         raise self._refusal("A gate")
 
     def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:

@@ -60,7 +60,7 @@ class DenseMatrix(State):
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
         return cls(lattice, record["matrix"].to(device))
 
-    def apply_gate(self, gate: Gate) -> float:
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         channel, flat = sum(np.kron(each, each.conj()) for each in gate.kraus), self.matrix.flatten()
         for sites in gate.sites:
             flat = acted(flat, channel, [*sites, *(sites + self.lattice.sites)], self.local_dim)

@@ -68,7 +68,7 @@ class Ket(State):
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
         return cls(lattice, [each.to(device) for each in record["tensors"]], record["path"], record["bond_dim"])
 
-    def apply_gate(self, gate: Gate) -> float:
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         return self.act(gate.kraus[0], gate.sites)
 
     def act(self, matrix: np.ndarray, sites: np.ndarray) -> float:
@@ -108,7 +108,7 @@ class Ket(State):
         return [each.cpu().to(torch.complex128) for each in self.tensors]
 
     def as_mpo(self) -> PeriodicMPO:
-        return from_chain(self.lattice, projector(self.train()), self.path)[0].to(self.device)
+        return from_chain(self.lattice, projector(self.train()), self.path, weight=1.0)[0].to(self.device)
 
 
 class TracedKet(Traced):

@@ -83,9 +83,9 @@ class LazyMPO(PeriodicMPO):
             return LazyMPO(self.compact.copy(device))
         return PeriodicMPO.from_record(self.lattice, self.record(), device or self.device)
 
-    def apply_gate(self, gate: Gate) -> float:
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         self.become_mpo()
-        return super().apply_gate(gate)
+        return super().apply_gate(gate, weight)
 
     def _apply(self, fn: Callable, recurse: bool = True) -> Any:
         """A move to another device needs no MPO."""

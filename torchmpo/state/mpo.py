@@ -186,6 +186,11 @@ class PeriodicMPO(nn.Module, State):
         marginals = self.traced().site_marginals().cpu().numpy()
         return (marginals / marginals[:, :1])[slice(None) if self.path is None else self.path]
 
+    def far_correlation(self) -> float:
+        """Return how far correlations reach round a ring: the largest between opposite sites."""
+        pair = self.traced().marginal([0, self.lattice.sites // 2]) * self.local_dim
+        return float((pair - torch.outer(pair[:, 0], pair[0])).abs().max())
+
     def map_sites(self, channels: np.ndarray) -> None:
         """Apply a superoperator to each tensor's site, in place: (D, q, q)."""
         tensors = self.tensors.data
@@ -200,8 +205,8 @@ class PeriodicMPO(nn.Module, State):
         state, _ = from_chain(self.lattice, total, self.path, self.bond_dim)
         self.load(state.enlarged(bond_dim=self.bond_dim).record())
 
-    def apply_gate(self, gate: Gate) -> float:
-        size, weight = self.local_dim**2, default_weight(self.local_dim)
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
+        size, weight = self.local_dim**2, max(weight, default_weight(self.local_dim))
         places = gate.sites if self.path is None else np.argsort(self.path)[gate.sites]
         if places.shape[1] == 1:
             channels = np.tile(np.eye(size), (self.unit_cell, 1, 1))
@@ -210,7 +215,9 @@ class PeriodicMPO(nn.Module, State):
             return 0.0
         frames = weighted_frames(self.unit_cell, size, weight)
         train, lost = trains.with_operator(self.chain(), gate.superoperator, places, frames, self.bond_dim)
-        self.load(from_chain(self.lattice, train, self.path)[0].enlarged(bond_dim=self.bond_dim).record())
+        self.load(
+            from_chain(self.lattice, train, self.path, weight=weight)[0].enlarged(bond_dim=self.bond_dim).record()
+        )
         return lost / weight**2
 
     def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
@@ -259,11 +266,19 @@ class PeriodicMPO(nn.Module, State):
 
 
 def from_chain(
-    lattice: Lattice, chain: Train, path: np.ndarray | None = None, bond_dim: int | None = None, cutoff: float = 1e-11
+    lattice: Lattice,
+    chain: Train,
+    path: np.ndarray | None = None,
+    bond_dim: int | None = None,
+    cutoff: float = 1e-11,
+    weight: float | None = None,
 ) -> tuple[PeriodicMPO, float]:
-    """Return the state of an open chain, cut to `bond_dim` in the weighted metric, and about the error of that."""
+    """Return the state of an open chain, cut to `bond_dim`, and about the error of that.
+
+    The metric has the usual weight, or a larger `weight`. At 1 it keeps all coherences of a pure state.
+    """
     size = len(chain[0])
-    weight = default_weight(math.isqrt(size))
+    weight = max(weight or 0.0, default_weight(math.isqrt(size)))
     frames = weighted_frames(len(chain), size, weight)
     found = trains.fitted(chain, frames, bond_dim or limits.BOND_DIM, cutoff)
     tensors = trains.padded(found.chain, chain[0].device)

@@ -94,6 +94,11 @@ class Operator:
             )
         return cls(sites, local_dim, matrix=array("The operator", value, complex))
 
+    @property
+    def width(self) -> int:
+        """The most sites on which one of its products acts."""
+        return self.sites if self.matrix is not None else max((len(each) for _, each in self.terms), default=0)
+
     def adjoint(self) -> Self:
         terms = tuple((np.conj(w), {site: op.conj().T for site, op in product.items()}) for w, product in self.terms)
         return type(self)(self.sites, self.local_dim, terms, None if self.matrix is None else self.matrix.conj().T)

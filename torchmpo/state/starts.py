@@ -37,7 +37,7 @@ def given_state(model: Lindbladian, start: Any) -> PeriodicMPO:
         _require_same_size(start, model)
         return compact_form(start).as_mpo()
     if is_correlated(start, lattice.sites, levels):
-        return from_chain(lattice, density_chain(start, lattice.sites, levels))[0]
+        return from_chain(lattice, density_chain(start, lattice.sites, levels), weight=1.0)[0]
     return PeriodicMPO.product_state(lattice, start, bond_dim=1, local_dim=levels)
 
 
@@ -52,10 +52,12 @@ def start_period(model: Lindbladian, start: Any) -> int:
     return math.lcm(model.unit_cell, len(product_components(start, sites, model.local_dim)))
 
 
-def starting_state(model: Lindbladian, start: Any, bond_dim: int | None, unit_cell: int | None) -> Start:
+def starting_state(
+    model: Lindbladian, start: Any, bond_dim: int | None, unit_cell: int | None, weight: float | None = None
+) -> Start:
     """Return a new MPO for `start`, in the smallest unit cell that it shares with the model.
 
-    The user's own MPO can only grow. One that had to be converted is cut to `bond_dim`.
+    The user's own MPO can only grow. One that had to be converted is cut to `bond_dim`, at this `weight`.
     """
     state, sites = given_state(model, start), model.lattice.sites
     cell = math.lcm(model.unit_cell, state.unit_cell) if unit_cell is None else unit_cell
@@ -63,7 +65,7 @@ def starting_state(model: Lindbladian, start: Any, bond_dim: int | None, unit_ce
     too_large = bond_dim is not None and bond_dim < state.bond_dim and not is_own_mpo(start)
     if not (opens or too_large):
         return Start(state.enlarged(bond_dim=bond_dim, unit_cell=cell))
-    cut, error = from_chain(state.lattice, state.chain(), state.path, bond_dim)
+    cut, error = from_chain(state.lattice, state.chain(), state.path, bond_dim, weight=weight)
     return Start(cut.enlarged(bond_dim=bond_dim or max(cut.bond_dim, state.bond_dim), unit_cell=cell), error)
 
 

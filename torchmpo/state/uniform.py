@@ -135,7 +135,7 @@ class UniformMPO(nn.Module, State):
         """Apply a superoperator to each tensor's site, in place: (period, q, q)."""
         self.tensors.data.copy_(apply_onsite(torch.from_numpy(channels).to(self.tensors), self.tensors.data))
 
-    def apply_gate(self, gate: Gate) -> float:
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         cell, placements = in_use(self.tensors.detach()), self.helix.gate_places(gate)
         for places in placements.tolist():
             for place, factor in trains.operator_train(gate.superoperator, places).items():
@@ -144,7 +144,7 @@ class UniformMPO(nn.Module, State):
                         f"{gate.label} crosses too many bonds of the helix at once. Lower bond_dim or width."
                     )
                 cell[place % len(cell)] = trains.times_operator(cell[place % len(cell)], factor)
-        weight, lost = default_weight(self.local_dim), [0.0]
+        weight, lost = max(weight, default_weight(self.local_dim)), [0.0]
         if placements.shape[1] > 1:
             frames = weighted_frames(len(cell), self.local_dim**2, weight)
             gauge = uniform_gauge.canonical(trains.acted_on(cell, frames), FADED)

@@ -16,11 +16,12 @@ Observables = Mapping[str, Any]
 
 
 class Observable(NamedTuple):
-    """A user's column: f(t, state), and for operators a bound on their size and a digest."""
+    """A user's column: f(t, state), and for operators a bound on their size, a digest, and their longest product."""
 
     function: Callable[[float, State], Any]
     scale: float | None = None
     digest: str = "a function"
+    width: int = 0
 
 
 def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, Observable]:
@@ -51,6 +52,5 @@ def _observable(name: Any, given: Any, model: Lindbladian) -> Observable:
             0 if single else slice(None)
         ]
 
-    return Observable(
-        means, max(1.0, *(each.norm_bound() for each in operators)), " ".join(each.digest() for each in operators)
-    )
+    scale, digest = max(1.0, *(each.norm_bound() for each in operators)), " ".join(each.digest() for each in operators)
+    return Observable(means, scale, digest, max(each.width for each in operators))

@@ -113,7 +113,7 @@ class Vector(State):
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
         return cls(lattice, record["amplitudes"].to(device), record["bond_dim"])
 
-    def apply_gate(self, gate: Gate) -> float:
+    def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         for sites in gate.sites.tolist():
             self.amplitudes = acted(self.amplitudes, gate.kraus[0], sites, self.local_dim)
         return 0.0
@@ -135,7 +135,7 @@ class Vector(State):
         return trains.split_up(self.amplitudes.cpu().to(torch.complex128), self.local_dim)
 
     def as_mpo(self) -> PeriodicMPO:
-        return from_chain(self.lattice, projector(self.train()))[0].to(self.device)
+        return from_chain(self.lattice, projector(self.train()), weight=1.0)[0].to(self.device)
 
 
 class TracedVectors(Traced):

@@ -157,7 +157,9 @@ class UniformStepper(Stepper):
             losses = Growth(gauge, sides, probed(gauge.mirrored(), sides[1], probes, seed)).residuals()
         else:
             losses = np.sqrt((losses**2 - np.square(rolled(gained))).clip(np.minimum(losses, worth) ** 2))
-        return replace(carry, gauge=gauge, losses=losses)
+        # What a bond with room still misses, it gets at the next step. That delay is an error of the step's size.
+        has_room = np.array([len(bond) < capacity for bond in rolled(gauge.bonds)])
+        return replace(carry, gauge=gauge, losses=np.where(has_room, np.minimum(losses, worth), losses))
 
     def _seeded(
         self,

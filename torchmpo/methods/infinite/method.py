@@ -20,7 +20,7 @@ from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.starts import Start, start_period, starting_state
+from torchmpo.state.starts import Start, start_period
 from torchmpo.state.uniform import UniformMPO, write_cell
 from torchmpo.state.uniform_gauge import in_use
 from torchmpo.stepping.stepper import Step, Trial
@@ -49,13 +49,14 @@ class Infinite(Method, UniformStepper):
     """Advances a cell of tensors that repeats for ever. A ring keeps its own couplings, and is watched for its size."""
 
     name, choice, forms = "infinite", "by the variational principle on one cell", (UniformMPO, PeriodicMPO)
+    takes_any_weight = True
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         bond_dim, width = size, probed or problem.options.width
         model, start, lattice = problem.model, problem.start, problem.model.lattice
         if not isinstance(lattice, InfiniteLattice):
-            return starting_state(model, start, bond_dim, unit_cell)
+            return super().start(problem, size, unit_cell, probed)
         if width is not None and (len(lattice.shape) == 1 or width < NARROWEST):
             raise InputError(f"width is that of a plane's helix, and at least {NARROWEST}. A chain needs none.")
         if isinstance(start, State):
@@ -130,7 +131,7 @@ class Infinite(Method, UniformStepper):
         return trial._replace(carry=replace(trial.carry, plain=plain))
 
     def is_outgrown(self, carry: Cell) -> bool:
-        return not self._helix and _finite_size(self.state(carry)) > FINITE_SIZE * self.stepping.tolerance
+        return not self._helix and self.state(carry).far_correlation() > FINITE_SIZE * self.stepping.tolerance
 
     def settings(self, carry: Cell) -> dict[str, Any]:
         return super().settings(carry) | {
@@ -163,10 +164,3 @@ def _window(phases: np.ndarray, tolerance: float) -> np.ndarray:
     excess = np.maximum(largest / FIRST_ORDER, tails / SECOND_ORDER) / tolerance
     whole, reach = (max(1, int((excess > each).sum())) for each in (FADING, 1))
     return np.cos(np.pi / 2 * (np.arange(1, reach + 1) - whole).clip(0) / (reach + 1 - whole)) ** 2
-
-
-def _finite_size(state: PeriodicMPO) -> float:
-    """Return how far the ring's correlations reach round it: the largest between opposite sites."""
-    traced, half = state.traced(), state.lattice.sites // 2
-    pair = traced.marginal([0, half]) * state.local_dim
-    return float((pair - torch.outer(pair[:, 0], pair[0])).abs().max())

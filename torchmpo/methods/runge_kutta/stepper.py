@@ -14,14 +14,14 @@ from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System
 from torchmpo.machine.processes import current_group
-from torchmpo.methods.base import Method
+from torchmpo.methods.base import BALANCED, Method
 from torchmpo.methods.runge_kutta.integration import Attempt, attempt
 from torchmpo.methods.runge_kutta.padding import fill_bonds
 from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.generators import Generators
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import StepFit, margin
-from torchmpo.options import Numerics, Stepping, default_weight
+from torchmpo.options import DEFAULT_ACCURACY, Numerics, Stepping, default_weight
 from torchmpo.saving import saved
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.transfer import free_parameters, unit_trace
@@ -219,6 +219,12 @@ class RungeKutta(Method):
 
     def is_outgrown(self, carry: Working) -> bool:
         return carry.operations > DEAREST_STAGE
+
+    def imbalance(self, carry: Working) -> float:
+        """A state whose correlations do not fade is a mixture. Of two parts, one may be pure and the other not."""
+        pure = 1 + (self.model.local_dim - 1) * self.stepping.weight**2
+        ratio = math.exp(min(700.0, self.lattice.sites / 2 * math.log(pure)))
+        return ratio if ratio > BALANCED and self.state(carry).far_correlation() > DEFAULT_ACCURACY else 1.0
 
     def free_parameters(self) -> int:
         return free_parameters(self._like, self.lattice.sites)

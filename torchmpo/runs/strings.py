@@ -1,0 +1,69 @@
+"""The weight that a problem needs. A weight g counts a string of n sites gⁿ times, so the bonds drop long strings.
+
+Every run of a search drops them alike. That is harmless unless they are measured, or return into short ones.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from torchmpo.methods.base import step_options
+from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.excerpts import excerpt
+from torchmpo.model.timeline import Timeline
+from torchmpo.options import DEFAULT_ACCURACY, Numerics, RunOptions
+from torchmpo.problem import Problem
+from torchmpo.state.user_columns import observables_of
+
+SHORT_STRING = 4  # sites; the usual weight was chosen for observables of no more
+EXCERPT = 32  # sites, that stand for a lattice whose cell repeats
+
+
+def accuracy_of(problem: Problem) -> float:
+    return problem.options.accuracy or DEFAULT_ACCURACY
+
+
+def with_weight(options: RunOptions, weight: float | None) -> RunOptions:
+    """Return the options with this weight, or as they are for None."""
+    stepping = replace(options.numerics.stepping, weight=weight or options.numerics.stepping.weight)
+    return replace(options, numerics=replace(options.numerics, stepping=stepping))
+
+
+def usual_weight(problem: Problem) -> float:
+    return step_options(Numerics(), 1, problem.model.local_dim).weight
+
+
+def weight_for(problem: Problem, longest: int = 0) -> float | None:
+    """Return the weight at which the longest observable counts as a short one does. None is the usual one."""
+    observables = observables_of(problem.options.observables, problem.model).values()
+    longest = max([longest, *(each.width for each in observables)])
+    return usual_weight(problem) ** (SHORT_STRING / longest) if longest > SHORT_STRING else None
+
+
+def weight_for_mixture(problem: Problem) -> float:
+    """Return a weight at which any two product states have about the same norm, so that neither hides the other."""
+    return min(usual_weight(problem), math.sqrt(2 / (problem.model.local_dim - 1) / problem.model.lattice.sites))
+
+
+def may_return(problem: Problem) -> bool:
+    """Say whether strings can grow so long that the weight hides them, and shrink again before the noise has done so.
+
+    Couplings with the root sum of squares ω make strings of about (ω t)² sites. A gate takes no time.
+    """
+    weight, (start, end) = usual_weight(problem), problem.span
+    hidden = math.log(accuracy_of(problem)) / math.log(weight)
+    lattice = problem.model.lattice
+    if problem.options.steady or (lattice.is_finite and lattice.sites <= max(hidden, 2 * SHORT_STRING)):
+        return False
+    model = excerpt(problem.model, EXCERPT, problem.model.unit_cell)
+    if any(gate.sites.shape[1] > 1 for gate in model.gates):
+        return True
+    if end <= start:
+        return False
+    terms = CompiledTerms(model, model.lattice.sites)
+    fit = Timeline(model, terms.coefficients).fit(start, end, end - start)
+    spread = float(np.max(fit.peak @ terms.spreading_rates()))
+    growing = math.sqrt(hidden) / spread if spread else math.inf
+    is_long_enough = growing < end - start or (spread and not problem.has_product_start)
+    return bool(is_long_enough) and math.exp(-2 * growing * terms.relaxation_rate(fit.mean)) > weight

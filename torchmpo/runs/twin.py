@@ -1,0 +1,117 @@
+"""A check of the weight against a ket, which has none: the problem's twin without noise is solved both ways.
+
+What a site has lost to long strings may return to it. The ket shows that as a Bloch vector that grows again. It does so
+even where its own bonds are too small, since the variational principle can be run backwards.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmpo.errors import EvolutionError
+from torchmpo.methods.base import FIRST_BOND, Method
+from torchmpo.methods.evolution import Evolution
+from torchmpo.methods.infinite.method import Infinite
+from torchmpo.methods.kets.mps import KetSplitting
+from torchmpo.methods.splitting import Splitting
+from torchmpo.model.excerpts import excerpt
+from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.terms import HamiltonianTerm
+from torchmpo.options import DEFAULT_ACCURACY, RunOptions
+from torchmpo.problem import Problem
+from torchmpo.runs.convergence import FIRST_TOLERANCE
+from torchmpo.runs.strings import EXCERPT, accuracy_of, with_weight
+from torchmpo.state.starts import given_state, is_pure
+
+LOOKS = 16  # at even times, and at as many of the gates and corners
+CLEAR_RETURN = 0.1  # of a Bloch vector's length; truncation does not feign so much
+UNDERSTATED = 3  # times its own estimate, by which a run may be off without being blind
+LARGEST_BOND = 128  # of the twin's MPO
+
+
+class Curve(NamedTuple):
+    """Each site's Bloch vector, of length 1 if it is pure: (times, sites, d² − 1). `errors` is the estimate so far."""
+
+    vectors: np.ndarray
+    errors: np.ndarray
+
+
+def missed_return(problem: Problem, cell: int, weight: float | None) -> float:
+    """Return how much of a return the MPO misses at this weight, beyond its own estimate. 0 if it sees all."""
+    twin, accuracy = _twin(problem, cell, weight), accuracy_of(problem)
+    ket = _curve(KetSplitting, replace(twin, options=replace(twin.options, numerics=RunOptions().numerics)), FIRST_BOND)
+    lengths = np.linalg.norm(ket.vectors, axis=2)
+    returned = lengths - np.minimum.accumulate(lengths)
+    clear = max(CLEAR_RETURN, returned.max() / 2)
+    slack, bond_dim = accuracy + ket.errors.clip(max=clear), FIRST_BOND
+    if (returned.max(axis=1) <= slack).all():
+        return 0.0
+    while True:
+        try:
+            mpo = _curve(Splitting, twin, bond_dim)
+            missed = np.minimum(returned, np.linalg.norm(ket.vectors - mpo.vectors, axis=2)).max(axis=1)
+        except EvolutionError:
+            mpo, missed = Curve(ket.vectors, math.inf + ket.errors), returned.max(axis=1)
+        if (missed > slack + UNDERSTATED * mpo.errors).any():
+            return float(missed.max())
+        if bond_dim == FIRST_BOND and (missed > slack).any() and _is_better_unweighted(twin, ket, mpo):
+            return float(missed.max())
+        if missed.max() <= accuracy + clear or (bond_dim := 2 * bond_dim) > LARGEST_BOND:
+            return 0.0
+
+
+def _is_better_unweighted(twin: Problem, ket: Curve, weighted: Curve) -> bool:
+    """Say whether the weight 1 comes twice as near the ket, on bonds of the same size."""
+    distance = np.abs(weighted.vectors - ket.vectors).max()
+    try:
+        plain = _curve(Splitting, replace(twin, options=with_weight(twin.options, 1.0)), FIRST_BOND, distance)
+    except EvolutionError:
+        return False
+    return len(plain.errors) == len(ket.errors) and 2 * np.abs(plain.vectors - ket.vectors).max() < distance
+
+
+def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
+    """Return the problem without its noise, from a pure start, at the times that may show a return."""
+    whole, start, (begin, end) = problem.model, problem.start, problem.span
+    state = given_state(whole, start) if whole.lattice.is_finite else Infinite.start(problem, None, None, None).state
+    model = excerpt(whole, EXCERPT, cell, getattr(state, "helix", None))
+    unitaries = [gate for gate in model.gates if len(gate.kraus) == 1]
+    if model is not whole or not is_pure(whole, start):
+        order = slice(None) if getattr(state, "path", None) is None else np.argsort(state.path)
+        start = _purified(state.one_site_states()[order], model.local_dim)[: model.lattice.sites]
+    model = model.with_terms([*(term for term in model.terms if isinstance(term, HamiltonianTerm)), *unitaries])
+    events = np.unique([*model.corners, *(time for gate in unitaries for time in gate.instants(begin, end))])
+    events = events[(begin < events) & (events < end)]
+    events = events[:: math.ceil(len(events) / LOOKS) or 1]
+    even = np.linspace(begin, end, LOOKS + 1)
+    even = even[~np.isclose(even[:, None], events, rtol=0, atol=1e-6 * (end - begin)).any(axis=1)]
+    options = RunOptions.of(weight=weight, t_start=begin, accuracy=accuracy_of(problem))
+    return replace(problem, model=model, start=start, times=np.union1d(even, events).tolist(), options=options)
+
+
+def _purified(states: np.ndarray, local_dim: int) -> list[np.ndarray]:
+    """Return kets with the same populations of each state's eigenvectors. They lose to others what a mixture loses."""
+    chances, vectors = np.linalg.eigh(np.tensordot(states, hermitian_basis(local_dim), 1))
+    return list(np.einsum("nab,nb->na", vectors, np.sqrt(chances.round(12).clip(0))))
+
+
+def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float = math.inf) -> Curve:
+    """Solve the twin, but only until the estimate of the error is `hopeless`."""
+    numerics, levels = twin.options.numerics.by(method.name), twin.model.local_dim
+    tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
+    numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
+    state: Any
+    state, error = method.start(twin, bond_dim, twin.model.lattice.sites, None)
+    solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
+    vectors, errors = [], []
+    for time in twin.times:
+        while solver.time < time:
+            solver.advance(time)
+            error += solver.errors.projection + solver.errors.stepping
+            if error > hopeless:
+                return Curve(np.array(vectors), np.array(errors))
+        vectors.append(solver.state.traced().site_marginals().cpu().numpy()[:, 1:] / math.sqrt(1 - 1 / levels))
+        errors.append(error)
+    return Curve(np.array(vectors), np.array(errors))
