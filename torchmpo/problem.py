@@ -31,7 +31,10 @@ Digest = dict[str, Any]
 
 
 class Earlier(NamedTuple):
-    """What a run takes over from a result that it continues. `acted` names the gates that have acted at `time`."""
+    """What a run takes over from a result that it continues. `acted` names the gates that have acted at `time`.
+
+    `twin` is the record of the ket by which its weight was checked.
+    """
 
     state: State
     time: float
@@ -39,6 +42,7 @@ class Earlier(NamedTuple):
     error: float
     verdict: Any
     settings: dict[str, Any]
+    twin: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -147,9 +147,13 @@ class Method(Stepper):
         """Estimate the bytes that a step needs on each process."""
         return 0.0
 
-    def is_outgrown(self, carry: Any) -> bool:
-        """Say whether a ring has become a case for the finite MPO."""
+    def is_outgrown(self, carry: Any, error: float) -> bool:
+        """Say whether a ring has become a case for the finite MPO, beside the `error` that it has anyway."""
         return False
+
+    def unseen(self, carry: Any, time: float) -> float:
+        """Return about the error of what the method supposes at any size and tolerance."""
+        return 0.0
 
     def imbalance(self, carry: Any) -> float:
         """Return by how much the norm of one part of a mixture hides another part, beside their shares of the trace."""

@@ -152,15 +152,17 @@ def can_open(problem: Problem) -> bool:
     return is_allowed and problem.start is not None and problem.model.lattice.is_finite
 
 
-def opened(problem: Problem, plan: Plan, method: Method, carry: Any, is_slow: bool) -> tuple[Plan, int] | None:
+def opened(
+    problem: Problem, plan: Plan, method: Method, carry: Any, is_slow: bool, error: float
+) -> tuple[Plan, int] | None:
     """Return the plan and bond dimension of a finite MPO, if a ring under way should give up for one.
 
-    `is_slow` says that evolution would take too long to reach the steady state.
+    `is_slow` says that evolution would take too long to reach the steady state. `error` is the run's own estimate.
     """
     options, bond_dim = problem.options, method.bond_dim
     if plan.method not in (*ESTIMATORS, "infinite") or not can_open(problem):
         return None
-    if not (is_slow or (options.accuracy is not None and method.is_outgrown(carry))):
+    if not (is_slow or (options.accuracy is not None and method.is_outgrown(carry, max(error, options.accuracy)))):
         return None
     larger = min(bond_dim**2, OPENED_BOND) if options.accuracy is None else min(2 * bond_dim, options.bond_dim or 2**30)
     reason = "which has short cuts to a steady state" if is_slow else "since correlations reach round the ring"

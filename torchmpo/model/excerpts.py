@@ -23,7 +23,7 @@ def excerpt(model: Lindbladian, sites: int, cell: int, helix: Helix | None = Non
         helix = helix or Helix.fitting(model.lattice, model.patterns, None)
         shifts = np.arange(0, sites + helix.period, helix.period)[:, None, None]
         gates = [replace(each, sites=np.concatenate(helix.gate_places(each) + shifts), spread=None) for each in gates]
-        (model, reach), cell = helix.unrolled(model, sites), helix.period
+        (model, reach, _), cell = helix.unrolled(model, sites), helix.period
     elif cell * 2 > model.lattice.sites or model.lattice.sites <= sites:
         return model
     count = min(cell * math.ceil(sites / cell), model.lattice.sites)

@@ -49,6 +49,18 @@ class Gate:
         levels = round(self.kraus.shape[1] ** (1 / self.sites.shape[1]))
         return superoperators.as_matrix([(each, each.conj().T) for each in self.kraus], levels).real
 
+    def commutes(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Say whether the gate on some sites commutes with itself on others. One random operator shows that."""
+        sites, both = np.unique([first, second], return_inverse=True)
+        size, width = round(len(self.superoperator) ** (1 / len(first))), len(first)
+        channel, orders = self.superoperator.reshape((size,) * (2 * width)), both.reshape(2, width)
+        images = [np.random.default_rng(0).normal(size=(size,) * len(sites))] * 2
+        for index, order in enumerate((orders, orders[::-1])):
+            for axes in order.tolist():
+                moved = np.tensordot(channel, images[index], (range(width, 2 * width), axes))
+                images[index] = np.moveaxis(moved, range(width), axes)
+        return bool(np.abs(images[0] - images[1]).max() < 100 * SINGLE_PRECISION)
+
     def instants(self, after: float, until: float) -> list[float]:
         """Return the times t with `after` < t ≤ `until`, up to rounding."""
         low, high, times = _past(after, self.every), _past(until, self.every), np.array(self.times)

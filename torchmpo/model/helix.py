@@ -1,8 +1,9 @@
 """An infinite lattice as a chain: the plane is wound into a helix, and far couplings are summed to infinity."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import integrate, special
@@ -16,9 +17,20 @@ from torchmpo.model.lattice import Ring, divisors
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import Term
 
-ROWS = 3  # couplings over more rows than this act as a mean field
+ROWS = 3  # couplings over more rows than this, and than half the width, act as a mean field
 USUAL_WIDTH = 7
 WINDOW, EDGE = 36, 4  # in cells: a lattice sum passes smoothly into its integral at this radius, over this length
+
+
+class Unrolled(NamedTuple):
+    """A `model` on a ring, in which a coupling beyond the distance `near` stands for a mean field.
+
+    `far` has the root sum of squares of those couplings on one site, for each term.
+    """
+
+    model: Lindbladian
+    near: int
+    far: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,43 +128,47 @@ class Helix:
             return False
         return True
 
-    def unrolled(self, model: Lindbladian, reach: int) -> tuple[Lindbladian, int]:
-        """Return the model on a ring, and the distance along it beyond which a coupling stands for a mean field.
-
-        On a chain `reach` is that distance, in cells. A plane keeps `ROWS` rows.
-        """
+    def unrolled(self, model: Lindbladian, reach: int) -> Unrolled:
+        """Return the model on a ring. A chain keeps the couplings within `reach` cells."""
         period, count = self.period, len(self.lattice.basis)
         fixed = {id(t): self.placements(t.spread, t.label) for t in model.terms if t.spread and t.spread.law is None}
         turn = count * self.stack * self.width
-        near = math.ceil(turn * (ROWS / self.stack + 0.5)) if self.width else count * reach
+        near = math.ceil(turn * (max(ROWS, (self.width - 1) // 2) / self.stack + 0.5)) if self.width else count * reach
         near = max([near, *(int(np.ptp(places, axis=1).max(initial=0)) for places, _ in fixed.values())])
         sites = period * (2 * (near // period) + 8)
         terms: list[Term] = []
+        far = []
         for term in model.terms:
             assert term.spread is not None
-            places, weights = self._pairs(term.spread.law, near) if term.spread.law else fixed[id(term)]
+            places, weights, rest = self._pairs(term.spread.law, near) if term.spread.law else (*fixed[id(term)], 0.0)
+            far.append(rest * term.weights[0])
             scaled = weights * term.weights[0]
             terms.append(replace(term, sites=places % sites, weights=scaled, period=period, spread=None))
-        return model.with_terms(terms, Ring(sites)), near
+        return Unrolled(model.with_terms(terms, Ring(sites)), near, far)
 
     def gate_places(self, gate: Gate) -> np.ndarray:
-        """Return where a gate acts, from the sites of one period. Placements must not share a site."""
+        """Return where a gate acts, from the sites of one period. Placements that share a site must commute."""
         assert gate.spread is not None
         places = self.placements(gate.spread, gate.label)[0]
-        if len(np.unique(places % self.period)) < places.size:
-            raise InputError(
-                f"{gate.label} overlaps with its own copy on the next sites, so that their order would matter. "
-                "On an infinite lattice give it a profile, such as [1, 0], and add the rest as a second gate."
-            )
+        for first, second in itertools.combinations_with_replacement(places, 2):
+            shifts = {shift for shift in np.subtract.outer(first, second).ravel() if shift % self.period == 0}
+            if not all(gate.commutes(first, second + shift) for shift in shifts):
+                raise InputError(
+                    f"{gate.label} does not commute with its own copy on the next sites, so their order would matter. "
+                    "On an infinite lattice give it a profile, such as [1, 0], and add the rest as a second gate."
+                )
         return places
 
-    def _pairs(self, law: PowerLaw, near: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the places and couplings of each pair once. The far ones are summed by their place in the period."""
+    def _pairs(self, law: PowerLaw, near: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the places and couplings of each pair once, and the root sum of squares of a site's far ones.
+
+        Those are summed by their place in the period.
+        """
         lattice, period = self.lattice, self.period
         length = float(np.linalg.norm(lattice.vectors, axis=1).max())
         radius = length * (WINDOW + (0 if self.width else near / len(lattice.basis)))
         beyond = period * (near // period + 2)  # a multiple of the period, and out of reach from all its sites
-        places, weights, total = [], [], 0.0
+        places, weights, total, squares = [], [], 0.0, 0.0
         for first, origin in enumerate(self.addresses(np.arange(period))):
             check_stop()
             partners, couplings, rest, whole = _partners(lattice, int(origin[2]), law, radius, EDGE * length)
@@ -164,9 +180,10 @@ class Helix:
             seconds = np.concatenate([seconds[is_near], beyond + np.arange(period)])
             places.append(np.column_stack([np.full(len(seconds), first), seconds]))
             weights.append(np.concatenate([couplings[is_near], far]))
-            total += whole / period
-        scaled = np.concatenate(weights) / (total if law.kac else 1)
-        return np.concatenate(places)[scaled != 0], scaled[scaled != 0]
+            total, squares = total + whole / period, squares + 2 * np.square(couplings[~is_near]).sum() / period
+        unit = total if law.kac else 1
+        scaled = np.concatenate(weights) / unit
+        return np.concatenate(places)[scaled != 0], scaled[scaled != 0], math.sqrt(squares) / unit
 
 
 def default_width(lattice: InfiniteLattice) -> tuple[int, int]:

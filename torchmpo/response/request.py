@@ -22,6 +22,7 @@ from torchmpo.model.fingerprint import digest
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Digest, Problem
+from torchmpo.runs import strings, twin
 from torchmpo.runs.calculation import Calculation, Outcome
 from torchmpo.runs.convergence import Estimate, Resolution
 from torchmpo.runs.findings import Finding, warn
@@ -151,6 +152,8 @@ class Request(NamedTuple):
         The findings `inherited` come from the start. Ctrl-C hands the best values on as its `result`.
         """
         options, given = self.options, self.options.numerics.stepping.tolerance
+        if options.numerics.stepping.weight is None and self.problem.start is not None:
+            options = strings.with_weight(options, twin.weight_beforehand(self.problem))
 
         def judged(resolution: Resolution | None, before: Outcome | None) -> Outcome:
             size = resolution.size if resolution else options.bond_dim or 1
@@ -161,7 +164,7 @@ class Request(NamedTuple):
             finer = max(TIGHTEST, share * (resolution.tolerance if resolution else settings.tolerance))
             outcome = calculate(settings := replace(settings, tolerance=given or finer))
             floor = settings.tolerance * (outcome.faintness < 1)  # below it, the sweeps drop what they see
-            projection, stepping, _ = outcome.estimate
+            projection, stepping = outcome.estimate[:2]
             return outcome._replace(
                 estimate=Estimate(projection / outcome.faintness, (stepping + floor) / outcome.faintness)
             )

@@ -90,7 +90,7 @@ class Calculation(Search):
                 *best.findings,
                 *([] if study.is_met else [study.finding(study.best_guess + inherited, self.stopped_by)]),
             ]
-        projection, stepping, _ = best.estimate
+        projection, stepping = best.estimate[:2]
         advice = (
             f"Raise bond_dim (now {self.problem.options.bond_dim})."
             if projection > stepping

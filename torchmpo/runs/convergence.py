@@ -33,11 +33,15 @@ class Resolution(NamedTuple):
 
 @saved
 class Estimate(NamedTuple):
-    """A run's own estimate of its error, from the size and from the steps. One that `is_exact` needs no second run."""
+    """A run's own estimate of its error, from the size and from the steps. One that `is_exact` needs no second run.
+
+    No size and no tolerance changes the part that is `unseen`, so two runs do not measure it.
+    """
 
     projection: float
     stepping: float
     is_exact: bool = False
+    unseen: float = 0.0
 
 
 @saved
@@ -65,17 +69,19 @@ class ConvergenceStudy:
     size_limited: bool = True
     probe: Resolution | None = None  # if that was the last run
     probe_values: np.ndarray | None = None
+    errors: list[float] = field(default_factory=list)  # `size_error` after each run
+    unseen: tuple[float, float] = (math.inf, 0.0)  # at the last two values of the probed setting
 
     @property
     def error(self) -> float:
         """The error as measured; infinite until it has been."""
-        return max(self.size_error, self.probed_error if self.bounds.probed else 0.0)
+        return max(self.size_error, self.probed_error if self.bounds.probed else 0.0, self.unseen[1])
 
     @property
     def best_guess(self) -> float:
         """The error as far as it has been measured, and else as the last run estimates it."""
         sizes = self.size_error if math.isfinite(self.size_error) else self.estimates[-1]
-        return max(sizes, self.probed_error if math.isfinite(self.probed_error) else 0.0)
+        return max(sizes, self.probed_error if math.isfinite(self.probed_error) else 0.0, self.unseen[1])
 
     @property
     def is_met(self) -> bool:
@@ -84,7 +90,7 @@ class ConvergenceStudy:
     @property
     def limiting(self) -> str:
         """The setting that makes most of the error."""
-        if self.bounds.probed and math.isfinite(self.probed_error) and self.probed_error > self.size_error:
+        if self.bounds.probed and math.isfinite(self.probed_error) and self.error > self.size_error:
             return self.bounds.probed.name
         return self.bounds.name if self.size_limited else "tolerance"
 
@@ -129,6 +135,9 @@ class ConvergenceStudy:
                 same_size = resolution.size < min(1.2 * last.size, self.bounds.largest)
                 measured = max(difference * ratio / (1 - ratio), own.stepping / 2, estimate * same_size)
                 self.size_error = min(self.size_error, measured)
+        is_refined = bool(self.resolutions) and resolution.probed != self.resolutions[-1].probed
+        self.unseen = self.unseen[is_refined], own.unseen
+        self.errors.append(self.size_error)
         self.resolutions.append(resolution)
         self.estimates.append(estimate)
         self.values, self.size_limited = values, own.projection > own.stepping
@@ -138,8 +147,13 @@ class ConvergenceStudy:
         last, goal, probed = self.resolutions[-1], AIM * self.accuracy, self.bounds.probed
         if self.is_met or self.stopped_by:
             return None
-        if len(self.resolutions) >= MOST_RUNS:
+        if len(self.resolutions) >= MOST_RUNS or self._has_stalled():
             self.stopped_by = Stop(f"The runs do not converge any further in {self.limiting}", "Ask for less.")
+            return None
+        if self._is_out_of_reach():
+            self.stopped_by = Stop(
+                "Pairs that lie far apart matter, and this method leaves them out", "Use a finite lattice."
+            )
             return None
         if probed and self.size_error <= self.accuracy:
             return last._replace(probed=(last.probed or 0) + probed.step)
@@ -165,7 +179,7 @@ class ConvergenceStudy:
 
     def restart(self, bounds: Bounds) -> None:
         """Go on by another method, whose estimates do not compare with those so far."""
-        self.bounds, self.values = bounds, None
+        self.bounds, self.values, self.errors = bounds, None, []
 
     def finding(self, error: float, stop: Stop | None = None) -> Finding:
         """Say that the accuracy was missed, and why."""
@@ -173,7 +187,7 @@ class ConvergenceStudy:
         if probed := self.bounds.probed:
             is_known = math.isfinite(self.probed_error)
             part = (
-                f"the {probed.name}'s part is {self.probed_error:.1g}"
+                f"the {probed.name}'s part is {max(self.probed_error, self.unseen[1]):.1g}"
                 if is_known
                 else f"no other {probed.name} was tried"
             )
@@ -194,6 +208,28 @@ class ConvergenceStudy:
     def resumed(self, saved: Self) -> Self:
         """Return a saved study with this one's accuracy, cap and bounds."""
         return replace(saved, accuracy=self.accuracy, cap=self.cap, bounds=self.bounds, stopped_by=None)
+
+    def _has_stalled(self) -> bool:
+        """Say whether the error has fallen so slowly over three runs that no size which can be had would do."""
+        runs = self.resolutions[-3:]
+        if len(self.errors) < 3 or not math.isfinite(self.errors[-3]) or runs[0].probed != runs[2].probed:
+            return False
+        if self.bounds.largest <= self._limit or runs[2].size <= runs[0].size:
+            return False
+        power = (
+            math.log(self.errors[-3] / self.errors[-1]) / math.log(runs[2].size / runs[0].size)
+            if self.errors[-1]
+            else math.inf
+        )
+        return self.size_error * (runs[2].size / limits.BOND_DIM) ** max(0.0, power) > self.accuracy
+
+    def _is_out_of_reach(self) -> bool:
+        """Say whether the unseen error is what is left, and the runs that remain would not take it away."""
+        before, now = self.unseen
+        if now <= max(self.accuracy, self.size_error):
+            return False
+        gain = before - now if self.bounds.probed else 0.0  # of one refinement; infinite until one has been tried
+        return now - gain * (MOST_RUNS - len(self.resolutions)) > self.accuracy
 
     def _probed_error(self, finer: np.ndarray, coarser: np.ndarray) -> float:
         ratio = self.bounds.probed.ratio if self.bounds.probed else 0.0

@@ -54,6 +54,7 @@ class Result:
     jumps: list[list[tuple[float, str, tuple[int, ...]]]] | None = None
     physics: dict[str, str] | None = field(default=None, repr=False)
     acted: tuple[str, ...] | None = field(default=None, repr=False)
+    _twin: dict[str, Any] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.table:
@@ -70,7 +71,7 @@ class Result:
         acted = (ALL_GATES,) * had_gates if self.acted is None else tuple(self.acted)
         verdict = self.verdict if "error_estimate" in self.table else None
         error = float(self["error_estimate"][-1]) + self.verdict.standard_error if verdict else 0.0
-        return Earlier(self.state, self.time, acted, error, verdict, self.settings)
+        return Earlier(self.state, self.time, acted, error, verdict, self.settings, self._twin)
 
     def plot(self, path: str | Path | None = None, *, baseline: "Result | None" = None) -> "Figure":
         """Draw the magnetisations, correlators and entropy, with `baseline` dashed. Save to `path` if given.
@@ -129,4 +130,5 @@ def result_from(record: dict[str, Any], device: torch.device | None = None) -> R
         cycle_mean=cycle and {name: each.numpy()[()] for name, each in cycle["mean"].items()},
         physics=record.get("physics"),
         acted=record.get("acted"),
+        _twin=record.get("twin"),
     )

@@ -18,7 +18,7 @@ from torchmpo.methods.choice import BY_NAME, Plan
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
-from torchmpo.runs import strings
+from torchmpo.runs import strings, twin
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
@@ -27,7 +27,6 @@ from torchmpo.runs.pace import Pace
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
-from torchmpo.runs.twin import missed_return
 from torchmpo.runs.verdict import Verdict
 from torchmpo.saving import packed, saved, unpacked
 from torchmpo.state.ensemble import Ensemble
@@ -42,7 +41,7 @@ class Past:
 
     `compared` has the values by which the present one will be judged, for each row so far. `weight` is the one that
     the run has chosen, which may be `on_trial`. If it is `unchecked`, the twin has yet to try it. `missed` is a return
-    of long strings that the run cannot see.
+    of long strings that the run cannot see, and `twin` is the ket of that check.
     """
 
     spent: float = 0.0
@@ -53,6 +52,7 @@ class Past:
     on_trial: bool = False
     unchecked: bool = False
     missed: float = 0.0
+    twin: dict[str, Any] | None = None
 
 
 class Run(Search):
@@ -117,7 +117,8 @@ class Run(Search):
             values = compared_values(simulation.state, self.row, simulation.table.scales)
             self._past.compared = [*([] if simulation.search else self._past.compared), values]
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
-        if found := choice.opened(self.problem, self.plan, solver.method, solver.point.carry, is_slow):
+        error = simulation.estimate().projection
+        if found := choice.opened(self.problem, self.plan, solver.method, solver.point.carry, is_slow, error):
             resolution = self.resolution and self.resolution._replace(size=found[1])
             self._replace(found[0], resolution, found[1], self.study)
             self._past.opened, self.resolution, self.restarts = True, resolution, self.restarts + 1
@@ -171,7 +172,7 @@ class Run(Search):
     def record(self) -> dict[str, Any]:
         """Return the present simulation's record, with the whole run's verdict, settings and time."""
         whole = {"verdict": self.verdict().record(), "settings": self.settings(), "seconds": self.seconds}
-        return self.simulation.record() | whole
+        return self.simulation.record() | whole | {"twin": self._past.twin}
 
     def earlier_answer(self) -> dict[str, Any] | None:
         """Return the record of the best finished simulation, if the present one is unfinished."""
@@ -236,7 +237,7 @@ class Run(Search):
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
         if self._chooses_weight(plan):
             past, may_return = self._past, strings.may_return(self.problem)
-            past.on_trial = may_return and self.study is not None and BY_NAME[plan.method].takes_any_weight
+            past.on_trial = may_return and self.study is not None and self._can_mend(plan)
             past.unchecked = may_return and not past.on_trial
             past.weight = 1.0 if past.on_trial else strings.weight_for(self.problem)
         self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
@@ -256,20 +257,28 @@ class Run(Search):
             past.on_trial &= not simulation.finished
         return self.simulation is not simulation
 
+    def _can_mend(self, plan: Plan) -> bool:
+        """Say whether the weight 1 is of any use. It is not after a leg that has dropped its long strings."""
+        after = self.problem.after
+        return BY_NAME[plan.method].takes_any_weight and (after is None or after.twin is None)
+
     def _check_weight(self) -> None:
-        """Begin again at the weight 1, if the twin shows that the run is blind. Runge-Kutta can only say so."""
-        started, past, cell = time.perf_counter(), self._past, self.simulation.state.unit_cell
-        missed = self.group.on_root(independent()(lambda: missed_return(self.problem, cell, past.weight)))
+        """Begin again at the weight 1 if the twin shows that the run is blind, or else keep that for the verdict."""
+        started, past, state = time.perf_counter(), self._past, self.simulation.state
+        missed, ket = self.group.on_root(independent()(lambda: twin.checked(self.problem, state, past.weight)))
         past.spent += time.perf_counter() - started
-        if missed and BY_NAME[self.plan.method].takes_any_weight:
+        if missed and self._can_mend(self.plan):
             self._reweigh(1.0, unchecked=False)
             self.news = f"Long strings return, of which the weight has hidden {missed:.1g}. The weight is now 1."
         else:
-            past.unchecked, past.missed = False, missed
+            past.unchecked, past.missed, past.twin = False, missed, ket
 
     def _reweigh(self, weight: float | None, unchecked: bool) -> None:
         """Repeat the present simulation at another weight."""
-        before, self._past = self._past, replace(self._past, weight=weight, on_trial=False, unchecked=unchecked)
+        before, self._past = (
+            self._past,
+            replace(self._past, weight=weight, on_trial=False, unchecked=unchecked, twin=None),
+        )
         try:
             self._replace(self.plan, self.resolution, self.simulation.state.bond_dim, None)
         except BaseException:

@@ -17,7 +17,7 @@ from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import measure, populations
+from torchmpo.runs.measurements import SMALL, measure, populations
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.cycle import CycleSearch
 from torchmpo.runs.steady.search import SteadySearch, Task
@@ -26,6 +26,7 @@ from torchmpo.runs.table import Row, Table
 from torchmpo.runs.tape import Tape
 from torchmpo.runs.verdict import WARN_ERROR, Monitor, Verdict
 from torchmpo.saving import packed, unpacked
+from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.starts import Start
 from torchmpo.stepping.control import Integrable
 from torchmpo.stepping.solver import StepReport
@@ -61,6 +62,7 @@ class Simulation:
             self.first = self.state.chain()  # before any gate
             self.monitor.projection += self.solver.apply_gates()
             self.tape.add(self.t_start, self.state)
+        self.monitor.unseen = method.unseen(self.solver.point.carry, self.t_start)
         self.seconds = clock.perf_counter() - started
 
     @property
@@ -114,7 +116,9 @@ class Simulation:
     def estimate(self) -> Estimate:
         """Return the run's own estimate of its error, without what it has inherited from an earlier result."""
         projection, _, stepping = self.monitor.parts if self.search else self.monitor.peaks
-        return Estimate(max(0.0, projection - self.inherited), stepping, self.solver.method.is_exact)
+        return Estimate(
+            max(0.0, projection - self.inherited), stepping, self.solver.method.is_exact, self.monitor.unseen
+        )
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
@@ -183,6 +187,13 @@ class Simulation:
             if self.model.has_bosons:
                 top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)
+            if isinstance(state, PeriodicMPO) and state.lattice.sites > SMALL:
+                # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
+                lost = abs(monitor.trace_drift) * state.lattice.sites
+                if lost > monitor.stepping:
+                    monitor.count_at_least(min(lost, state.far_correlation()), self.solver.time)
+            unseen = self.solver.method.unseen(self.solver.point.carry, self.solver.time)
+            monitor.unseen = unseen if only_last else max(unseen, monitor.unseen)
             excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)
             monitor.excess_purity = max(0.0 if only_last else monitor.excess_purity, excess)
             if 0 < excess <= WARN_ERROR:  # the nearest value that a state can have

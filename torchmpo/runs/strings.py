@@ -34,10 +34,10 @@ def usual_weight(problem: Problem) -> float:
     return step_options(Numerics(), 1, problem.model.local_dim).weight
 
 
-def weight_for(problem: Problem, longest: int = 0) -> float | None:
+def weight_for(problem: Problem) -> float | None:
     """Return the weight at which the longest observable counts as a short one does. None is the usual one."""
     observables = observables_of(problem.options.observables, problem.model).values()
-    longest = max([longest, *(each.width for each in observables)])
+    longest = max((each.width for each in observables), default=0)
     return usual_weight(problem) ** (SHORT_STRING / longest) if longest > SHORT_STRING else None
 
 

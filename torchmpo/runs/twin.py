@@ -22,7 +22,9 @@ from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import FIRST_TOLERANCE
-from torchmpo.runs.strings import EXCERPT, accuracy_of, with_weight
+from torchmpo.runs.strings import EXCERPT, accuracy_of, may_return, with_weight
+from torchmpo.state.base import State
+from torchmpo.state.records import state_from
 from torchmpo.state.starts import given_state, is_pure
 
 LOOKS = 16  # at even times, and at as many of the gates and corners
@@ -36,14 +38,49 @@ class Curve(NamedTuple):
 
     vectors: np.ndarray
     errors: np.ndarray
+    state: Any = None
+
+    @property
+    def returned(self) -> np.ndarray:
+        """By how much each vector is longer than it has been: (times, sites)."""
+        lengths = np.linalg.norm(self.vectors, axis=2)
+        return lengths - np.minimum.accumulate(lengths)
 
 
-def missed_return(problem: Problem, cell: int, weight: float | None) -> float:
-    """Return how much of a return the MPO misses at this weight, beyond its own estimate. 0 if it sees all."""
-    twin, accuracy = _twin(problem, cell, weight), accuracy_of(problem)
-    ket = _curve(KetSplitting, replace(twin, options=replace(twin.options, numerics=RunOptions().numerics)), FIRST_BOND)
-    lengths = np.linalg.norm(ket.vectors, axis=2)
-    returned = lengths - np.minimum.accumulate(lengths)
+class Outlook(NamedTuple):
+    """How much of a return the weight hides, or 0, and the record of the twin's `ket` at the end, for a second leg."""
+
+    missed: float
+    ket: dict[str, Any]
+
+
+def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
+    """Try the `weight` of a run that has ended in `state`."""
+    twin = _twin(problem, state.unit_cell, weight)
+    as_ket = replace(twin, options=replace(twin.options, numerics=RunOptions().numerics))
+    if problem.after is None or problem.after.twin is None:
+        ket = _curve(KetSplitting, as_ket, FIRST_BOND)
+        return Outlook(_missed(twin, ket), ket.state.record())
+    # The start has lost its long strings already. Only the run itself can then be held against the ket.
+    ket = _curve(KetSplitting, replace(as_ket, start=state_from(twin.model.lattice, problem.after.twin)), FIRST_BOND)
+    before, after = (
+        np.resize(np.linalg.norm(_bloch(each), axis=1), len(ket.vectors[0])) for each in (problem.start, state)
+    )
+    is_missed = (ket.returned[-1] > CLEAR_RETURN) & (after - before < ket.returned[-1] / 2)
+    return Outlook(float(ket.returned[-1, is_missed].max(initial=0)), ket.state.record())
+
+
+def weight_beforehand(problem: Problem) -> float | None:
+    """Return the weight 1 if the usual one would hide a return, for a calculation that cannot begin again."""
+    if not may_return(problem):
+        return None
+    twin = _twin(problem, problem.model.lattice.sites, None)
+    return 1.0 if _missed(twin, _curve(KetSplitting, twin, FIRST_BOND)) else None
+
+
+def _missed(twin: Problem, ket: Curve) -> float:
+    """Return how much of the ket's return an MPO misses, beyond its own estimate. 0 if it sees all."""
+    returned, accuracy = ket.returned, accuracy_of(twin)
     clear = max(CLEAR_RETURN, returned.max() / 2)
     slack, bond_dim = accuracy + ket.errors.clip(max=clear), FIRST_BOND
     if (returned.max(axis=1) <= slack).all():
@@ -75,7 +112,9 @@ def _is_better_unweighted(twin: Problem, ket: Curve, weighted: Curve) -> bool:
 def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
     """Return the problem without its noise, from a pure start, at the times that may show a return."""
     whole, start, (begin, end) = problem.model, problem.start, problem.span
-    state = given_state(whole, start) if whole.lattice.is_finite else Infinite.start(problem, None, None, None).state
+    state: Any = (
+        given_state(whole, start) if whole.lattice.is_finite else Infinite.start(problem, None, None, None).state
+    )
     model = excerpt(whole, EXCERPT, cell, getattr(state, "helix", None))
     unitaries = [gate for gate in model.gates if len(gate.kraus) == 1]
     if model is not whole or not is_pure(whole, start):
@@ -99,10 +138,9 @@ def _purified(states: np.ndarray, local_dim: int) -> list[np.ndarray]:
 
 def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float = math.inf) -> Curve:
     """Solve the twin, but only until the estimate of the error is `hopeless`."""
-    numerics, levels = twin.options.numerics.by(method.name), twin.model.local_dim
+    numerics = twin.options.numerics.by(method.name)
     tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
     numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
-    state: Any
     state, error = method.start(twin, bond_dim, twin.model.lattice.sites, None)
     solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
     vectors, errors = [], []
@@ -112,6 +150,10 @@ def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float =
             error += solver.errors.projection + solver.errors.stepping
             if error > hopeless:
                 return Curve(np.array(vectors), np.array(errors))
-        vectors.append(solver.state.traced().site_marginals().cpu().numpy()[:, 1:] / math.sqrt(1 - 1 / levels))
+        vectors.append(_bloch(solver.state))
         errors.append(error)
-    return Curve(np.array(vectors), np.array(errors))
+    return Curve(np.array(vectors), np.array(errors), solver.state)
+
+
+def _bloch(state: State) -> np.ndarray:
+    return state.traced().site_marginals().cpu().numpy()[:, 1:] / math.sqrt(1 - 1 / state.local_dim)

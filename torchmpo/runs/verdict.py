@@ -85,6 +85,7 @@ class Monitor:
     worst_drift: float = 0.0
     doubted_from: float | None = None
     top_level: float = 0.0
+    unseen: float = 0.0
     excess_purity: float = 0.0  # its logarithm
     peaks: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
@@ -131,9 +132,11 @@ class Monitor:
     ) -> Verdict:
         """Judge the curve, or only its end. `samples` is 0 for contraction. A `measured` error stands as is."""
         projection, noise, stepping = self.parts if final_only else self.worst
-        estimate = projection + noise + stepping if measured is None else measured
+        estimate = projection + noise + stepping + self.unseen if measured is None else measured
         if samples and (samples < 2 * parameters or noise > max(projection, stepping)):
             advice = f"Raise samples (now {samples}, for {parameters} free parameters)."
+        elif self.unseen > max(projection, stepping):
+            advice = "Raise the width of a plane, or drop method for a ring."
         elif stepping > projection:
             advice = "Lower the tolerance or the step."
         else:

@@ -187,7 +187,7 @@ class PeriodicMPO(nn.Module, State):
         return (marginals / marginals[:, :1])[slice(None) if self.path is None else self.path]
 
     def far_correlation(self) -> float:
-        """Return how far correlations reach round a ring: the largest between opposite sites."""
+        """Return the largest connected correlation between two sites that are half the lattice apart."""
         pair = self.traced().marginal([0, self.lattice.sites // 2]) * self.local_dim
         return float((pair - torch.outer(pair[:, 0], pair[0])).abs().max())
 

@@ -44,11 +44,12 @@ def purity_from(sites: int, entropy: float) -> float:
     return math.exp(min(-entropy * sites, 700))
 
 
-def correlation_length(state: State) -> float:
+def correlation_length(state: State, direction: Sequence[int] | None = None) -> float:
     """Return the length over which connected correlators fall by 1/e, on an infinite lattice.
 
-    It comes from the slowest mode of the transfer matrix that makes up a thousandth of the nearest correlators, along
-    a chain or across the rows of a plane. Where the true decay is a power law, it depends on the bond dimension.
+    On a chain it comes from the slowest mode of the transfer matrix that makes up a thousandth of the nearest
+    correlators. On a plane it is taken along `direction`, a displacement of cells such as (1, 0), from the farthest
+    correlators that the helix resolves. By default it is the longest. Under a power law it depends on χ and the width.
 
     >>> import torchmpo as tm
     >>> free = tm.Lindbladian(tm.InfiniteChain()).add_jump("-")
@@ -57,7 +58,7 @@ def correlation_length(state: State) -> float:
     """
     if not isinstance(state, UniformMPO):
         raise InputError(f"correlation_length needs an infinite lattice, not {state.form}. Fit correlator instead.")
-    return state.correlation_length()
+    return state.correlation_length(direction)
 
 
 def density_matrix(state: State) -> np.ndarray:

@@ -102,19 +102,22 @@ class UniformMPO(nn.Module, State):
             values = eigs(transfer, 1, v0=np.eye(bond).ravel(), tol=1e-8, return_eigenvectors=False)
         return -math.log(np.abs(values).max()) / len(cell)
 
-    def correlation_length(self) -> float:
-        """Return the decay length of the slowest correlation that shows, in the lattice's unit of length."""
-        if (factor := self.traced().slowest_decay()) < 1e-12:
-            return 0.0
-        cells, vectors = self.helix.columns / max(1e-300, -math.log(factor)), self.lattice.vectors
-        if not self.helix.width:
+    def correlation_length(self, direction: Any = None) -> float:
+        """Return the decay length along a displacement of cells, or else the longest, in the lattice's unit."""
+        traced, vectors, helix = self.traced(), self.lattice.vectors, self.helix
+        if direction is not None:
+            steps = whole_steps("direction", direction, len(vectors))
+            if not steps.any():
+                raise InputError(f"direction must be a displacement of cells, such as (1, 0), got {direction!r}.")
+            if helix.width:
+                return traced.decay_length(steps // math.gcd(*steps))
+        factor = traced.slowest_decay()
+        cells = helix.columns / max(1e-300, -math.log(factor)) if factor > 1e-12 else 0.0
+        if not helix.width:
             return cells * abs(float(vectors[0, 0]))
-        return (
-            cells
-            / self.helix.width
-            * self.helix.stack
-            * float(abs(np.linalg.det(vectors)) / np.linalg.norm(vectors[0]))
-        )
+        row_spacing = float(abs(np.linalg.det(vectors)) / np.linalg.norm(vectors[0]))
+        along = (traced.decay_length(np.array(steps)) for steps in ((1, 0), (1, 1), (1, -1)))
+        return max(cells / helix.width * helix.stack * row_spacing, *along)
 
     def record(self) -> dict[str, Any]:
         helix = [self.helix.columns, self.helix.width, self.helix.stack]
@@ -135,14 +138,20 @@ class UniformMPO(nn.Module, State):
         """Apply a superoperator to each tensor's site, in place: (period, q, q)."""
         self.tensors.data.copy_(apply_onsite(torch.from_numpy(channels).to(self.tensors), self.tensors.data))
 
+    def bond_after(self, gate: Gate) -> float:
+        """Return the largest bond when all copies of a gate have acted, before it is cut."""
+        bonds = [float(each.shape[2]) for each in in_use(self.tensors.detach())]
+        for places in self.helix.gate_places(gate).tolist():
+            for place, factor in trains.operator_train(gate.superoperator, places).items():
+                bonds[place % len(bonds)] *= factor.shape[3]
+        return max(bonds)
+
     def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         cell, placements = in_use(self.tensors.detach()), self.helix.gate_places(gate)
+        if self.bond_after(gate) > WIDEST_GATE:
+            raise InputError(f"{gate.label} crosses too many bonds of the helix at once. Lower bond_dim or width.")
         for places in placements.tolist():
             for place, factor in trains.operator_train(gate.superoperator, places).items():
-                if max(np.multiply(cell[place % len(cell)].shape[1:], factor.shape[2:])) > WIDEST_GATE:
-                    raise InputError(
-                        f"{gate.label} crosses too many bonds of the helix at once. Lower bond_dim or width."
-                    )
                 cell[place % len(cell)] = trains.times_operator(cell[place % len(cell)], factor)
         weight, lost = max(weight, default_weight(self.local_dim)), [0.0]
         if placements.shape[1] > 1:
@@ -205,6 +214,25 @@ class TracedUniform(Traced):
         amplitudes = np.linalg.norm(firsts, axis=0) * np.linalg.norm(seconds, axis=1)
         shown = [abs(factors[k] / factors[order[0]]) for k in order[1:] if amplitudes[k] > VISIBLE * nearest + 1e-14]
         return float(max(shown, default=0.0))
+
+    def decay_length(self, steps: np.ndarray) -> float:
+        """Return the length from the two farthest correlators along a direction that show, and that are resolved."""
+        helix, lattice, sizes = self.helix, self.lattice, []
+
+        def size(displacement: Any) -> float:
+            pairs = self.pair_marginals(self.displaced_pairs(displacement)) * self.local_dim
+            return float((pairs - pairs[:, :, :1] * pairs[:, :1]).norm())
+
+        origin = np.zeros(3, dtype=int)
+        nearest = max(size(each) for each in ((1, 0), (0, 1)))
+        while helix.resolves(origin, np.append(farther := (len(sizes) + 1) * steps, 0)):
+            sizes.append(size(farther.tolist()))
+            if sizes[-1] <= VISIBLE * nearest + 1e-14:
+                break
+        if len(sizes) < 2 or sizes[-1] <= 1e-14:
+            return 0.0
+        ratio = sizes[-2] / sizes[-1]
+        return float(np.linalg.norm(steps @ lattice.vectors)) / math.log(ratio) if ratio > 1 else math.inf
 
     def marginal(self, sites: Sequence[int]) -> Tensor:
         blocks, order = self._blocks(sites)

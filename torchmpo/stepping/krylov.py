@@ -93,7 +93,9 @@ def exponential(
         if not math.isfinite(remainder):
             break
         largest, term = max(largest, remainder), term * abs(time) * remainder / (step + 1)
-        beyond = min(1.0, abs(time) * largest / (step + 2))
+        # A faint part of a cat may move N times faster than a site does. Only its own product shows that.
+        largest = max(largest, abs(hessenberg[step, step] - hessenberg[0, 0]))
+        beyond = min(1.0, abs(time) * largest / (step + 2)) if step else 1.0
         if term * beyond < 10 * tolerance or step >= 7 or exhausted:
             shifted = hessenberg[: step + 2, : step + 2] - hessenberg[0, 0] * np.eye(step + 2)
             shifted[:, -1] = 0

@@ -1,26 +1,33 @@
 """The infinite MPO as a method: for infinite lattices, and for rings too long for their size to show."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import schur
 
 from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError
 from torchmpo.methods.base import Bounds, Method, Probed, error_gain, mpo_bounds
+from torchmpo.methods.evolution import Evolution
 from torchmpo.methods.infinite.integrator import Cell, UniformStepper
 from torchmpo.methods.infinite.operator import CellOperator
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.gates import Gate
 from torchmpo.model.helix import Helix, default_width
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.schedules import value_at
 from torchmpo.model.starts import product_pattern
+from torchmpo.model.terms import HamiltonianTerm, Term
 from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.starts import Start, start_period
+from torchmpo.state.starts import Start, is_own_mpo, start_period
 from torchmpo.state.uniform import UniformMPO, write_cell
 from torchmpo.state.uniform_gauge import in_use
 from torchmpo.stepping.stepper import Step, Trial
@@ -29,8 +36,8 @@ FIRST_PLANE_BOND, FIRST_CHAIN_BOND = 24, 10
 LONGEST_REACH = 300  # cells of a chain; beyond them a coupling is always a mean field
 FIRST_ORDER, SECOND_ORDER = 100, 10  # tolerances: the correlation of one far pair, and the effect of all, left out
 FADING = 3  # times these, where a coupling begins to fade out
-FINITE_SIZE = 30  # tolerances, by which opposite sites of a ring may be correlated
 NARROWEST = 3
+DIRECT_GATE = 256  # states on a bond before it is cut; beyond them it is quicker to evolve through a gate
 WIDTH_RATIO = 1 / 3  # of its error from the width, that a helix keeps when it is widened
 
 
@@ -38,6 +45,8 @@ def is_long_ring(problem: Problem) -> bool:
     """Say whether the couplings that reach a quarter of the way round a ring are too weak to matter."""
     model, cell = problem.model, start_period(problem.model, problem.start)
     if len(model.lattice.shape) > 1 and min(model.lattice.shape) > 1 or 8 * cell > model.lattice.sites:
+        return False
+    if is_own_mpo(problem.start) and problem.start.far_correlation() > (problem.options.accuracy or 0.0):
         return False
     terms = CompiledTerms(model, cell)
     phases = _pair_phases(terms, Timeline(model, terms.coefficients), *problem.span)
@@ -96,11 +105,16 @@ class Infinite(Method, UniformStepper):
 
     def compile(self, state: Any) -> None:
         model, tolerance, self._helix = self.model, self.stepping.tolerance, getattr(state, "helix", None)
-        cell = len(state.tensors)
+        cell, self._far = len(state.tensors), np.zeros((model.local_dim**2,) * 2, dtype=complex)
         if isinstance(state, UniformMPO):
             if state.helix.holding(model.patterns).columns != state.helix.columns:
                 raise InputError("The state's unit cell does not fit the model. Start the run by evolve.")
-            model, near = state.helix.unrolled(model, LONGEST_REACH)
+            model, near, far = state.helix.unrolled(model, LONGEST_REACH)
+            self._far += sum(
+                size * _peak(term, *self.span) * term.matrix
+                for term, size in zip(model.terms, far, strict=True)
+                if size
+            )
             model.check([self.span[0], *(corner for corner in model.corners if corner > self.span[0])])
             for gate in self.model.gates:
                 state.helix.gate_places(gate)
@@ -130,8 +144,43 @@ class Infinite(Method, UniformStepper):
             raise EvolutionError(f"The run stopped at t = {step.end:.6g}: ρ has lost its trace. Try a larger bond_dim.")
         return trial._replace(carry=replace(trial.carry, plain=plain))
 
-    def is_outgrown(self, carry: Cell) -> bool:
-        return not self._helix and self.state(carry).far_correlation() > FINITE_SIZE * self.stepping.tolerance
+    def apply(self, carry: Cell, gates: Sequence[Gate]) -> tuple[Cell, float]:
+        lost = 0.0
+        for gate in gates:
+            state = self.state(carry)
+            if self._helix and len(gate.kraus) == 1 and state.bond_after(gate) > max(DIRECT_GATE, 4 * self.bond_dim):
+                carry, own = self._through(state, gate)
+            else:
+                carry, own = super().apply(carry, [gate])
+            lost += own
+        return carry, lost
+
+    def _through(self, state: UniformMPO, gate: Gate) -> tuple[Cell, float]:
+        """Evolve under the sum of the logarithms of a unitary's copies. These commute, so that is their product."""
+        angles, vectors = schur(gate.kraus[0], output="complex")
+        generator = -vectors * np.angle(angles.diagonal()) @ vectors.conj().T
+        term = HamiltonianTerm(gate.label, generator, gate.sites, np.ones(1), 1, None, gate.spread)
+        numerics = replace(self.numerics, stepping=replace(self.numerics.stepping, step=None, max_step=None))
+        solver, lost = Evolution(Infinite(state, self.model.with_terms([term]), numerics, None, (0.0, 1.0)), state), 0.0
+        while solver.time < 1:
+            solver.advance()
+            lost += solver.errors.projection + solver.errors.stepping
+        return solver.point.carry, lost
+
+    def is_outgrown(self, carry: Cell, error: float) -> bool:
+        return not self._helix and self.unseen(carry, 0.0) > error
+
+    def unseen(self, carry: Cell, time: float) -> float:
+        """A ring is taken for endless, and a far pair for a mean field. Its fluctuation acts in second order."""
+        state, levels = self.state(carry), self.model.local_dim
+        if not self._helix:
+            return state.far_correlation()
+        if not self._far.any():
+            return 0.0
+        rate = self.relaxation_rate(self.timeline.at(time))
+        duration = -math.expm1(-rate * (time - self.span[0])) / rate if rate else time - self.span[0]
+        sites = np.tensordot(state.traced().site_marginals().cpu().numpy(), hermitian_basis(levels), 1)
+        return duration**2 / 2 * max(_fluctuation(self._far, own, sites.mean(0)) for own in sites)
 
     def settings(self, carry: Cell) -> dict[str, Any]:
         return super().settings(carry) | {
@@ -164,3 +213,22 @@ def _window(phases: np.ndarray, tolerance: float) -> np.ndarray:
     excess = np.maximum(largest / FIRST_ORDER, tails / SECOND_ORDER) / tolerance
     whole, reach = (max(1, int((excess > each).sum())) for each in (FADING, 1))
     return np.cos(np.pi / 2 * (np.arange(1, reach + 1) - whole).clip(0) / (reach + 1 - whole)) ** 2
+
+
+def _peak(term: Term, start: float, end: float) -> complex:
+    """Return the largest of a few values of a term's schedule."""
+    times = np.linspace(start, end if math.isfinite(end) else start, 65).tolist()
+    return max((value_at(term.schedule, time, term.label) for time in times), key=abs)
+
+
+def _fluctuation(coupling: np.ndarray, own: np.ndarray, other: np.ndarray) -> float:
+    """Return the trace norm of what a partner adds to a site's second derivative, beyond its mean field."""
+
+    def twice(hamiltonian: np.ndarray, state: np.ndarray) -> np.ndarray:
+        once = hamiltonian @ state - state @ hamiltonian
+        return hamiltonian @ once - once @ hamiltonian
+
+    shape = (len(own),) * 4
+    field = np.einsum("abcd,db->ac", coupling.reshape(shape), other)
+    whole = np.einsum("abcb->ac", twice(coupling, np.kron(own, other)).reshape(shape))
+    return float(np.linalg.norm(whole - twice(field, own), "nuc"))

@@ -217,7 +217,7 @@ class RungeKutta(Method):
     def memory(self) -> float:
         return self.estimator.memory(self._like, self._generators.at(self.span[0]))
 
-    def is_outgrown(self, carry: Working) -> bool:
+    def is_outgrown(self, carry: Working, error: float) -> bool:
         return carry.operations > DEAREST_STAGE
 
     def imbalance(self, carry: Working) -> float:

@@ -134,7 +134,8 @@ def exponential(
         for index in range(length):
             y[index] *= scale
         largest, size_of_term = max(largest, remainder), size_of_term * abs(time) * remainder / (step + 1)
-        beyond = min(1.0, abs(time) * largest / (step + 2))
+        largest = max(largest, abs(hessenberg[step, step] - hessenberg[0, 0]))
+        beyond = min(1.0, abs(time) * largest / (step + 2)) if step else 1.0
         if size_of_term * beyond < 10 * tolerance or step >= 7 or step + 1 == length:
             weights = _small_exponential(hessenberg, step + 2, time)
             size = math.sqrt(dot(weights, weights, step + 2).real)
