@@ -240,7 +240,8 @@ def clifford(random: Random) -> Case:
 @family("free fermions")
 def fermions(random: Random) -> Case:
     """Hopping with dephasing and driven ends. One or two particles may cross the whole chain, or come back."""
-    sites, kind = _sites(random, 40), random.choice(["transfer", "wall", "pattern"])
+    kind = random.choice(["transfer", "wall", "pattern"])
+    sites = _sites(random, 28 if kind == "transfer" else 60)
     hopping, filling, bonds = np.ones(sites - 1), np.zeros(sites), np.arange(1, sites)
     if kind == "transfer":
         hopping, time = np.sqrt(bonds * (sites - bonds)) / sites, sites * math.pi / 4 * random.choice([0.3, 1])

@@ -237,7 +237,8 @@ class Run(Search):
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
         if self._chooses_weight(plan):
             past, may_return = self._past, strings.may_return(self.problem)
-            past.on_trial = may_return and self.study is not None and self._can_mend(plan)
+            was_unweighted = self.problem.after is not None and self.problem.after.settings.get("weight") == 1
+            past.on_trial = may_return and (self.study is not None or was_unweighted) and self._can_mend(plan)
             past.unchecked = may_return and not past.on_trial
             past.weight = 1.0 if past.on_trial else strings.weight_for(self.problem)
         self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchmpo.errors import EvolutionError
 from torchmpo.methods.base import FIRST_BOND, Method
@@ -19,17 +20,21 @@ from torchmpo.methods.splitting import Splitting
 from torchmpo.model.excerpts import excerpt
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.terms import HamiltonianTerm
-from torchmpo.options import DEFAULT_ACCURACY, RunOptions
+from torchmpo.options import DEFAULT_ACCURACY, Numerics, RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import FIRST_TOLERANCE
 from torchmpo.runs.strings import EXCERPT, accuracy_of, may_return, with_weight
 from torchmpo.state.base import State
+from torchmpo.state.kets import Ket
+from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import given_state, is_pure
+from torchmpo.state.trains import compressed
 
 LOOKS = 16  # at even times, and at as many of the gates and corners
 CLEAR_RETURN = 0.1  # of a Bloch vector's length; truncation does not feign so much
 UNDERSTATED = 3  # times its own estimate, by which a run may be off without being blind
+LOST = 1.0  # an estimate of the error that spans the whole Bloch vector
 LARGEST_BOND = 128  # of the twin's MPO
 
 
@@ -57,17 +62,15 @@ class Outlook(NamedTuple):
 def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
     """Try the `weight` of a run that has ended in `state`."""
     twin = _twin(problem, state.unit_cell, weight)
-    as_ket = replace(twin, options=replace(twin.options, numerics=RunOptions().numerics))
     if problem.after is None or problem.after.twin is None:
-        ket = _curve(KetSplitting, as_ket, FIRST_BOND)
+        ket = _ket_curve(twin)
         return Outlook(_missed(twin, ket), ket.state.record())
     # The start has lost its long strings already. Only the run itself can then be held against the ket.
-    ket = _curve(KetSplitting, replace(as_ket, start=state_from(twin.model.lattice, problem.after.twin)), FIRST_BOND)
-    before, after = (
-        np.resize(np.linalg.norm(_bloch(each), axis=1), len(ket.vectors[0])) for each in (problem.start, state)
-    )
-    is_missed = (ket.returned[-1] > CLEAR_RETURN) & (after - before < ket.returned[-1] / 2)
-    return Outlook(float(ket.returned[-1, is_missed].max(initial=0)), ket.state.record())
+    ket = _ket_curve(replace(twin, start=state_from(twin.model.lattice, problem.after.twin)), to_the_end=True)
+    returned = ket.returned[-1]
+    before, after = (np.resize(np.linalg.norm(_bloch(each), axis=1), len(returned)) for each in (problem.start, state))
+    is_missed = (returned > CLEAR_RETURN) & (after - before < returned / 2)
+    return Outlook(float(returned[is_missed].max(initial=0)), ket.state.record())
 
 
 def weight_beforehand(problem: Problem) -> float | None:
@@ -75,28 +78,38 @@ def weight_beforehand(problem: Problem) -> float | None:
     if not may_return(problem):
         return None
     twin = _twin(problem, problem.model.lattice.sites, None)
-    return 1.0 if _missed(twin, _curve(KetSplitting, twin, FIRST_BOND)) else None
+    return 1.0 if _missed(twin, _ket_curve(twin)) else None
+
+
+def _ket_curve(twin: Problem, to_the_end: bool = False) -> Curve:
+    """Under a constant H nothing runs backwards, so a ket that has lost its way can stop."""
+    may_turn = to_the_end or twin.model.gates or any(term.schedule is not None for term in twin.model.terms)
+    plain = replace(twin, options=replace(twin.options, numerics=Numerics()))
+    return _curve(KetSplitting, plain, FIRST_BOND, math.inf if may_turn else LOST)
 
 
 def _missed(twin: Problem, ket: Curve) -> float:
     """Return how much of the ket's return an MPO misses, beyond its own estimate. 0 if it sees all."""
-    returned, accuracy = ket.returned, accuracy_of(twin)
+    twin, returned, accuracy = replace(twin, times=twin.times[: len(ket.errors)]), ket.returned, accuracy_of(twin)
     clear = max(CLEAR_RETURN, returned.max() / 2)
-    slack, bond_dim = accuracy + ket.errors.clip(max=clear), FIRST_BOND
+    slack, bond_dim, estimate = accuracy + ket.errors.clip(max=clear), FIRST_BOND, math.inf
     if (returned.max(axis=1) <= slack).all():
         return 0.0
-    while True:
+    while bond_dim <= LARGEST_BOND:
         try:
             mpo = _curve(Splitting, twin, bond_dim)
-            missed = np.minimum(returned, np.linalg.norm(ket.vectors - mpo.vectors, axis=2)).max(axis=1)
         except EvolutionError:
-            mpo, missed = Curve(ket.vectors, math.inf + ket.errors), returned.max(axis=1)
+            bond_dim *= 2
+            continue
+        missed = np.minimum(returned, np.linalg.norm(ket.vectors - mpo.vectors, axis=2)).max(axis=1)
         if (missed > slack + UNDERSTATED * mpo.errors).any():
             return float(missed.max())
-        if bond_dim == FIRST_BOND and (missed > slack).any() and _is_better_unweighted(twin, ket, mpo):
+        if math.isinf(estimate) and (missed > slack).any() and _is_better_unweighted(twin, ket, mpo):
             return float(missed.max())
-        if missed.max() <= accuracy + clear or (bond_dim := 2 * bond_dim) > LARGEST_BOND:
-            return 0.0
+        if missed.max() <= accuracy + clear or mpo.errors[-1] >= estimate:
+            break
+        bond_dim, estimate = 2 * bond_dim, mpo.errors[-1]
+    return 0.0
 
 
 def _is_better_unweighted(twin: Problem, ket: Curve, weighted: Curve) -> bool:
@@ -120,6 +133,7 @@ def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
     if model is not whole or not is_pure(whole, start):
         order = slice(None) if getattr(state, "path", None) is None else np.argsort(state.path)
         start = _purified(state.one_site_states()[order], model.local_dim)[: model.lattice.sites]
+        start = _image(state, start) if model is whole and state.is_open and not state.is_product else start
     model = model.with_terms([*(term for term in model.terms if isinstance(term, HamiltonianTerm)), *unitaries])
     events = np.unique([*model.corners, *(time for gate in unitaries for time in gate.instants(begin, end))])
     events = events[(begin < events) & (events < end)]
@@ -136,6 +150,15 @@ def _purified(states: np.ndarray, local_dim: int) -> list[np.ndarray]:
     return list(np.einsum("nab,nb->na", vectors, np.sqrt(chances.round(12).clip(0))))
 
 
+def _image(state: PeriodicMPO, kets: list[np.ndarray]) -> Ket:
+    """Return ρ times a product of kets: for a pure ρ, its own ket. They are tilted, so that this is not 0."""
+    basis, tensors, random = hermitian_basis(state.local_dim), [], np.random.default_rng(0)
+    for site, tensor in zip(range(len(kets)) if state.path is None else state.path, state.chain(), strict=True):
+        tilted = kets[site] * np.exp(1j * random.random(state.local_dim))
+        tensors.append(torch.tensordot(torch.from_numpy((basis @ tilted).T), tensor.cpu().to(torch.complex128), 1))
+    return Ket(state.lattice, compressed(tensors, FIRST_BOND).chain, state.path, FIRST_BOND)
+
+
 def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float = math.inf) -> Curve:
     """Solve the twin, but only until the estimate of the error is `hopeless`."""
     numerics = twin.options.numerics.by(method.name)
@@ -149,7 +172,7 @@ def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float =
             solver.advance(time)
             error += solver.errors.projection + solver.errors.stepping
             if error > hopeless:
-                return Curve(np.array(vectors), np.array(errors))
+                return Curve(np.array(vectors), np.array(errors), solver.state)
         vectors.append(_bloch(solver.state))
         errors.append(error)
     return Curve(np.array(vectors), np.array(errors), solver.state)
