@@ -6,6 +6,7 @@ from oracles import solve
 
 import tests.harness.tally  # noqa: F401
 import torchmpo as tm
+from tests.harness import rare
 from tests.harness.judge import CHECKS, judged
 
 SEEDS = range(900, 902)
@@ -44,6 +45,19 @@ def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch)
     assert {judged("sample", seed)["outcome"] for seed in range(10)} <= {"right", "near"}
     monkeypatch.setattr(tm, "sample", released)
     assert "wrong" in {judged("sample", seed)["outcome"] for seed in range(10)}
+
+
+def test_it_finds_a_weight_that_does_not_follow_the_problem(monkeypatch):
+    cases = [("large, Clifford circuits", 3), ("large, Clifford circuits", 10), ("large, cats and mixtures", 15)]
+    assert {judged(*each)["outcome"] for each in cases} == {"right"}
+    monkeypatch.setattr("torchmpo.runs.run.Run._chooses_weight", lambda *_: False)
+    assert {judged(*each)["outcome"] for each in cases} == {"wrong"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", rare.EVENTS)
+def test_two_standard_errors_cover_a_rare_event(name):
+    assert rare.coverage(name, range(900, 912)) >= 0.9
 
 
 @pytest.mark.slow

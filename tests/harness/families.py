@@ -1,6 +1,6 @@
 """Checks at 16 to 100 sites and on infinite lattices, in which long strings, cats, hubs and rare events matter.
 
-Each case keeps to what bonds of `CAP` can hold at its best settings, so that a right answer can be asked for.
+Most cases keep to what bonds of `CAP` can hold. The others must warn, and give the size of their error.
 """
 
 import itertools
@@ -91,9 +91,10 @@ def _graph(random: Random) -> tuple[tm.Lattice, np.ndarray, float]:
     """Return a lattice, couplings, and a time to which they can be followed."""
     kind, sites = random.choice(["hub", "flat", "near", "power", "array"]), _sites(random, 100)
     if kind == "hub":  # a few centres, whose partners are all alike or nearly so
-        sites = min(sites, 48)
+        hubs = 1 + (random.random() < 0.25)
+        sites = min(sites, 40 // hubs)
         couplings, spread = np.zeros((sites, sites)), random.choice([0, 0.01, 0.3])
-        for hub in random.choice(sites, random.integers(1, 3), replace=False):
+        for hub in random.choice(sites, hubs, replace=False):
             couplings[hub] = couplings[:, hub] = 1 + spread * random.normal(size=sites)
         return (
             tm.Chain(sites),
@@ -106,11 +107,16 @@ def _graph(random: Random) -> tuple[tm.Lattice, np.ndarray, float]:
     if kind == "array":
         lattice = tm.Patch(int(random.integers(6, 10)), 3) if random.random() < 0.5 else tm.Patch(4, 4)
         return lattice, 1.0 * np.isclose(lattice.distances(lattice.sites), 1), random.uniform(0.1, 0.4)
-    lattice = tm.Ring(sites) if random.random() < 0.5 else tm.Chain(sites)
+    is_ring = random.random() < 0.5  # whose bonds carry two cuts
+    lattice = tm.Ring(sites) if is_ring else tm.Chain(sites)
     apart = lattice.distances(sites) + np.diag(np.full(sites, np.inf))
     if kind == "near":
-        return lattice, 1.0 * (apart == 1) + random.choice([0, 1, 0.5]) * (apart == 2), random.uniform(0.3, 1.6)
-    return lattice, apart ** -random.uniform(2, 4), random.uniform(0.2, 0.7)
+        return (
+            lattice,
+            1.0 * (apart == 1) + (not is_ring) * random.choice([0, 1, 0.5]) * (apart == 2),
+            random.uniform(0.3, 1.6),
+        )
+    return lattice, apart ** -random.uniform(2, 4), random.uniform(0.15, 0.35 if is_ring else 0.7)
 
 
 @family("Ising graphs")

@@ -58,7 +58,7 @@ class Swept:
     The lists are in the order of the sites. A sweep turns each tensor round, so that its last bond always faces the
     centre; the centre's last bond faces the rest. Environment b lies left of site b, and follows from the other fields:
     the `values` of the coefficients in the last sweep, its number of `probes`, and the state `passing` each site.
-    `residuals` and `is_growing` are as of the last sweep that had probes.
+    `residuals` and `is_growing` are as of the last sweep that had probes. `heavy` is that of each bond's last `Split`.
     """
 
     tensors: list[Array]
@@ -71,6 +71,7 @@ class Swept:
     probes: int = 0
     products: int = 0
     is_growing: bool = True
+    heavy: list[int] = field(default_factory=list)
     environments: list[Environment] = field(default_factory=list, metadata=CACHE)
 
     @staticmethod
@@ -145,6 +146,7 @@ class CanonicalTrain(Swept):
         tensor, left, advanced = self.tensors[order[0]], self._edge(), False
         tolerance = max(precision.krylov, 2 * arrays.rounding)
 
+        self.heavy = self.heavy or [0] * len(self.residuals)
         expected, unread, residuals = self.products, [], np.zeros_like(self.residuals)
 
         for position, site in enumerate(order):
@@ -172,8 +174,16 @@ class CanonicalTrain(Swept):
             else:
                 sketch = self._sketched(tensor, problem) if len(right.open) and surveys else None
                 found = split(
-                    arrays, matrix, sketch, self.capacity[bond], precision.cutoff, time, truncate and not self.whole
+                    arrays,
+                    matrix,
+                    sketch,
+                    self.capacity[bond],
+                    precision.cutoff,
+                    time,
+                    truncate and not self.whole,
+                    self.heavy[bond],
                 )
+                self.heavy[bond] = found.heavy
                 basis, rest = found.basis, arrays.array(found.rest)
                 residuals[bond] = found.residual**2
                 statistics.dropped[bond] += found.dropped**2
