@@ -1,6 +1,6 @@
 """Checks at 16 to 100 sites and on infinite lattices, in which long strings, cats, hubs and rare events matter.
 
-Most cases keep to what bonds of `CAP` can hold. The others must warn, and give the size of their error.
+Most cases keep to what bonds of `CAP` can hold within `SECONDS`. The others must warn, and give the size of their error.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from tests.harness import solvable
 from tests.harness.judge import QUIET, Miss, check
 from tests.harness.oracle import KETS, X, Y, Z
 
-CAP = 96
+CAP, SECONDS = 96, 20
 AXES = np.array([X, Y, Z])
 Random = np.random.Generator
 
@@ -38,7 +38,7 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {}
 
 
 def missed_by(case: Case, accuracy: float) -> Miss:
-    options = {"accuracy": accuracy, "bond_dim": CAP} | case.options
+    options = {"accuracy": accuracy, "bond_dim": CAP, "time_limit": SECONDS} | case.options
     result = tm.evolve(case.model, case.start, case.times, t_start=0, observables=case.strings, **options, **QUIET)
     found = result.profiles[:, np.arange(case.profiles.shape[1]) % result.profiles.shape[1]]
     errors = [np.nanmax(np.abs(found - case.profiles))]

@@ -17,7 +17,7 @@ from torchmpo.model.lattice import Ring, divisors
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import Term
 
-ROWS = 3  # couplings over more rows than this, and than half the width, act as a mean field
+FEWEST_ROWS, MOST_ROWS = 3, 6  # couplings over more rows than half the width, within these, act as a mean field
 USUAL_WIDTH = 7
 WINDOW, EDGE = 36, 4  # in cells: a lattice sum passes smoothly into its integral at this radius, over this length
 
@@ -133,7 +133,8 @@ class Helix:
         period, count = self.period, len(self.lattice.basis)
         fixed = {id(t): self.placements(t.spread, t.label) for t in model.terms if t.spread and t.spread.law is None}
         turn = count * self.stack * self.width
-        near = math.ceil(turn * (max(ROWS, (self.width - 1) // 2) / self.stack + 0.5)) if self.width else count * reach
+        rows = min(max(FEWEST_ROWS, (self.width - 1) // 2), MOST_ROWS)
+        near = math.ceil(turn * (rows / self.stack + 0.5)) if self.width else count * reach
         near = max([near, *(int(np.ptp(places, axis=1).max(initial=0)) for places, _ in fixed.values())])
         sites = period * (2 * (near // period) + 8)
         terms: list[Term] = []

@@ -87,7 +87,7 @@ class EnsembleFolder(Folder):
 
 def _attempt(checkpoint: Checkpoint | None) -> int:
     """Return how often the trajectories have been repeated at a finer resolution. Below 0 there is no plan yet."""
-    return checkpoint["ensemble"].get("attempt", 0) if checkpoint and checkpoint["ensemble"] else -1
+    return checkpoint["ensemble"].get("attempt", 0) if checkpoint and checkpoint.get("ensemble") else -1
 
 
 def load_ensemble(path: Path, checkpoint: Checkpoint) -> Result:
