@@ -50,7 +50,7 @@ def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch)
 def test_it_finds_a_weight_that_does_not_follow_the_problem(monkeypatch):
     cases = [("large, Clifford circuits", 3), ("large, Clifford circuits", 10), ("large, cats and mixtures", 15)]
     assert {judged(*each)["outcome"] for each in cases} == {"right"}
-    monkeypatch.setattr("torchmpo.runs.run.Run._chooses_weight", lambda *_: False)
+    monkeypatch.setattr("torchmpo.runs.weighing.is_free", lambda *_: False)
     assert {judged(*each)["outcome"] for each in cases} == {"wrong"}
 
 

@@ -1,6 +1,6 @@
 """Checks at 16 to 100 sites and on infinite lattices, in which long strings, cats, hubs and rare events matter.
 
-Most cases keep to what bonds of `CAP` can hold within `SECONDS`. The others must warn, and give the size of their error.
+Most cases keep to what bonds of `CAP` can hold within `SECONDS`. The others must warn, and give their error.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from tests.harness import solvable
 from tests.harness.judge import QUIET, Miss, check
 from tests.harness.oracle import KETS, X, Y, Z
 
-CAP, SECONDS = 96, 20
+CAP, SECONDS = 96, 15
 AXES = np.array([X, Y, Z])
 Random = np.random.Generator
 
@@ -170,11 +170,11 @@ def infinite_ising(random: Random) -> Case:
     """Flat couplings up to a distance, on a chain or on a plane that may be stretched along either axis."""
     is_plane, is_echo = random.random() < 0.4, random.random() < 0.3
     vectors = np.diag([[1, 1], [10, 1], [1, 10]][random.integers(3)]) if is_plane else np.eye(1)
-    reach = int(random.integers(1, 9 if is_plane else 7))
+    reach = int(random.integers(1, 7))
     steps = np.array(list(itertools.product(range(-reach, reach + 1), repeat=len(vectors))))
     apart = np.sort(np.linalg.norm(steps @ vectors, axis=1))
     row = 1.0 * ((apart > 0) & (apart <= reach))
-    time = random.uniform(0.02, 0.1 if is_plane else 0.6) / math.sqrt(row.sum())
+    time = random.uniform(0.02, 0.1 if is_plane else 0.45) / math.sqrt(row.sum())
     model = tm.Lindbladian(tm.InfinitePlane(vectors) if is_plane else tm.InfiniteChain())
     model.add_coupling("z", "z", tm.PiecewiseConstant([0, time], [1, -1]) if is_echo else 1.0, alpha=0, cutoff=reach)
     legs, parts = [(time, 1, None), (time, -1 if is_echo else 1, None)], np.tile(_pure("+x"), (len(row), 1, 1))

@@ -13,12 +13,10 @@ from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent, require_agreement
 from torchmpo.methods import choice
-from torchmpo.methods.base import BALANCED, TOLERANCE
 from torchmpo.methods.choice import BY_NAME, Plan
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
-from torchmpo.runs import strings, twin
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
@@ -28,6 +26,7 @@ from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row
 from torchmpo.runs.verdict import Verdict
+from torchmpo.runs.weighing import Weighing
 from torchmpo.saving import packed, saved, unpacked
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.records import state_from
@@ -39,20 +38,14 @@ from torchmpo.state.starts import Start
 class Past:
     """What earlier simulations have left: the seconds `spent`, the record of the `best`, and whether a ring `opened`.
 
-    `compared` has the values by which the present one will be judged, for each row so far. `weight` is the one that
-    the run has chosen, which may be `on_trial`. If it is `unchecked`, the twin has yet to try it. `missed` is a return
-    of long strings that the run cannot see, and `twin` is the ket of that check.
+    `compared` has the values by which the present one will be judged, for each row so far.
     """
 
     spent: float = 0.0
     opened: bool = False
     best: dict[str, Any] | None = None
     compared: list[np.ndarray] = field(default_factory=list)
-    weight: float | None = None
-    on_trial: bool = False
-    unchecked: bool = False
-    missed: float = 0.0
-    twin: dict[str, Any] | None = None
+    weighing: Weighing = Weighing()
 
 
 class Run(Search):
@@ -89,7 +82,7 @@ class Run(Search):
 
     @property
     def finished(self) -> bool:
-        is_judged = not self._past.unchecked and (self.study is None or self.judged is not None)
+        is_judged = not self._past.weighing.unchecked and (self.study is None or self.judged is not None)
         return bool(self.stopped_by) or (self.simulation.finished and is_judged)
 
     @property
@@ -99,18 +92,18 @@ class Run(Search):
     def advance(self) -> None:
         simulation, self.row = self.simulation, None
         if simulation.finished:
-            self._check_weight() if self._past.unchecked else self._judge_simulation(failed=False)
+            self._check_weight() if self._past.weighing.unchecked else self._judge_simulation(failed=False)
             return
         self._pace = self._pace or Pace(simulation)
         try:
             self.row = simulation.advance()
         except EvolutionError:
-            if self._past.on_trial:
-                self._reweigh(strings.weight_for(self.problem), unchecked=True)
+            if self._past.weighing.on_trial:
+                self._reweigh(self._past.weighing.given_up(self.problem))
             elif self.study is None or not self._judge_simulation(failed=True):
                 raise
             return
-        if self._changes_weight():
+        if self._reweigh(self._past.weighing.after_step(self.problem, simulation)):
             return
         self._pace.look()
         if self.row is not None and self.study is not None:
@@ -164,7 +157,7 @@ class Run(Search):
             findings.append(study.finding(verdict.error_estimate))
         elif study is not None and not after:  # the user has asked for no more, and the start has no error of its own
             findings = [each for each in findings if each.kind != "error"]
-        if missed := self._past.missed:
+        if missed := self._past.weighing.missed:
             findings.append(Finding("return", missed))
             verdict = replace(verdict, error_estimate=max(verdict.error_estimate, missed))
         return verdict.with_findings(findings)
@@ -172,7 +165,7 @@ class Run(Search):
     def record(self) -> dict[str, Any]:
         """Return the present simulation's record, with the whole run's verdict, settings and time."""
         whole = {"verdict": self.verdict().record(), "settings": self.settings(), "seconds": self.seconds}
-        return self.simulation.record() | whole | {"twin": self._past.twin}
+        return self.simulation.record() | whole | {"twin": self._past.weighing.ket}
 
     def earlier_answer(self) -> dict[str, Any] | None:
         """Return the record of the best finished simulation, if the present one is unfinished."""
@@ -235,71 +228,37 @@ class Run(Search):
         options, plan = self.problem.options, choice.choose(self.problem)
         if options.accuracy is not None:
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
-        if self._chooses_weight(plan):
-            past, may_return = self._past, strings.may_return(self.problem)
-            was_unweighted = self.problem.after is not None and self.problem.after.settings.get("weight") == 1
-            past.on_trial = may_return and (self.study is not None or was_unweighted) and self._can_mend(plan)
-            past.unchecked = may_return and not past.on_trial
-            past.weight = 1.0 if past.on_trial else strings.weight_for(self.problem)
+        self._past.weighing = Weighing.first(self.problem, BY_NAME[plan.method])
         self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
 
-    def _chooses_weight(self, plan: Plan) -> bool:
-        return BY_NAME[plan.method].is_weighted() and self.problem.options.numerics.stepping.weight is None
-
-    def _changes_weight(self) -> bool:
-        """Give the weight 1 up once it loses more than the accuracy, and lower the usual one for a mixture."""
-        past, simulation, problem = self._past, self.simulation, self.problem
-        is_hidden = simulation.imbalance > BALANCED
-        if past.on_trial and (is_hidden or simulation.estimate().projection > strings.accuracy_of(problem)):
-            self._reweigh(strings.weight_for(problem), unchecked=True)
-        elif is_hidden and past.weight is None and self._chooses_weight(self.plan) and problem.start is not None:
-            self._reweigh(strings.weight_for_mixture(problem), past.unchecked)
-        else:
-            past.on_trial &= not simulation.finished
-        return self.simulation is not simulation
-
-    def _can_mend(self, plan: Plan) -> bool:
-        """Say whether the weight 1 is of any use. It is not after a leg that has dropped its long strings."""
-        after = self.problem.after
-        return BY_NAME[plan.method].takes_any_weight and (after is None or after.twin is None)
-
     def _check_weight(self) -> None:
-        """Begin again at the weight 1 if the twin shows that the run is blind, or else keep that for the verdict."""
-        started, past, state = time.perf_counter(), self._past, self.simulation.state
-        missed, ket = self.group.on_root(independent()(lambda: twin.checked(self.problem, state, past.weight)))
-        past.spent += time.perf_counter() - started
-        if missed and self._can_mend(self.plan):
-            self._reweigh(1.0, unchecked=False)
-            self.news = f"Long strings return, of which the weight has hidden {missed:.1g}. The weight is now 1."
-        else:
-            past.unchecked, past.missed, past.twin = False, missed, ket
+        started, before = time.perf_counter(), self._past.weighing
+        weighing = self.group.on_root(independent()(lambda: before.checked(self.problem, self.simulation)))
+        self._past.spent += time.perf_counter() - started
+        if self._reweigh(weighing):
+            self.news = "Long strings return, which the usual weight hides. The weight is now 1."
 
-    def _reweigh(self, weight: float | None, unchecked: bool) -> None:
-        """Repeat the present simulation at another weight."""
-        before, self._past = (
-            self._past,
-            replace(self._past, weight=weight, on_trial=False, unchecked=unchecked, twin=None),
-        )
+    def _reweigh(self, weighing: Weighing) -> bool:
+        """Take a choice over. If its weight is new, repeat the present simulation, and say so."""
+        before, self._past.weighing = self._past.weighing, weighing
+        if weighing.weight == before.weight:
+            return False
         try:
             self._replace(self.plan, self.resolution, self.simulation.state.bond_dim, None)
         except BaseException:
-            self._past = before
+            self._past.weighing = before
             raise
         self.restarts += 1
         if self.study is not None:
             self.study.restart(self.study.bounds)
+        return True
 
     def _simulate(
         self, plan: Plan, resolution: Resolution | None, size: int | None, start: Start | None = None
     ) -> None:
         problem, method = self.problem, BY_NAME[plan.method]
-        weight, usual = self._past.weight or math.nan, strings.usual_weight(problem)
-        is_taken = method.takes_any_weight or (weight < usual and method.is_weighted())
-        options = strings.with_weight(problem.options, self._past.weight if is_taken else None)
-        numerics, fainter = options.numerics.by(plan.method), (weight / usual) ** 2 if weight < usual else 1.0
-        if resolution is not None or (fainter < 1 and method.takes_any_weight):
-            tolerance = fainter * (resolution.tolerance if resolution else TOLERANCE)  # pairs count that much less
-            numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
+        options = self._past.weighing.options(problem, method, resolution.tolerance if resolution else None)
+        numerics = options.numerics.by(plan.method)
         start = start or method.start(
             replace(problem, options=options), size, plan.unit_cell, resolution and resolution.probed
         )
@@ -325,9 +284,8 @@ class Run(Search):
             self.seek(options.accuracy, method.bounds(onward if self.problem.start is None else self.problem), study)
             self.resolution = resolution or Resolution(bond_dim, settings["tolerance"] or 1e-5, settings.get("width"))
         start = Start(earlier) if bond_dim == earlier.bond_dim else method.start(onward, bond_dim, plan.unit_cell, None)
-        is_longer = self.problem.times[-1] > settings["t_end"] and self.problem.start is not None
-        if is_longer and self._chooses_weight(plan) and self._past.weight != 1:
-            self._past.unchecked = strings.may_return(self.problem)
+        if self.problem.times[-1] > settings["t_end"]:
+            self._past.weighing = self._past.weighing.extended(self.problem, method)
         self._simulate(plan, self.resolution, bond_dim, start)
         solver = self.simulation.solver
         solver.load_state_dict(checkpoint["solver"], start.state.copy(solver.method.device))

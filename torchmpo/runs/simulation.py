@@ -187,21 +187,26 @@ class Simulation:
             if self.model.has_bosons:
                 top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)
-            if isinstance(state, PeriodicMPO) and state.lattice.sites > SMALL:
-                # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
-                lost = abs(monitor.trace_drift) * state.lattice.sites
-                if lost > monitor.stepping:
-                    monitor.count_at_least(min(lost, state.far_correlation()), self.solver.time)
-            unseen = self.solver.method.unseen(self.solver.point.carry, self.solver.time)
-            monitor.unseen = unseen if only_last else max(unseen, monitor.unseen)
-            excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)
-            monitor.excess_purity = max(0.0 if only_last else monitor.excess_purity, excess)
-            if 0 < excess <= WARN_ERROR:  # the nearest value that a state can have
-                measured |= {"purity": 1.0, "renyi2": 0.0}
+            self._count_blind_spots(measured)
             monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
             row = {"t": self.solver.time, **measured, "error_estimate": sum(monitor.parts)}
             row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
         return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, state)
+
+    def _count_blind_spots(self, measured: Row) -> None:
+        """Note what no step's own estimate sees."""
+        monitor, state, only_last = self.monitor, self.state, self.search is not None
+        if isinstance(state, PeriodicMPO) and state.lattice.sites > SMALL:
+            # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
+            lost = abs(monitor.trace_drift) * state.lattice.sites
+            if lost > monitor.stepping:
+                monitor.count_at_least(min(lost, state.far_correlation()), self.solver.time)
+        unseen = self.solver.method.unseen(self.solver.point.carry, self.solver.time)
+        monitor.unseen = unseen if only_last else max(unseen, monitor.unseen)
+        excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)
+        monitor.excess_purity = max(0.0 if only_last else monitor.excess_purity, excess)
+        if 0 < excess <= WARN_ERROR:  # the nearest value that a state can have
+            measured |= {"purity": 1.0, "renyi2": 0.0}
 
     def _assess(self) -> None:
         if self.search is not None:

@@ -46,6 +46,12 @@ def weight_for_mixture(problem: Problem) -> float:
     return min(usual_weight(problem), math.sqrt(2 / (problem.model.local_dim - 1) / problem.model.lattice.sites))
 
 
+def raised(problem: Problem, weight: float | None) -> float | None:
+    """Return the weight that sees strings of twice the length, up to four times the usual. A mixture's stays."""
+    usual = usual_weight(problem)
+    return math.sqrt(weight or usual) if usual <= (weight or usual) <= math.sqrt(usual) else weight
+
+
 def may_return(problem: Problem) -> bool:
     """Say whether strings can grow so long that the weight hides them, and shrink again before the noise has done so.
 

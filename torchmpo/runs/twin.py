@@ -166,7 +166,7 @@ def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float =
     numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
     state, error = method.start(twin, bond_dim, twin.model.lattice.sites, None)
     solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
-    vectors, errors = [], []
+    vectors, errors = list[np.ndarray](), list[float]()
     for time in twin.times:
         while solver.time < time:
             solver.advance(time)

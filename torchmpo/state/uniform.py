@@ -217,7 +217,7 @@ class TracedUniform(Traced):
 
     def decay_length(self, steps: np.ndarray) -> float:
         """Return the length from the two farthest correlators along a direction that show, and that are resolved."""
-        helix, lattice, sizes = self.helix, self.lattice, []
+        helix, lattice, sizes = self.helix, self.lattice, list[float]()
 
         def size(displacement: Any) -> float:
             pairs = self.pair_marginals(self.displaced_pairs(displacement)) * self.local_dim

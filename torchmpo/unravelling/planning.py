@@ -74,7 +74,7 @@ def planned(
 ) -> dict[str, Any]:
     """Find the bonds and the steps on the pilots, whose draws are the same in each run. That gets half the time."""
     problem, options, method = source.problem, source.problem.options, method_of(source)
-    stratified = {"quiet_weight": quiet_weight}
+    stratified: dict[str, Any] = {"quiet_weight": quiet_weight}
     if options.accuracy is None and options.bond_dim is not None:
         tolerance = options.numerics.stepping.tolerance or TOLERANCE
         return _plan(source, method, Resolution(options.bond_dim, tolerance)) | stratified
@@ -110,7 +110,7 @@ def planned(
         "bias": study.best_guess,
         "pilots_estimate": study.estimates[-1],
         "allowed_bias": accuracy,
-        "stop": stop and list(stop),
+        "stop": list(stop) if stop else None,
         "findings": [*plan["findings"], *map(asdict, unconfirmed)],
     }
 
