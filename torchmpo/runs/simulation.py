@@ -62,6 +62,8 @@ class Simulation:
             self.first = self.state.chain()  # before any gate
             self.monitor.projection += self.solver.apply_gates()
             self.tape.add(self.t_start, self.state)
+        if _may_order(start.state) and not start.state.is_product:
+            self.monitor.order = start.state.far_correlation()
         self.monitor.unseen = method.unseen(self.solver.point.carry, self.t_start)
         self.seconds = clock.perf_counter() - started
 
@@ -93,6 +95,7 @@ class Simulation:
                 self.imbalance = solver.method.imbalance(solver.point.carry)
                 if self.imbalance > BALANCED:  # the thresholds of a step are that much coarser for the hidden part
                     self.monitor.count_at_least(self.imbalance * solver.method.stepping.tolerance, solver.time)
+                    self.monitor.order = 1.0
                 if self.tape is not None:
                     self.tape.add(solver.time, self.state)
             else:
@@ -196,11 +199,10 @@ class Simulation:
     def _count_blind_spots(self, measured: Row) -> None:
         """Note what no step's own estimate sees."""
         monitor, state, only_last = self.monitor, self.state, self.search is not None
-        if isinstance(state, PeriodicMPO) and state.lattice.sites > SMALL:
-            # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
-            lost = abs(monitor.trace_drift) * state.lattice.sites
-            if lost > monitor.stepping:
-                monitor.count_at_least(min(lost, state.far_correlation()), self.solver.time)
+        # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
+        if _may_order(state) and (lost := abs(monitor.trace_drift) * state.lattice.sites) > monitor.stepping:
+            monitor.order = max(0.0 if only_last else monitor.order, state.far_correlation())
+            monitor.count_at_least(min(lost, monitor.order), self.solver.time)
         unseen = self.solver.method.unseen(self.solver.point.carry, self.solver.time)
         monitor.unseen = unseen if only_last else max(unseen, monitor.unseen)
         excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)
@@ -221,3 +223,7 @@ class Simulation:
         solver.point, self.search.converged = solver.point._replace(time=time, passed=time), True
         self.monitor = Monitor.after(None, limit.error, time)
         return self._record(limit.rho_dot_squared)
+
+
+def _may_order(state: Any) -> bool:
+    return isinstance(state, PeriodicMPO) and state.lattice.sites > SMALL

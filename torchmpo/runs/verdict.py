@@ -86,6 +86,7 @@ class Monitor:
     doubted_from: float | None = None
     top_level: float = 0.0
     unseen: float = 0.0
+    order: float = 0.0  # the largest correlation across the lattice so far
     excess_purity: float = 0.0  # its logarithm
     peaks: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
