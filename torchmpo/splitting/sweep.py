@@ -228,10 +228,11 @@ class CanonicalTrain(Swept):
 
     def _begin(self, values: np.ndarray, probing: bool = True) -> range:
         self.operator.set_values(values)
-        self.values, self.probes = (
-            values,
-            0 if self.whole or not probing else FEWEST_PROBES + self.largest_bond // PROBE_SHARE,
-        )
+        bond = self.largest_bond
+        # A sweep adds no more states than it has probes. At a start, each state that is there may need its own.
+        at_start = 0 if self.sweeps else min(FEWEST_PROBES * bond, max(self.capacity) - bond)
+        self.values = values
+        self.probes = max(FEWEST_PROBES + bond // PROBE_SHARE, at_start) if probing and not self.whole else 0
         self.environments = self.environments or [self._edge()] * (len(self.tensors) + 1)
         self.environments[0] = self.environments[-1] = self._edge()
         return self._order()
