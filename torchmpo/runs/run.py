@@ -236,7 +236,7 @@ class Run(Search):
         weighing = self.group.on_root(independent()(lambda: before.checked(self.problem, self.simulation)))
         self._past.spent += time.perf_counter() - started
         if self._reweigh(weighing):
-            self.news = "Long strings return, which the usual weight hides. The weight is now 1."
+            self.news = f"Long strings return, which the usual weight hides. The weight is now {weighing.weight:.2g}."
 
     def _reweigh(self, weighing: Weighing) -> bool:
         """Take a choice over. If its weight is new, repeat the present simulation, and say so."""

@@ -53,10 +53,14 @@ class Curve(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """How much of a return the weight hides, or 0, and the record of the twin's `ket` at the end, for a second leg."""
+    """How much of a return the weight hides, or 0, and the record of the twin's `ket` at the end, for a second leg.
+
+    The twin `is_simple` if it has a clear return, which small bonds hold at the weight 1.
+    """
 
     missed: float
     ket: dict[str, Any]
+    is_simple: bool = False
 
 
 def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
@@ -64,7 +68,9 @@ def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
     twin = _twin(problem, state.unit_cell, weight)
     if problem.after is None or problem.after.twin is None:
         ket = _ket_curve(twin)
-        return Outlook(_missed(twin, ket), ket.state.record())
+        missed, allowed = _missed(twin, ket), UNDERSTATED * accuracy_of(twin)
+        is_simple = not missed and ket.returned.max() > CLEAR_RETURN and _unweighted(twin, allowed) is not None
+        return Outlook(missed, ket.state.record(), bool(is_simple))
     # The start has lost its long strings already. Only the run itself can then be held against the ket.
     ket = _ket_curve(replace(twin, start=state_from(twin.model.lattice, problem.after.twin)), to_the_end=True)
     returned = ket.returned[-1]
@@ -115,11 +121,17 @@ def _missed(twin: Problem, ket: Curve) -> float:
 def _is_better_unweighted(twin: Problem, ket: Curve, weighted: Curve) -> bool:
     """Say whether the weight 1 comes twice as near the ket, on bonds of the same size."""
     distance = np.abs(weighted.vectors - ket.vectors).max()
+    plain = _unweighted(twin, distance)
+    return plain is not None and 2 * np.abs(plain.vectors - ket.vectors).max() < distance
+
+
+def _unweighted(twin: Problem, allowed: float) -> Curve | None:
+    """Return the curve at the weight 1, unless its bonds lose more than is `allowed`."""
     try:
-        plain = _curve(Splitting, replace(twin, options=with_weight(twin.options, 1.0)), FIRST_BOND, distance)
+        plain = _curve(Splitting, replace(twin, options=with_weight(twin.options, 1.0)), FIRST_BOND, allowed)
     except EvolutionError:
-        return False
-    return len(plain.errors) == len(ket.errors) and 2 * np.abs(plain.vectors - ket.vectors).max() < distance
+        return None
+    return plain if len(plain.errors) == len(twin.times) else None
 
 
 def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
@@ -160,21 +172,21 @@ def _image(state: PeriodicMPO, kets: list[np.ndarray]) -> Ket:
 
 
 def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float = math.inf) -> Curve:
-    """Solve the twin, but only until the estimate of the error is `hopeless`."""
+    """Solve the twin, but only until what its bonds have lost is `hopeless`."""
     numerics = twin.options.numerics.by(method.name)
     tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
     numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
-    state, error = method.start(twin, bond_dim, twin.model.lattice.sites, None)
+    state, lost = method.start(twin, bond_dim, twin.model.lattice.sites, None)
     solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
-    vectors, errors = list[np.ndarray](), list[float]()
+    vectors, errors, stepping = list[np.ndarray](), list[float](), 0.0
     for time in twin.times:
         while solver.time < time:
             solver.advance(time)
-            error += solver.errors.projection + solver.errors.stepping
-            if error > hopeless:
+            lost, stepping = lost + solver.errors.projection, stepping + solver.errors.stepping
+            if lost > hopeless:
                 return Curve(np.array(vectors), np.array(errors), solver.state)
         vectors.append(_bloch(solver.state))
-        errors.append(error)
+        errors.append(lost + stepping)
     return Curve(np.array(vectors), np.array(errors), solver.state)
 
 

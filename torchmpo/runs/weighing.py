@@ -67,16 +67,18 @@ class Weighing:
         return self
 
     def checked(self, problem: Problem, simulation: Simulation) -> Self:
-        """Take the weight 1 if the twin shows that a simulation was blind, or else keep that for the verdict."""
+        """Take the weight 1 if the twin shows that a simulation was blind, or else keep that for the verdict.
+
+        The errors of the steps return with the strings. So a search raises the weight if the twin is simple.
+        """
         method = type(simulation.solver.method)
         if not method.is_weighted():
             return replace(self, unchecked=False)
-        missed, ket = twin.checked(problem, simulation.state, self.weight)
-        return (
-            type(self)(1.0)
-            if missed and _can_raise(problem, method)
-            else type(self)(self.weight, missed=missed, ket=ket)
-        )
+        missed, ket, is_simple = twin.checked(problem, simulation.state, self.weight)
+        if missed and _can_raise(problem, method):
+            return type(self)(1.0)
+        is_raised = is_simple and problem.options.accuracy is not None and _can_raise(problem, method)
+        return type(self)(strings.raised(problem, self.weight) if is_raised else self.weight, missed=missed, ket=ket)
 
     def options(self, problem: Problem, method: type[Method], tolerance: float | None) -> RunOptions:
         """Return the options of a simulation, at the `tolerance` of a search if there is one."""
