@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, eigs
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from torch import Tensor, nn
 
 from torchmpo.errors import AccuracyWarning, InputError
@@ -29,7 +29,7 @@ from torchmpo.state.uniform_gauge import in_use, rolled
 
 WIDEST_GATE = 4096  # states on a bond, between a gate and the truncation after it
 FADED, LONGEST_SUM = 1e-10, 100_000  # a sum over distances ends where the correlation has faded, or after so many sites
-
+MOST_PASSES = 300  # of the search for the leading eigenvalue of the purity's transfer matrix
 VISIBLE = 1e-3  # of the nearest correlators, that a mode must make up to set the correlation length
 
 
@@ -99,7 +99,13 @@ class UniformMPO(nn.Module, State):
             values = np.linalg.eigvals([passed(each) for each in np.eye(bond**2)])
         else:
             transfer = LinearOperator((bond**2, bond**2), passed, dtype=float)
-            values = eigs(transfer, 1, v0=np.eye(bond).ravel(), tol=1e-8, return_eigenvectors=False)
+            vector = np.eye(bond).ravel()
+            try:
+                values = eigs(transfer, 1, v0=vector, tol=1e-8, maxiter=MOST_PASSES, return_eigenvectors=False)
+            except ArpackNoConvergence:  # many eigenvalues are about as large, and then the power method's will do
+                for _ in range(MOST_PASSES):
+                    vector = passed(vector / np.linalg.norm(vector))
+                values = np.linalg.norm(vector, keepdims=True)
         return -math.log(np.abs(values).max()) / len(cell)
 
     def correlation_length(self, direction: Any = None) -> float:
