@@ -105,7 +105,7 @@ class UniformMPO(nn.Module, State):
             except ArpackNoConvergence:  # many eigenvalues are about as large, and then the power method's will do
                 for _ in range(MOST_PASSES):
                     vector = passed(vector / np.linalg.norm(vector))
-                values = np.linalg.norm(vector, keepdims=True)
+                values = np.array([np.linalg.norm(vector)])
         return -math.log(np.abs(values).max()) / len(cell)
 
     def correlation_length(self, direction: Any = None) -> float:
