@@ -162,7 +162,7 @@ class UniformMPO(nn.Module, State):
         weight, lost = max(weight, default_weight(self.local_dim)), [0.0]
         if placements.shape[1] > 1:
             frames = weighted_frames(len(cell), self.local_dim**2, weight)
-            gauge = uniform_gauge.canonical(trains.acted_on(cell, frames), FADED)
+            gauge = uniform_gauge.canonical(uniform_gauge.minimal(trains.acted_on(cell, frames), FADED), FADED)
             gauge, lost = uniform_gauge.truncated(gauge, self.bond_dim, 100 * FADED, FADED)
             cell = trains.acted_on(gauge.left, np.linalg.inv(frames))
         write_cell(self.tensors.data, cell)

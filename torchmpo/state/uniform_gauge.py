@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmpo.machine.clock import check_stop
 from torchmpo.machine.devices import svd
 from torchmpo.saving import saved
 from torchmpo.state.trains import Train
@@ -48,6 +49,7 @@ def left_isometries(cell: Train, guess: Tensor, tolerance: float) -> tuple[Train
     """Return isometries Q and triangles R with R[i] cell[i] ∝ Q[i] R[i + 1], by repeated QR from R[0] = `guess`."""
     rest = guess / guess.norm()
     for _ in range(MOST_LAPS):
+        check_stop()
         isometries, rests = [], [rest]
         for tensor in cell:
             basis, rest = torch.linalg.qr((rest @ tensor).flatten(0, 1))
@@ -76,6 +78,22 @@ def canonical(cell: Train, tolerance: float) -> MixedGauge:
     """Return the gauge of any cell."""
     left = left_isometries(cell, identity(cell[0].shape[1], cell[0]), tolerance)[0]
     return from_left(left, identity(left[0].shape[1], left[0]), tolerance)
+
+
+def minimal(cell: Train, tolerance: float) -> Train:
+    """Drop the bond states that nothing leads to, from either side. QR would choose them anew in each lap, for ever."""
+    return mirrored(_reached(mirrored(_reached(cell, tolerance)), tolerance))
+
+
+def _reached(cell: Train, tolerance: float) -> Train:
+    cell, before = list(cell), None
+    while before != (before := [each.shape for each in cell]):
+        for index, following in enumerate(rolled([*range(len(cell))])):
+            _, values, basis = svd(cell[index].flatten(0, 1))
+            basis = basis[values > tolerance * values[0]]
+            cell[index] = cell[index] @ basis.T
+            cell[following] = basis @ cell[following]
+    return cell
 
 
 def truncated(gauge: MixedGauge, bond_dim: int, cutoff: float, tolerance: float) -> tuple[MixedGauge, list[float]]:
