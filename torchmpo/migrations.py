@@ -35,7 +35,7 @@ def to_format_4(content: dict[str, Any]) -> dict[str, Any]:
     if "ensemble" in content:
         return _ensemble(content["ensemble"])
     if "record" not in content:
-        return content
+        return content | {"attempt": 0} if "first" in content else content  # a chunk of trajectories, or run.json
     record, run = _judged(content["record"]), content.get("run") or {}
     found = {"kind": "evolve", "problem": content["physics"], "until": record["time"], "record": record}
     if "optimizer" not in content:  # Lightning saves that by itself
@@ -121,7 +121,8 @@ def _ensemble(plan: dict[str, Any]) -> dict[str, Any]:
     if start.shape[1] >= 4 and (start[:, 0] - start.shape[1] ** -0.25).abs().max() < 1e-5:
         problem["the start"] = start
     findings = [each | {"details": each["details"] | _missed(each)} for each in plan["findings"]]
-    plan = plan | {"findings": findings, "start_count": 0, "acted": None}
+    added = {"attempt": 0, "allowed_bias": math.inf, "pilots_estimate": None, "least_exposure": [math.inf]}
+    plan = {"scales": {}, **added, **plan, "findings": findings, "start_count": 0, "acted": None}
     return {"kind": "trajectories", "problem": problem, "until": plan["times"][-1], "ensemble": plan}
 
 

@@ -78,7 +78,7 @@ def two_time(
 
     shape = shaped(np.broadcast_to(0, (len(firsts), len(seconds), *grid.shape[times is None :])), a, b).shape
     given = {"a": firsts, "b": seconds, "c": [] if c is None else operators_of(model, c)}
-    with grid.opened(digests(given) | {"the order of the operators": bool(reverse)}) as request:
+    with grid.opened(given, {"the order of the operators": bool(reverse)}) as request:
         if grid.liouvillian is None:
             return request.refined(calculate, shape, grid.origins[-1].findings) + 0j
         values, findings = request.solved(lambda: calculate(None), shape)
@@ -116,8 +116,8 @@ def g2(
         values = (joint / (early * late))[0 if times is None else slice(None)]
         return _outcome(values, errors)._replace(faintness=faintness(faintest))
 
-    shape, asked = grid.shape[times is None :], digests({"a": [field]})
-    with grid.opened(asked, lambda state: faintness(intensity.mean(state.traced()).real) ** 2) as request:
+    shape = grid.shape[times is None :]
+    with grid.opened({"a": [field]}, {}, lambda state: faintness(intensity.mean(state.traced()).real) ** 2) as request:
         # Only the direct solve keeps the digits of a tiny population. Any other state is rounded at 1e-16.
         is_exact = grid.liouvillian is not None and grid.origins[0].is_steady
         share = faintness(grid.means(intensity).real.min())
@@ -155,10 +155,13 @@ class Grid:
         self.liouvillian: Liouvillian | None = None
 
     @contextlib.contextmanager
-    def opened(self, asked: Digest, faintness: Callable[[Any], float] | None = None) -> Iterator[Request]:
+    def opened(
+        self, operators: dict[str, list[Operator]], asked: Digest, faintness: Callable[[Any], float] | None = None
+    ) -> Iterator[Request]:
         """Open the request, and find the states."""
-        asked = asked | {"the grid of times and taus": digest(self.shape, self._starts, self.taus)}
-        with self.request.opened(self._start, self._starts[-1] + max(0, self.taus[-1]), asked) as self.request:
+        asked = asked | digests(operators) | {"the grid of times and taus": digest(self.shape, self._starts, self.taus)}
+        request = self.request.measuring([each for own in operators.values() for each in own])
+        with request.opened(self._start, self._starts[-1] + max(0, self.taus[-1]), asked) as self.request:
             self._prepare(faintness)
             yield self.request
 

@@ -30,6 +30,7 @@ from torchmpo.runs.job import GRACE, Checkpoint
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
 from torchmpo.runs.verdict import WARN_ERROR
+from torchmpo.state.products import Operator
 from torchmpo.stepping.stepper import StepOptions
 
 IGNORED = {"observables", "keep_states", "steady", "steady_tolerance", "width", "period", "cycle_step"}
@@ -73,6 +74,12 @@ class Request(NamedTuple):
                 "Drop unit_cell, any other method, and the options of Monte Carlo and Runge-Kutta."
             )
         return cls(name, model, options, progress, clock.deadline_after(options.time_limit), out, resume)
+
+    def measuring(self, operators: Sequence[Operator]) -> "Request":
+        """Let the weight of all runs follow the longest of these operators."""
+        longest = max(operators, key=lambda each: each.width)
+        named = {"longest string": longest} if longest.width > strings.SHORT_STRING else None
+        return self._replace(options=replace(self.options, observables=named))
 
     def start_time(self, start: Any) -> float:
         """Return the time of the start."""
@@ -152,8 +159,9 @@ class Request(NamedTuple):
         The findings `inherited` come from the start. Ctrl-C hands the best values on as its `result`.
         """
         options, given = self.options, self.options.numerics.stepping.tolerance
-        if options.numerics.stepping.weight is None and self.problem.start is not None:
-            options = strings.with_weight(options, twin.weight_beforehand(self.problem))
+        if options.numerics.stepping.weight is None:
+            returning = None if self.problem.start is None else twin.weight_beforehand(self.problem)
+            options = strings.with_weight(options, returning or strings.weight_for(self.problem))
 
         def judged(resolution: Resolution | None, before: Outcome | None) -> Outcome:
             size = resolution.size if resolution else options.bond_dim or 1

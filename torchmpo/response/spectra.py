@@ -75,7 +75,7 @@ def spectrum(
         "the list of omegas": digest(frequencies),
         "the period or t_end": list(span),
     }
-    with request.opened(start, until, asked) as request:
+    with request.measuring([*late, *early]).opened(start, until, asked) as request:
         if not is_steady:
             calculate, doubts, share = unsteady.calculation(request, start, frequencies, late, early, *span)
             return shaped(request.refined(calculate, shape, doubts, share), a, b)

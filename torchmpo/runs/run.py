@@ -110,6 +110,8 @@ class Run(Search):
             values = compared_values(simulation.state, self.row, simulation.table.scales)
             self._past.compared = [*([] if simulation.search else self._past.compared), values]
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
+        if self.row is None and not is_slow and solver.steps.bit_count() > 1:  # a look round the ring costs a step
+            return
         error = simulation.estimate().projection
         if found := choice.opened(self.problem, self.plan, solver.method, solver.point.carry, is_slow, error):
             resolution = self.resolution and self.resolution._replace(size=found[1])

@@ -4,6 +4,7 @@ What a site has lost to long strings may return to it. The ket shows that as a B
 even where its own bonds are too small, since the variational principle can be run backwards.
 """
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -63,13 +64,59 @@ class Outlook(NamedTuple):
     is_simple: bool = False
 
 
+class Tracing:
+    """Solves a twin, as far as it is asked to."""
+
+    def __init__(self, method: type[Method], twin: Problem, bond_dim: int) -> None:
+        numerics = twin.options.numerics.by(method.name)
+        tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
+        numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
+        state, self.lost = method.start(twin, bond_dim, twin.model.lattice.sites, None)
+        self._solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
+        self._times, self._stepping, self._vectors, self._errors = twin.times, 0.0, list[np.ndarray](), list[float]()
+
+    def curve(self, hopeless: float = math.inf, rows: int | None = None) -> Curve:
+        """Go on until there are so many `rows`, or what the bonds have lost is `hopeless`."""
+        solver = self._solver
+        for time in self._times[len(self._errors) : rows]:
+            while solver.time < time and self.lost <= hopeless:
+                solver.advance(time)
+                self.lost += solver.errors.projection
+                self._stepping += solver.errors.stepping
+            if self.lost > hopeless and self._errors:
+                break
+            self._vectors.append(_bloch(solver.state))
+            self._errors.append(self.lost + self._stepping)
+        return Curve(np.array(self._vectors[:rows]), np.array(self._errors[:rows]), solver.state)
+
+
+class Unweighted:
+    """The twin at the weight 1, on small bonds. It is solved once, however often it is asked for."""
+
+    def __init__(self, twin: Problem) -> None:
+        self._twin, self._has_failed = replace(twin, options=with_weight(twin.options, 1.0)), False
+
+    @functools.cached_property
+    def _tracing(self) -> Tracing:
+        return Tracing(Splitting, self._twin, FIRST_BOND)
+
+    def within(self, allowed: float, rows: int | None = None) -> Curve | None:
+        """Return the first `rows` of the curve, unless its bonds lose more than is `allowed`."""
+        try:
+            curve = None if self._has_failed else self._tracing.curve(allowed, rows)
+        except EvolutionError:
+            curve, self._has_failed = None, True
+        is_whole = curve is not None and len(curve.errors) == len(self._twin.times[:rows])
+        return curve if is_whole and self._tracing.lost <= allowed else None
+
+
 def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
     """Try the `weight` of a run that has ended in `state`."""
     twin = _twin(problem, state.unit_cell, weight)
     if problem.after is None or problem.after.twin is None:
-        ket = _ket_curve(twin)
-        missed, allowed = _missed(twin, ket), UNDERSTATED * accuracy_of(twin)
-        is_simple = not missed and ket.returned.max() > CLEAR_RETURN and _unweighted(twin, allowed) is not None
+        ket, plain = _ket_curve(twin), Unweighted(twin)
+        missed, allowed = _missed(twin, ket, plain), UNDERSTATED * accuracy_of(twin)
+        is_simple = not missed and ket.returned.max() > CLEAR_RETURN and plain.within(allowed) is not None
         return Outlook(missed, ket.state.record(), bool(is_simple))
     # The start has lost its long strings already. Only the run itself can then be held against the ket.
     ket = _ket_curve(replace(twin, start=state_from(twin.model.lattice, problem.after.twin)), to_the_end=True)
@@ -84,17 +131,17 @@ def weight_beforehand(problem: Problem) -> float | None:
     if not may_return(problem):
         return None
     twin = _twin(problem, problem.model.lattice.sites, None)
-    return 1.0 if _missed(twin, _ket_curve(twin)) else None
+    return 1.0 if _missed(twin, _ket_curve(twin), Unweighted(twin)) else None
 
 
 def _ket_curve(twin: Problem, to_the_end: bool = False) -> Curve:
     """Under a constant H nothing runs backwards, so a ket that has lost its way can stop."""
     may_turn = to_the_end or twin.model.gates or any(term.schedule is not None for term in twin.model.terms)
     plain = replace(twin, options=replace(twin.options, numerics=Numerics()))
-    return _curve(KetSplitting, plain, FIRST_BOND, math.inf if may_turn else LOST)
+    return Tracing(KetSplitting, plain, FIRST_BOND).curve(math.inf if may_turn else LOST)
 
 
-def _missed(twin: Problem, ket: Curve) -> float:
+def _missed(twin: Problem, ket: Curve, plain: Unweighted) -> float:
     """Return how much of the ket's return an MPO misses, beyond its own estimate. 0 if it sees all."""
     twin, returned, accuracy = replace(twin, times=twin.times[: len(ket.errors)]), ket.returned, accuracy_of(twin)
     clear = max(CLEAR_RETURN, returned.max() / 2)
@@ -103,14 +150,14 @@ def _missed(twin: Problem, ket: Curve) -> float:
         return 0.0
     while bond_dim <= LARGEST_BOND:
         try:
-            mpo = _curve(Splitting, twin, bond_dim)
+            mpo = Tracing(Splitting, twin, bond_dim).curve()
         except EvolutionError:
             bond_dim *= 2
             continue
         missed = np.minimum(returned, np.linalg.norm(ket.vectors - mpo.vectors, axis=2)).max(axis=1)
         if (missed > slack + UNDERSTATED * mpo.errors).any():
             return float(missed.max())
-        if math.isinf(estimate) and (missed > slack).any() and _is_better_unweighted(twin, ket, mpo):
+        if math.isinf(estimate) and (missed > slack).any() and _is_better_unweighted(plain, ket, mpo):
             return float(missed.max())
         if missed.max() <= accuracy + clear or mpo.errors[-1] >= estimate:
             break
@@ -118,20 +165,11 @@ def _missed(twin: Problem, ket: Curve) -> float:
     return 0.0
 
 
-def _is_better_unweighted(twin: Problem, ket: Curve, weighted: Curve) -> bool:
+def _is_better_unweighted(plain: Unweighted, ket: Curve, weighted: Curve) -> bool:
     """Say whether the weight 1 comes twice as near the ket, on bonds of the same size."""
     distance = np.abs(weighted.vectors - ket.vectors).max()
-    plain = _unweighted(twin, distance)
-    return plain is not None and 2 * np.abs(plain.vectors - ket.vectors).max() < distance
-
-
-def _unweighted(twin: Problem, allowed: float) -> Curve | None:
-    """Return the curve at the weight 1, unless its bonds lose more than is `allowed`."""
-    try:
-        plain = _curve(Splitting, replace(twin, options=with_weight(twin.options, 1.0)), FIRST_BOND, allowed)
-    except EvolutionError:
-        return None
-    return plain if len(plain.errors) == len(twin.times) else None
+    curve = plain.within(distance, len(ket.errors))
+    return curve is not None and 2 * np.abs(curve.vectors - ket.vectors).max() < distance
 
 
 def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
@@ -169,25 +207,6 @@ def _image(state: PeriodicMPO, kets: list[np.ndarray]) -> Ket:
         tilted = kets[site] * np.exp(1j * random.random(state.local_dim))
         tensors.append(torch.tensordot(torch.from_numpy((basis @ tilted).T), tensor.cpu().to(torch.complex128), 1))
     return Ket(state.lattice, compressed(tensors, FIRST_BOND).chain, state.path, FIRST_BOND)
-
-
-def _curve(method: type[Method], twin: Problem, bond_dim: int, hopeless: float = math.inf) -> Curve:
-    """Solve the twin, but only until what its bonds have lost is `hopeless`."""
-    numerics = twin.options.numerics.by(method.name)
-    tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
-    numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
-    state, lost = method.start(twin, bond_dim, twin.model.lattice.sites, None)
-    solver = Evolution(method(state, twin.model, numerics, None, twin.span), state, twin.events())
-    vectors, errors, stepping = list[np.ndarray](), list[float](), 0.0
-    for time in twin.times:
-        while solver.time < time:
-            solver.advance(time)
-            lost, stepping = lost + solver.errors.projection, stepping + solver.errors.stepping
-            if lost > hopeless:
-                return Curve(np.array(vectors), np.array(errors), solver.state)
-        vectors.append(_bloch(solver.state))
-        errors.append(lost + stepping)
-    return Curve(np.array(vectors), np.array(errors), solver.state)
 
 
 def _bloch(state: State) -> np.ndarray:

@@ -39,7 +39,7 @@ class EnsembleFolder(Folder):
             checkpoint = None
         checkpoint = max([checkpoint, *copies[-1:]], key=_attempt)
         chunks: list[Chunk] = []
-        for chunk in (each for each in found if each.get("attempt", 0) == _attempt(checkpoint)):
+        for chunk in (each for each in found if each["attempt"] == _attempt(checkpoint)):
             chunks += [chunk] * (not chunks or chunk["first"] >= chunks[-1]["last"])
         return checkpoint and checkpoint | {"chunks": chunks}
 
@@ -87,7 +87,7 @@ class EnsembleFolder(Folder):
 
 def _attempt(checkpoint: Checkpoint | None) -> int:
     """Return how often the trajectories have been repeated at a finer resolution. Below 0 there is no plan yet."""
-    return checkpoint["ensemble"].get("attempt", 0) if checkpoint and checkpoint.get("ensemble") else -1
+    return checkpoint["ensemble"]["attempt"] if checkpoint and checkpoint.get("ensemble") else -1
 
 
 def load_ensemble(path: Path, checkpoint: Checkpoint) -> Result:

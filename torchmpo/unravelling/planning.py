@@ -1,5 +1,6 @@
 """The plan of an ensemble: its method, and the resolution that a few pilot trajectories need."""
 
+import math
 import time
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
@@ -139,4 +140,5 @@ def _plan(source: Source, method: str, resolution: Resolution) -> dict[str, Any]
         "start_count": source.start_count,
         "findings": list(map(asdict, inherited_findings(problem))),
         **{"quiet": None, "quiet_weight": 0.0, "bias": None, "seconds": 0.0, "count": 0},
+        **{"attempt": 0, "allowed_bias": math.inf, "pilots_estimate": None},
     }

@@ -147,8 +147,8 @@ class EnsembleRun(Job):
     def _is_too_coarse(self) -> bool:
         """Say whether the trajectories lose too much where the pilots did not, and a finer run could mend that."""
         plan = self.plan
-        is_biased = bias_of(plan, self.chunks) > plan.get("allowed_bias", math.inf)
-        return self.group.share(is_biased and not plan["stop"] and plan.get("attempt", 0) < MOST_REPEATS)
+        is_biased = bias_of(plan, self.chunks) > plan["allowed_bias"]
+        return self.group.share(is_biased and not plan["stop"] and plan["attempt"] < MOST_REPEATS)
 
     def _refine(self) -> None:
         """Plan again, on the trajectories that have lost most. If these need more, all are repeated."""
@@ -162,7 +162,7 @@ class EnsembleRun(Job):
             self._set_goal(self._needed())
             return
         self._coarser, self.chunks = (before, self.chunks), []
-        self.plan, self._worker = plan | {"attempt": before.get("attempt", 0) + 1}, None
+        self.plan, self._worker = plan | {"attempt": before["attempt"] + 1}, None
         self._news = (
             f"Some trajectories lose more than the first did. All are repeated at bond_dim = {now['bond_dim']}."
         )
@@ -221,7 +221,7 @@ class EnsembleRun(Job):
         started, chunk = time.monotonic(), self._worker.chunk(*self._share[0])
         self.newest = chunk | {
             "seconds": (time.monotonic() - started) / self.group.size,
-            "attempt": self.plan.get("attempt", 0),
+            "attempt": self.plan["attempt"],
         }
         self._own.append(self.newest)
         del self._share[0]

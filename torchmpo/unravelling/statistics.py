@@ -35,7 +35,7 @@ def result_of(
     table, profiles, profile_errors, top = _table(plan, chunks, Columns(state.parts[0][1].traced()))
     errors, own = mean_errors(plan, chunks), bias_of(plan, chunks)
     bias, findings = own + plan["inherited"], [Finding(**each) for each in plan["findings"]]
-    if own > plan.get("allowed_bias", math.inf):
+    if own > plan["allowed_bias"]:
         cause = plan["stop"] or stop or ("Some trajectories lose more than the pilots did", "Raise bond_dim.")
         findings.append(missed(plan["allowed_bias"], bias, Stop(*cause), "bond_dim"))
     if stop and count < plan["count"]:
@@ -84,7 +84,7 @@ def bias_of(plan: dict[str, Any], chunks: list[Chunk]) -> float:
     estimate = float(mean_errors(plan, chunks).sum())
     if plan["bias"] is None:
         return estimate
-    return plan["bias"] * estimate / plan["pilots_estimate"] if plan.get("pilots_estimate") else plan["bias"]
+    return plan["bias"] * estimate / plan["pilots_estimate"] if plan["pilots_estimate"] else plan["bias"]
 
 
 def count_of(chunks: list[Chunk]) -> int:
@@ -137,7 +137,7 @@ def _table(
     values = local | {"purity": purity, "renyi2": -np.log(purity.clip(1e-300)) / sites} | waves
     values |= {name.removeprefix("own "): mixed(name) for name in rows if name.startswith("own ")}
     matrices = np.tensordot(moments.marginals[0], hermitian_basis(levels), 1)
-    scales = plan.get("scales", {})
+    scales = plan["scales"]
     table = {"t": np.array(plan["times"]), **{name: each[0] for name, each in values.items()}}
     table |= {
         f"{name}_stderr": spread(each, 2 / sites if is_local_observable(name) else 1.0, scales.get(name, 1.0))
@@ -154,5 +154,5 @@ def _unseen(plan: dict[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the share of the mean that unseen events may have at each time: those of any kind, and the rare."""
     share = (1 - plan["quiet_weight"]) / count  # of one trajectory
     most = np.reshape(plan["exposure"], (-1, len(plan["times"])))
-    is_rare = np.array(plan.get("least_exposure", [math.inf])) < FEW * share
+    is_rare = np.array(plan["least_exposure"]) < FEW * share
     return most.sum(0).clip(max=share), most[is_rare].sum(0).clip(max=math.sqrt(ADDED) * share)
