@@ -34,12 +34,13 @@ class Case(NamedTuple):
     options: dict[str, Any] = {}
 
 
-FAMILIES: dict[str, Callable[[Random], Case]] = {}
-
-
 def missed_by(case: Case, accuracy: float) -> Miss:
     options = {"accuracy": accuracy, "bond_dim": CAP, "time_limit": SECONDS} | case.options
     result = tm.evolve(case.model, case.start, case.times, t_start=0, observables=case.strings, **options, **QUIET)
+    return miss_of(result, case, accuracy)
+
+
+def miss_of(result: tm.Result, case: Case, accuracy: float) -> Miss:
     found = result.profiles[:, np.arange(case.profiles.shape[1]) % result.profiles.shape[1]]
     errors = [np.nanmax(np.abs(found - case.profiles))]
     errors += [np.nanmax(np.abs(result[name] - true)) for name, true in case.columns.items()]
@@ -49,8 +50,8 @@ def missed_by(case: Case, accuracy: float) -> Miss:
 
 def family(name: str, accuracies: tuple[float, ...] = (1e-2, 3e-3, 1e-3)) -> Callable[[Callable[[Random], Case]], Any]:
     def entered(draw: Callable[[Random], Case]) -> Any:
-        FAMILIES[name] = draw
-        return check(f"large, {name}")(lambda random: missed_by(draw(random), float(random.choice(accuracies))))
+        check(f"large, {name}")(lambda random: missed_by(draw(random), float(random.choice(accuracies))))
+        return draw
 
     return entered
 

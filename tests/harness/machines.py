@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import types
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,13 @@ def pulser_backend(random: np.random.Generator) -> float:
     return gap(found, [[np.trace(oracle.on({i: "n", j: "n"}) @ rho) for j in sites] for i in sites]) / 1e-3
 
 
-def braket_program(random: np.random.Generator, count: int, rates: Any = (0, 0)) -> tuple[Any, Oracle, float]:
-    """Return a program with a vacancy, steps of the phase and a local detuning, its oracle, and its duration."""
+def braket_program(
+    random: np.random.Generator, count: int, rates: Any = (0, 0), sign: int = 1
+) -> tuple[Any, Oracle, float]:
+    """Return a program with a vacancy, steps of the phase and a local detuning, its oracle, and its duration.
+
+    The `sign` of the phase is 1 in Braket's simulator, and −1 on Aquila.
+    """
     from braket import ahs
     from braket.timings.time_series import TimeSeries
 
@@ -88,7 +94,7 @@ def braket_program(random: np.random.Generator, count: int, rates: Any = (0, 0))
     oracle = rydberg(points[filled], 5.42e6, *rates)
 
     def rabi(t: float) -> complex:
-        return np.interp(t, times, amplitude) / 2 * np.exp(1j * phase[np.searchsorted(times, t) - 1])
+        return np.interp(t, times, amplitude) / 2 * np.exp(1j * sign * phase[np.searchsorted(times, t) - 1])
 
     oracle.terms += [(total(oracle, "x"), lambda t: rabi(t).real), (total(oracle, "y"), lambda t: -rabi(t).imag)]
     oracle.terms.append((total(oracle, "n"), lambda t: -np.interp(t, times, detuning)))
@@ -126,12 +132,57 @@ def braket_backend(random: np.random.Generator) -> float:
 
 @check("Braket, to_model")
 def braket_model(random: np.random.Generator) -> float:
+    program, oracle, duration = braket_program(random, int(random.integers(1, 7)))
+    return _final_error(program if random.random() < 0.5 else program.to_ir().json(), oracle, duration)
+
+
+def _final_error(source: Any, oracle: Oracle, true_duration: float, **options: Any) -> float:
     from torchmpo.braket import to_model
 
-    program, oracle, true_duration = braket_program(random, int(random.integers(1, 7)))
-    model, start, duration = to_model(program if random.random() < 0.5 else program.to_ir().json())
+    model, start, duration = to_model(source, **options)
     found = tm.density_matrix(tm.evolve(model, start, [duration], accuracy=1e-3, **QUIET).state)
     return gap(oracle.moments(found), oracle.moments(oracle.evolve(oracle.product(["-z"]), [true_duration])[0])) / 1e-3
+
+
+@check("Braket, Aquila's sign")
+def aquila(random: np.random.Generator) -> float:
+    """A program with the option, or the same as a task of bloqade, which implies it."""
+    program, oracle, duration = braket_program(random, int(random.integers(1, 6)), sign=-1)
+    if random.random() < 0.4:
+        return _final_error(program, oracle, duration, convention="aquila")
+    plain = program.to_ir().dict()
+    (drive,), (shift,) = (plain["hamiltonian"][name] for name in ("drivingFields", "localDetuning"))
+    fields = {f"rabi_frequency_{name}": {"global": drive[name]["time_series"]} for name in ("amplitude", "phase")}
+    local = shift["magnitude"]["time_series"] | {"lattice_site_coefficients": shift["magnitude"]["pattern"]}
+    fields["detuning"] = {"global": drive["detuning"]["time_series"], "local": local}
+    task = {"lattice": plain["setup"]["ahs_register"], "effective_hamiltonian": {"rydberg": fields}}
+    return _final_error(task, oracle, duration)
+
+
+@check("Braket, bloqade's emulator")
+def emulator(random: np.random.Generator) -> float:
+    """A stand-in for its task, with smooth and jumping waveforms, a gliding phase and a weight for each atom."""
+    thing, count, duration = types.SimpleNamespace, int(random.integers(1, 5)), random.uniform(0.2, 0.8)
+    points, (sizes, speeds), edge = register(random, count), random.uniform(1, 9, (2, 3)), duration * random.random()
+    oracle, weights = rydberg(points, 5.42e6, 0, 0), random.random((2, count))
+    waveforms = [
+        lambda t: sizes[0] * np.sin(speeds[0] * t),
+        lambda t: sizes[1] / 3 * np.cos(speeds[1] * t),
+        lambda t: sizes[2] * (t > edge) - speeds[2] * t,
+    ]
+    drive, phase, detuning = (thing(emit=lambda each=each: each) for each in waveforms)
+    atoms = [thing(target_atoms=dict(enumerate(each))) for each in weights]
+    fields = thing(
+        rabi=[thing(amplitude=drive, phase=phase, operator_data=atoms[0])],
+        detuning=[thing(amplitude=detuning, operator_data=atoms[1])],
+    )
+    geometry = thing(geometry=thing(sites=points.tolist(), filling=[1] * count), blockade_radius=0)
+    task = thing(emulator_ir=thing(register=geometry, duration=duration, pulses={"rydberg": fields}))
+    for op, part in (("x", np.cos), ("y", np.sin)):
+        oracle.terms.append((total(oracle, op, weights[0]), lambda t, f=part: waveforms[0](t) / 2 * f(waveforms[1](t))))
+    oracle.terms.append((-total(oracle, "n", weights[1]), waveforms[2]))
+    oracle.corners.add(edge)
+    return _final_error(task, oracle, duration)
 
 
 @check("fit_noise")
@@ -160,9 +211,9 @@ def noise_fit(random: np.random.Generator) -> float:
 @check("trajectories, noise from shot to shot")
 def shot_to_shot(random: np.random.Generator) -> float:
     """Two atoms under one kind of noise. The oracle averages over it by quadrature."""
-    kind = str(random.choice(["detuning", "doppler", "amplitude", "position", "missing"]))
+    kind = str(random.choice(["detuning", "doppler", "amplitude", "position", "height", "missing"]))
     size, (rabi, detuning, coupling) = random.uniform(0.05, 0.15), random.uniform(1, 4, 3)
-    noise = {kind: size * {"detuning": 10, "doppler": 10, "position": 0.3, "missing": 3}.get(kind, 1)}
+    noise = {kind: size * {"detuning": 10, "doppler": 10, "position": 0.3, "height": 2, "missing": 3}.get(kind, 1)}
     model = tm.Lindbladian(tm.Chain(2)).add_field("x", rabi / 2).add_field("n", -detuning)
     model.add_coupling("n", "n", coupling, alpha=6)
     seed = int(random.integers(2**31))
@@ -174,7 +225,8 @@ def shot_to_shot(random: np.random.Generator) -> float:
     for (first, weight), (second, other) in itertools.product(points, repeat=2):
         present = [first, second] if kind == "missing" else [1, 1]
         shifts = {"detuning": [first, first], "doppler": [first, second]}.get(kind, [0, 0])
-        distance = math.hypot(1 + 2**0.5 * first, 2**0.5 * second) if kind == "position" else 1
+        apart = {"position": (1 + 2**0.5 * first, 2**0.5 * second), "height": (1, first - second)}
+        distance = math.hypot(*apart.get(kind, (1, 0)))
         hamiltonian = rabi / 2 * (1 + first * (kind == "amplitude")) * total(oracle, "x", present)
         hamiltonian -= total(oracle, "n", np.add(detuning, shifts))
         hamiltonian += coupling / distance**6 * oracle.on({0: "n", 1: "n"})
