@@ -11,7 +11,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "errors": "AccuracyWarning EvolutionError InputError",
     "model.lattice": "Chain Lattice Patch Ring Torus",
-    "model.infinite": "InfiniteChain InfinitePlane",
+    "model.infinite": "InfiniteChain InfiniteCrystal InfinitePlane",
     "model.lindbladian": "Lindbladian",
     "model.schedules": "PiecewiseConstant PiecewiseLinear",
     "state.mpo": "PeriodicMPO",
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from torchmpo.machine.devices import Launch, launch
     from torchmpo.machine.processes import independent
     from torchmpo.methods.tdvp import TDVP
-    from torchmpo.model.infinite import InfiniteChain, InfinitePlane
+    from torchmpo.model.infinite import InfiniteChain, InfiniteCrystal, InfinitePlane
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.noise import AtomNoise

@@ -11,17 +11,21 @@ from torchmpo.driver import drive, planned_in, read_checkpoint, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.run_folder import RunFolder
 from torchmpo.methods.choice import warn_if_unsampled
+from torchmpo.methods.cumulants.method import has_mpo
+from torchmpo.methods.cumulants.setting import obstacle
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
+from torchmpo.problem import Problem
 from torchmpo.runs.findings import note
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.run import Run
 from torchmpo.runs.timing import search_times
 from torchmpo.runs.verdict import Verdict
+from torchmpo.state.lazy import whole_form
 from torchmpo.state.user_columns import Observables
 from torchmpo.unravelling.folder import EnsembleFolder, load_ensemble
 
-MEAN_FIELD_WEIGHT = 1e-4
+MEAN_FIELD_ACCURACY, MEAN_FIELD_WEIGHT = 1e-6, 1e-4
 
 log = logging.getLogger("torchmpo")
 
@@ -105,22 +109,33 @@ def steady_state(
 def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | None = None) -> Result:
     """Return the evolution of a product state in which each site feels the mean of the others.
 
-    This is the variational principle at χ = 1 as the metric's weight goes to 0. It is a baseline, with no verdict.
+    These are the cumulants of order 1. It is a baseline, with no verdict.
 
     >>> import torchmpo as tm
     >>> mean_field(tm.Lindbladian(tm.Ring(9)).add_jump("-"), "+z", [1])["mz"].round(3)
     array([-0.264])
     """
-    weight = MEAN_FIELD_WEIGHT
-    options: dict[str, Any] = {"tolerance": 1e-6 * weight}  # the steps of an infinite lattice are of second order only
-    if current_model(model).lattice.is_finite:
-        options = {"estimator": "contraction", "integrator": "rk45", "shift": 1e-14, "tolerance": 1e-8 * weight}
-    checked = RunOptions.of(bond_dim=1, device="cpu", t_start=t_start, weight=weight, **options)
-    result = _run(model, start, times, checked, None, False, False)
+    options = RunOptions.of(order=1, accuracy=MEAN_FIELD_ACCURACY, device="cpu", t_start=t_start)
+    problem = Problem.of(current_model(model), start, times, options)
+    if has_mpo(problem) and (obstacle(problem) or not problem.has_product_start):
+        options = _product_mpo_options(model, t_start)
+    result = _run(model, start, times, options, None, False, False)
+    if has_mpo(problem):
+        settings = {name: each for name, each in result.settings.items() if name != "accuracy"} | {"bond_dim": 1}
+        result = replace(result, state=whole_form(result.state), settings=settings)
     table = {name: column for name, column in result.table.items() if name != "error_estimate"}
     unjudged = Verdict(float("nan"), float("nan"), 0.0, result.verdict.min_eigenvalue, ())
     unjudged = unjudged.with_findings([note("Mean field has no correlations.")])
     return replace(result, table=table, verdict=unjudged)
+
+
+def _product_mpo_options(model: Lindbladian, t_start: float | None) -> RunOptions:
+    """The variational principle at χ = 1 is mean field too, as the weight goes to 0. It cuts any gate or start."""
+    weight = MEAN_FIELD_WEIGHT
+    options: dict[str, Any] = {"tolerance": 1e-6 * weight}  # the steps of an infinite lattice are of second order only
+    if model.lattice.is_finite:
+        options = {"estimator": "contraction", "integrator": "rk45", "shift": 1e-14, "tolerance": 1e-8 * weight}
+    return RunOptions.of(bond_dim=1, device="cpu", t_start=t_start, weight=weight, **options)
 
 
 def load(folder: str | Path) -> Result:

@@ -15,3 +15,4 @@ POINTS = 1_000_000  # delays or frequencies of one call
 SHOT_ENTRIES = 10**9  # shots times sites
 TRAJECTORIES = 10_000_000
 WIDTH = 1000
+ORDER, LEVEL = 10, 20  # of the cumulants, and of their search

@@ -114,6 +114,7 @@ class Numerics:
     stepping: Stepping = Stepping()
     runge_kutta: bool = False
     method: str = "auto"
+    needs_whole_state: bool = False  # as shots do, so that the default is never the cumulants
 
     @property
     def allows_splitting(self) -> bool:
@@ -125,6 +126,10 @@ class Numerics:
         """Say whether an option was given that only the methods on a `PeriodicMPO` have."""
         stepping = self.stepping
         return self.estimator != "auto" or self.runge_kutta or bool(stepping.integrator or stepping.weight)
+
+    def whole(self) -> Self:
+        """Return these options for a caller that needs more of the state than cumulants hold."""
+        return replace(self, needs_whole_state=True)
 
     def by(self, method: str) -> Self:
         """Return these options with the method settled."""
@@ -204,6 +209,7 @@ class RunOptions(Checked):
     period: float | None = None
     cycle_step: float | None = None
     width: int | None = None
+    order: int | None = None
     time_limit: float | None = None
 
     def __post_init__(self) -> None:
@@ -219,6 +225,11 @@ class RunOptions(Checked):
         self._check("period", number)
         self._check("cycle_step", number)
         self._check("width", integer, 1, limits.WIDTH)
+        self._check("order", integer, 1, limits.ORDER)
+        if self.order is not None and self.numerics.method != "cumulants":
+            if self.numerics.method != "auto" or self.numerics.names_an_mpo:
+                raise InputError("order belongs to method = 'cumulants', and the other options name another method.")
+            object.__setattr__(self, "numerics", self.numerics.by("cumulants"))
         self._check("time_limit", number, infinite=True)
         if self.period is not None and not self.steady:
             raise InputError("period asks for a limit cycle, and would be ignored without steady = true.")

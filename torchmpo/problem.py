@@ -18,9 +18,11 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_pattern
 from torchmpo.options import RunOptions
 from torchmpo.state.base import State
+from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.importing import is_correlated
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.starts import given_ket, given_state, is_pure
+from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
 
 SAME_START = 1e-6  # two starts are the same if these of their moments agree this well
@@ -119,7 +121,7 @@ class Problem:
         parts = {
             name: each.numpy() if torch.is_tensor(each) else each for name, each in self.digest(self.times[-1]).items()
         }
-        names = ("accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width")
+        names = ("accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width", "order")
         return {
             "the times": [self.t_start, *self.times],
             **{name if name.startswith("the ") else f"the model's {name}": each for name, each in parts.items()},
@@ -174,7 +176,8 @@ def _moments(model: Lindbladian, start: Any) -> Digest:
         state = given_ket(model, start) if is_pure(model, start) else given_state(model, start)
     traced, random = state.traced(), np.random.default_rng(0)
     marginals, size = traced.site_marginals(), state.local_dim**2
-    sites = range(int(min(STRING_SITES, lattice.sites)) if lattice.is_finite else 2)
+    longest = SMALL_SET if isinstance(state, Cumulants) else STRING_SITES
+    sites = range(int(min(longest, lattice.sites)) if lattice.is_finite else 2)
 
     def string(chosen: Sequence[int], components: slice) -> complex:
         vectors = np.zeros((len(chosen), size))

@@ -1,6 +1,7 @@
 """Groups of atoms that do not feel each other within an accuracy, and which of them are alike."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,10 @@ class Group(NamedTuple):
 def solved(model: Lindbladian, times: Any, options: dict[str, Any]) -> Result:
     """Evolve from the ground state. The caller gives the warnings."""
     options, progress = {name: each for name, each in options.items() if name != "progress"}, options.get("progress")
-    return drive(Run(model, GROUND, times, RunOptions.of(**options, t_start=0.0)), progress=bool(progress))
+    checked = RunOptions.of(**options, t_start=0.0)
+    return drive(
+        Run(model, GROUND, times, replace(checked, numerics=checked.numerics.whole())), progress=bool(progress)
+    )
 
 
 def split(program: Program, allowed: float, options: dict[str, Any]) -> tuple[list[Group], float]:

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +32,13 @@ def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Any:
         times = search_times(model, options, *span) if options.period else regular_times(*span, options.t_start or 0.0)
     with runfile.located("output"):
         if config["output"].get("shots"):
+            options = replace(options, numerics=options.numerics.whole())
             basis, reading = config["output"].get("shots_basis", "z"), config["output"].get("shots_basis_is")
             with warnings.catch_warnings(action="ignore"):  # it warns when the shots are drawn
                 bases_of(basis, model.lattice.sites, model.local_dim, reading)
     start = initial.get("state")
     count, unravelling = config["evolve"].get("trajectories"), config["evolve"].get("unravelling", "auto")
-    if "run" in initial and (checkpoint is None or options.accuracy is not None or count is not None):
+    if "run" in initial and (checkpoint is None or options.bond_dim is None or options.accuracy or count is not None):
         start = load(initial["run"]).state
     if count is not None:
         return EnsembleRun(model, start, times, options, None if count == "auto" else count, unravelling, checkpoint)

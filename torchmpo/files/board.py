@@ -53,7 +53,7 @@ class Board:
     def add_figures(self) -> None:
         """Draw the present zz correlator against distance along x, and the structure factor against q."""
         lattice, chain = self._simulation.model.lattice, self._simulation.state.traced()
-        side = lattice.shape[0] if lattice.is_finite else self._simulation.settings()["width"] or 48
+        side = lattice.shape[0] if lattice.is_finite else self._simulation.settings().get("width") or 48
         z, state = chain.vector("z"), self._simulation.state
         distances = list(range(1, min((side - (not lattice.is_finite)) // 2, 24) + 1))
         waves = np.zeros((min(side // 2, 24) + 1, lattice.positions.shape[1]))

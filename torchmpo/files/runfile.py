@@ -39,6 +39,7 @@ KEYS = {
         "steady_tolerance",
         "period",
         "width",
+        "order",
         "time_limit",
         *TRAJECTORY_KEYS,
         *OPTION_KEYS,

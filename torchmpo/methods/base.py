@@ -17,6 +17,7 @@ from torchmpo.machine.processes import current_group
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.symmetries import conserves_a_sum
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Numerics, Stepping, default_weight
 from torchmpo.problem import Problem
@@ -51,7 +52,8 @@ class Probed(NamedTuple):
 class Bounds(NamedTuple):
     """The settings that a search refines, beside the tolerance. One is a size, called `name`, and one may be `probed`.
 
-    The size begins at `first`, may not be below `smallest`, and at `largest` holds any state.
+    The size begins at `first`, may not be below `smallest`, and at `largest` holds any state. If it `is_series`, it is
+    the level of an expansion, and rises by one.
     """
 
     first: int
@@ -59,6 +61,7 @@ class Bounds(NamedTuple):
     largest: int
     name: str = "bond_dim"
     probed: Probed | None = None
+    is_series: bool = False
 
 
 class Method(Stepper):
@@ -138,6 +141,25 @@ class Method(Stepper):
     def tuned(cls, stepping: Stepping, tolerance: float) -> Stepping:
         """Return the options for the tolerance of a search, keeping what the user has set."""
         return stepping if stepping.tolerance or stepping.step else replace(stepping, tolerance=tolerance)
+
+    @classmethod
+    def foreseen(cls, problem: Problem, size: int, state: Any) -> dict[str, Any]:
+        """Return the fields of a run's `Estimate` that follow from its size alone."""
+        return {}
+
+    @property
+    def cell(self) -> int:
+        """The number of sites after which the compiled terms repeat."""
+        return self.terms.cell
+
+    @property
+    def remedy(self) -> str:
+        """What to try if the size is what limits the accuracy."""
+        return f"Raise bond_dim (now {self.bond_dim}) until the curve stops changing."
+
+    def conserves_a_sum(self, values: np.ndarray) -> bool:
+        """Say whether a sum over the sites is conserved, at these coefficients."""
+        return conserves_a_sum(self.terms, values)
 
     def settings(self, carry: Any) -> dict[str, Any]:
         """Return the options as they were resolved."""

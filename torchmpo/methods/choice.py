@@ -14,6 +14,8 @@ from torchmpo.estimators.contraction.estimator import Contraction
 from torchmpo.estimators.selection import select
 from torchmpo.machine.devices import choose_device
 from torchmpo.methods.base import Method
+from torchmpo.methods.cumulants.choice import cumulants_reason
+from torchmpo.methods.cumulants.method import CumulantExpansion
 from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
@@ -25,9 +27,10 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import ESTIMATORS, Numerics
 from torchmpo.problem import Problem
 from torchmpo.state.base import State
+from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.dense import DenseMatrix
 from torchmpo.state.ensemble import Ensemble
-from torchmpo.state.lazy import LazyMPO, compact_form
+from torchmpo.state.lazy import Lazy, compact_form
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.starts import is_own_mpo, is_pure, start_period
 
@@ -39,6 +42,7 @@ BY_NAME: dict[str, type[Method]] = {
     "ket": KetSplitting,
     "vector": WholeVector,
     "dense": WholeMatrix,
+    "cumulants": CumulantExpansion,
 }
 FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finite MPO or a ket
 DEAREST_GIVEN_STAGE = 1e11  # operations of Runge-Kutta on a ring, at a given χ
@@ -78,6 +82,17 @@ def warn_if_unsampled(numerics: Numerics, method: str, stacklevel: int) -> None:
 
 def choose(problem: Problem) -> Plan:
     """Return the method that the options name, or else the one that should reach the answer first."""
+    if (reason := cumulants_reason(problem)) is None:
+        return whole_plan(problem)
+    if not problem.model.lattice.is_finite or problem.options.numerics.method != "auto":
+        return Plan("cumulants", reason)
+    # Profiles list the same sites, whichever method the default takes.
+    sites, period = problem.model.lattice.sites, start_period(problem.model, problem.start)
+    return Plan("cumulants", reason, sites if sites < FEWEST_CELLS * period**2 else period)
+
+
+def whole_plan(problem: Problem) -> Plan:
+    """Choose among the methods that hold all of the state."""
     model, options = problem.model, problem.options
     numerics, cell = options.numerics, options.unit_cell
     if numerics.method != "auto":
@@ -112,10 +127,10 @@ def choose(problem: Problem) -> Plan:
 
 def keeps_bond_dim(model: Lindbladian, start: Any) -> bool:
     """Say whether a run goes on at the start's own bond dimension, if it is given neither one nor an accuracy."""
-    is_compact = isinstance(start, LazyMPO) and start.compact is not None
+    is_compact = isinstance(start, Lazy) and start.compact is not None
     return (
         isinstance(start, State)
-        and not isinstance(start, Ensemble)
+        and not isinstance(compact_form(start), Ensemble | Cumulants)
         and (not is_compact or _is_dense(start) or (model.is_closed and is_pure(model, start)))
     )
 
@@ -130,7 +145,9 @@ def resumed(problem: Problem, state: State, settings: dict[str, Any], bond_dim: 
     elif isinstance(state, PeriodicMPO) and (numerics.names_an_mpo or bond_dim != state.bond_dim):
         is_kept = name in ESTIMATORS and state.is_open and not numerics.names_an_mpo
         changed = replace(options, unit_cell=cell, bond_dim=bond_dim)
-        name = name if is_kept or name == "infinite" else choose(replace(problem, start=state, options=changed)).method
+        name = (
+            name if is_kept or name == "infinite" else whole_plan(replace(problem, start=state, options=changed)).method
+        )
     if not isinstance(state, BY_NAME[name].forms):
         raise InputError(f"Cannot resume {state.form} by method = {name!r}. Start a new run from this one's state.")
     return Plan(name, settings.get("reason", "as in the saved run") if name == settings["method"] else "as asked", cell)

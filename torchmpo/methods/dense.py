@@ -12,7 +12,7 @@ from torchmpo.methods.base import Bounds, Method
 from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.dense import DenseMatrix
-from torchmpo.state.lazy import compact_form
+from torchmpo.state.lazy import whole_form
 from torchmpo.state.starts import Start, given_state, start_period
 from torchmpo.stepping import krylov
 from torchmpo.stepping.stepper import Step, Trial, Unstable
@@ -29,7 +29,7 @@ class WholeMatrix(Method):
         start_period(model, start)  # refuses a state of another system
         if model.local_dim ** (2 * model.lattice.sites) > limits.WHOLE_MATRIX:
             raise TooLarge(f"The whole matrix of {model.lattice} is beyond {limits.WHOLE_MATRIX:.1e} entries.")
-        state = compact_form(start) if isinstance(start, State) else given_state(model, start)
+        state = whole_form(start) if isinstance(start, State) else given_state(model, start)
         return Start(DenseMatrix(model.lattice, state.traced().reduced(range(model.lattice.sites))))
 
     @classmethod

@@ -78,7 +78,7 @@ class Evolution(Solver):
                 self.restart(state)
 
     def _options(self) -> dict[str, Any]:
-        return packed(vars(self.method.stepping) | vars(self.method.options) | {"cell": self.method.terms.cell})
+        return packed(vars(self.method.stepping) | vars(self.method.options) | {"cell": self.method.cell})
 
     def _stepped(self, point: Point, target: float, horizon: float) -> tuple[Point, StepReport, StepErrors]:
         """Unless the ranks share the method, rank 0 takes the step alone and hands the others its point."""

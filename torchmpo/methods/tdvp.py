@@ -20,7 +20,7 @@ from torchmpo.model.events import Events
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import Numerics, RunOptions, Sampling
 from torchmpo.problem import Problem
-from torchmpo.state.lazy import LazyMPO
+from torchmpo.state.lazy import Lazy
 from torchmpo.state.observables import require_same_system
 from torchmpo.stepping.solver import StepReport
 
@@ -59,7 +59,7 @@ class TDVP(torch.optim.Optimizer):
         **options: Any,
     ) -> None:
         require_same_system(state, current_model(model))
-        if isinstance(state, LazyMPO):
+        if isinstance(state, Lazy):
             state.become_mpo()
         given = estimator if isinstance(estimator, Estimator) else None
         if isinstance(estimator, Numerics):

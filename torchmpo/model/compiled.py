@@ -137,24 +137,8 @@ class CompiledTerms:
         return sums
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
-        known = [each.schedule for each in self.coefficients]
-        if term.schedule not in known:
-            self.coefficients += [
-                Coefficient(term.schedule, term.label),
-                Coefficient(term.schedule, term.label, imaginary=True),
-            ]
-        coefficient = [*known, term.schedule].index(term.schedule)
         sites, weights = term.placements(self.cell, self.sites)
-        # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
-        parts = [(coefficient, term, 1, weights.real), (coefficient, term, 1j, weights.imag)]
-        if isinstance(term, HamiltonianTerm) and term.schedule is not None:
-            parts.append((coefficient + 1, term.times_i(), 1, weights.real))
-        pieces = [
-            Piece(index, source.products(local_dim, phase), self._positions[sites], shares)
-            for index, source, phase, shares in parts
-            if shares.any()
-        ]
-        return [piece for piece in pieces if len(piece.factors)]
+        return pieces_of(term, self._positions[sites], weights, self.coefficients, local_dim)
 
     def _tables(self, pairs: list[Piece]) -> dict[int, np.ndarray]:
         arcs = [self._arcs(piece.sites) for piece in pairs]
@@ -196,6 +180,26 @@ class CompiledTerms:
             spans = ((sites[:, None, :] - sites[:, :, None]) % self.sites).max(axis=2)
             first = sites[np.arange(len(sites)), spans.argmin(axis=1)]
         return first % self.cell, (sites - first[:, None]) % self.sites
+
+
+def pieces_of(
+    term: Term, sites: np.ndarray, weights: np.ndarray, coefficients: list[Coefficient], local_dim: int
+) -> list[Piece]:
+    """Return the real pieces of a term at these placements. A new schedule is added to the `coefficients`."""
+    known = [each.schedule for each in coefficients]
+    if term.schedule not in known:
+        coefficients += [Coefficient(term.schedule, term.label), Coefficient(term.schedule, term.label, imaginary=True)]
+    coefficient = [*known, term.schedule].index(term.schedule)
+    # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
+    parts = [(coefficient, term, 1, weights.real), (coefficient, term, 1j, weights.imag)]
+    if isinstance(term, HamiltonianTerm) and term.schedule is not None:
+        parts.append((coefficient + 1, term.times_i(), 1, weights.real))
+    pieces = [
+        Piece(index, source.products(local_dim, phase), sites, shares)
+        for index, source, phase, shares in parts
+        if shares.any()
+    ]
+    return [piece for piece in pieces if len(piece.factors)]
 
 
 def common_legs(products: list[np.ndarray], size: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import integrate, special
 
 from torchmpo.errors import InputError
 from torchmpo.machine.clock import check_stop
@@ -15,6 +14,7 @@ from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import InfiniteLattice, Spread, is_symmetry, on_common_cell
 from torchmpo.model.lattice import Ring, divisors
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.sums import windowed_partners
 from torchmpo.model.terms import Term
 
 FEWEST_ROWS, MOST_ROWS = 3, 6  # couplings over more rows than half the width, within these, act as a mean field
@@ -104,8 +104,7 @@ class Helix:
 
     def pattern_values(self, pattern: np.ndarray) -> np.ndarray:
         """Return a pattern's entries on the sites of one period."""
-        x, y, site = self.addresses(np.arange(self.period)).T
-        return pattern[y % len(pattern), x % pattern.shape[1], site]
+        return self.lattice.at(pattern, self.addresses(np.arange(self.period)))
 
     def placements(self, spread: Spread, label: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the places (P, n) and the weights of an operator at fixed offsets, from each site of one period."""
@@ -172,7 +171,7 @@ class Helix:
         places, weights, total, squares = [], [], 0.0, 0.0
         for first, origin in enumerate(self.addresses(np.arange(period))):
             check_stop()
-            partners, couplings, rest, whole = _partners(lattice, int(origin[2]), law, radius, EDGE * length)
+            partners, couplings, rest, whole = windowed_partners(lattice, int(origin[2]), law, radius, EDGE * length)
             partners = partners + [origin[0], origin[1], 0]
             is_ahead = lattice.numbers(partners) > lattice.numbers(origin)
             seconds, couplings = self.positions(partners[is_ahead]), couplings[is_ahead]
@@ -200,27 +199,3 @@ def default_width(lattice: InfiniteLattice) -> tuple[int, int]:
             if ((neighbours[:, 0] + width * neighbours[:, 1]) % step).all():
                 return width, step
     return usual, 1
-
-
-def _partners(
-    lattice: InfiniteLattice, site: int, law: PowerLaw, radius: float, edge: float
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Return a site's partners, its couplings to them, its coupling to all the rest, and the sum without a cutoff."""
-    axes, reach = len(lattice.shape), law.reach(lattice.spacing)
-    if law.alpha <= axes and law.kac:  # each pair's share of a divergent sum is 0
-        return np.zeros((0, 3), dtype=int), np.zeros(0), 1.0, 1.0
-    if math.isfinite(reach):
-        partners, distances = lattice.around(site, reach)
-        uncut = law.kac and math.isfinite(law.alpha)
-        whole = _partners(lattice, site, law._replace(cutoff=math.inf), radius, edge)[3] if uncut else len(partners)
-        return partners, law.at(distances), 0.0, whole
-    inner, outer = radius - 6 * edge, radius + 6 * edge
-    partners, distances = lattice.around(site, outer)
-    couplings = law.at(distances) * special.erfc((distances - radius) / edge) / 2
-    power = axes - 1 - law.alpha
-    faded = integrate.quad(
-        lambda r: r**power * special.erfc((radius - r * radius) / edge) / 2, inner / radius, outer / radius
-    )[0]
-    shell = (2 if axes == 1 else 2 * math.pi) * len(lattice.basis) / abs(np.linalg.det(lattice.vectors))
-    rest = shell * radius ** (power + 1) * (faded - (outer / radius) ** (power + 1) / (power + 1))
-    return partners, couplings, rest, couplings.sum() + rest

@@ -16,7 +16,7 @@ DENSE_PAIRS = 10**6  # beyond so many pairs, neighbours are looked up in a tree
 
 
 class Lattice:
-    """A chain or square grid with unit spacing, or sites at given positions.
+    """A chain, or a square or cubic grid with unit spacing, or sites at given positions.
 
     `periodic` is one truth value, or one for each axis. Sites at given `positions` have no periodic axis.
 
@@ -40,8 +40,8 @@ class Lattice:
         if shape is None:
             raise InputError("A lattice needs a shape, such as [200] or [4, 4], or positions.")
         sides = list(shape) if isinstance(shape, list | tuple) else [shape]
-        if len(sides) not in (1, 2):
-            raise InputError(f"shape must be [N] or [Lx, Ly], got {shape!r}.")
+        if len(sides) not in (1, 2, 3):
+            raise InputError(f"shape must be [N], [Lx, Ly] or [Lx, Ly, Lz], got {shape!r}.")
         self.shape = tuple(integer("shape", side, 1) for side in sides)
         self.sites = integer("The number of sites", math.prod(self.shape), 1, limits.SITES)
         periodic = True if periodic is None else periodic
@@ -55,10 +55,9 @@ class Lattice:
 
     @property
     def period(self) -> int:
-        """The smallest shift of the site numbers that maps the lattice onto itself: 1, a row, or N."""
-        if self.sites == self.shape[0]:
-            return 1 if self.periodic[0] else self.sites
-        return self.shape[0] if self.periodic[1] else self.sites
+        """The smallest shift of the site numbers that maps the lattice onto itself: 1, a row, a layer or N."""
+        slowest = max((axis for axis, side in enumerate(self.shape) if side > 1), default=0)
+        return math.prod(self.shape[:slowest]) if self.periodic[slowest] else self.sites
 
     @property
     def is_line(self) -> bool:

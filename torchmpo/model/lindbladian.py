@@ -276,14 +276,14 @@ class Lindbladian:
     def unit_cell(self) -> int:
         """The number of sites after which the lattice, the terms and the gates repeat."""
         if isinstance(self.lattice, InfiniteLattice):
-            return on_common_cell(self.patterns)[0].size
+            return on_common_cell(self.patterns, self.lattice.depth)[0].size
         return math.lcm(self.lattice.period, *(part.period for part in [*self.terms, *self.gates]))  # type: ignore[attr-defined]
 
     @property
     def patterns(self) -> list[np.ndarray]:
         """On an infinite lattice, what each term and gate repeats: (rows, columns, basis)."""
         spreads = [term.spread for term in self.terms] + [gate.spread for gate in self.gates]
-        return [np.ones((1, 1, len(self.lattice.positions))), *(each.pattern for each in spreads if each)]
+        return [getattr(self.lattice, "uniform", np.ones(1)), *(each.pattern for each in spreads if each)]
 
     @property
     def is_closed(self) -> bool:
@@ -375,7 +375,9 @@ class Lindbladian:
             self.gates.append(term)
             return
         self.terms.append(term)
-        if isinstance(term, HamiltonianTerm) and self.lattice.is_finite:  # an infinite H is checked on its helix
+        if (
+            isinstance(term, HamiltonianTerm) and self.lattice.is_finite
+        ):  # an infinite H is checked on a ring that stands for it
             count = self.lattice.sites
             turned = term.times_i().non_hermitian_trace(count, self.local_dim) if term.schedule is not None else (0, 0)
             skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])

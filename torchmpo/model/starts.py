@@ -71,11 +71,15 @@ def product_pattern(start: Any, lattice: InfiniteLattice, local_dim: int) -> np.
     """Return the one-site states of a start on an infinite lattice: (rows, columns, basis, d²).
 
     `start` is one state, a list that repeats along x, or a list of such rows that repeats along y.
+    A crystal also takes a list of such layers, which is then the first axis.
     """
 
     def is_row(entry: Any) -> bool:
         return isinstance(entry, list | tuple) and not any(isinstance(each, Number | list | tuple) for each in entry)
 
-    has_rows = isinstance(start, list | tuple) and bool(start) and all(map(is_row, start))
-    rows = start if has_rows else [[start] if is_single(start) else start]
-    return lattice.pattern("The initial state", rows, lambda state: components(site_state(state, local_dim)).real)
+    def is_layer(entry: Any) -> bool:
+        return isinstance(entry, list | tuple) and bool(entry) and all(map(is_row, entry))
+
+    has_layers = isinstance(start, list | tuple) and bool(start) and all(map(is_layer, start))
+    layers = start if has_layers else [start if is_layer(start) else [[start] if is_single(start) else start]]
+    return lattice.pattern("The initial state", layers, lambda state: components(site_state(state, local_dim)).real)

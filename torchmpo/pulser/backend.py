@@ -176,6 +176,7 @@ class MPOBackend(EmulatorBackend):
         config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
         accuracy = config.accuracy or (None if config.bond_dim else DEFAULT_ACCURACY)
         options = RunOptions.of(accuracy=accuracy, bond_dim=config.bond_dim, device=config.device, t_start=0.0)
+        options = replace(options, numerics=options.numerics.whole())
 
         def evolved(times: np.ndarray, options: RunOptions) -> Result:
             return drive(Run(model, self._start.copy(), times, options), progress=config.progress)

@@ -35,13 +35,16 @@ class Resolution(NamedTuple):
 class Estimate(NamedTuple):
     """A run's own estimate of its error, from the size and from the steps. One that `is_exact` needs no second run.
 
-    No size and no tolerance changes the part that is `unseen`, so two runs do not measure it.
+    No size and no tolerance changes the part that is `unseen`, so two runs do not measure it. A series also has the
+    size of the largest term that it has `left_out`, and its `cost` as a share of what can be afforded.
     """
 
     projection: float
     stepping: float
     is_exact: bool = False
     unseen: float = 0.0
+    left_out: float = 0.0
+    cost: float = 0.0
 
 
 @saved
@@ -176,6 +179,10 @@ class ConvergenceStudy:
         elif probed and probed.coarser and last.probed == probed.first and not self.probe:
             return last._replace(probed=probed.coarser)
         return None if self.stopped_by else Resolution(size, tolerance, last.probed)
+
+    def too_large(self, resolution: Resolution) -> Stop:
+        """Say that a run could not be set up."""
+        return Stop(f"{self.bounds.name} = {resolution.size} would not fit the memory", "Use more of it.")
 
     def restart(self, bounds: Bounds) -> None:
         """Go on by another method, whose estimates do not compare with those so far."""

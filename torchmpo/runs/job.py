@@ -13,6 +13,7 @@ from torchmpo.methods.base import Bounds
 from torchmpo.problem import Problem, require_same
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Stop
+from torchmpo.runs.series import SeriesStudy
 
 GRACE = 1.0  # seconds beyond the time limit, for work that has nothing to show yet
 Checkpoint = dict[str, Any]
@@ -119,7 +120,9 @@ class Search(Job):
     def seek(self, accuracy: float, bounds: Bounds, saved: ConvergenceStudy | None = None) -> Resolution:
         """Begin a study, or take a saved one over. The user's own value of the size is its cap."""
         options = self.problem.options
-        study = ConvergenceStudy(accuracy, getattr(options, bounds.name, None), bounds)
+        study = (SeriesStudy if bounds.is_series else ConvergenceStudy)(
+            accuracy, getattr(options, bounds.name, None), bounds
+        )
         self.study = study if saved is None else study.resumed(saved)
         self.resolution = study.first(hurried=options.time_limit is not None)
         return self.resolution
@@ -142,9 +145,7 @@ class Search(Job):
             check_stop()
             self.begin(following, study)
         except TooLarge:
-            study.stopped_by = Stop(
-                f"{study.bounds.name} = {following.size} would not fit the memory", "Use more of it."
-            )
+            study.stopped_by = study.too_large(following)
         except OutOfTime:
             study.stopped_by = self.stopped_by = self.late
         else:

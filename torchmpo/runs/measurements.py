@@ -34,7 +34,7 @@ class Columns:
         lattice, self._levels = traced.lattice, traced.local_dim
         self._axes = components(np.array([operator(axis, self._levels) for axis in "xyz"])).real
         groups = {
-            f"{'y' * axis}{distance}": traced.displaced_pairs([0] * axis + [distance])
+            f"{('', 'y', 'z')[axis]}{distance}": traced.displaced_pairs([0] * axis + [distance])
             for axis, side in enumerate(lattice.shape)
             for distance in range(1, int(min(side, 2 * FARTHEST)) // 2 + 1)
         }
@@ -89,17 +89,17 @@ def standard_columns(state: State) -> list[str]:
 
 def is_local_observable(column: str) -> bool:
     """Say whether a column is a magnetisation, population, correlator or structure factor."""
-    return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_y?\d|szz_(0|2pi/L|pi|pi_0|0_pi|pi_pi)", column))
+    return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_[yz]?\d|szz_(2pi/L|(0|pi)(_0|_pi){0,2})", column))
 
 
-def measure(state: State) -> tuple[dict[str, float], np.ndarray]:
+def measure(state: State, columns: Columns | None = None) -> tuple[dict[str, float], np.ndarray]:
     """Return the standard columns, and ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the cell: (D, 3)."""
     traced, entropy = state.traced(), state.renyi2()
-    columns = Columns(traced)
+    columns = columns or Columns(traced)
     moments = columns.moments(traced)
     local, waves = columns.values(moments)
     purity = purity_from(state.lattice.sites, entropy) if state.lattice.is_finite else float(entropy < 1e-9)
-    windows = torch.stack([traced.reduced(sites) for sites in traced.windows(3 if state.local_dim == 2 else 2)])
+    windows = traced.reduced_states(traced.windows(3 if state.local_dim == 2 else 2))
     row = (
         local | {"purity": purity, "renyi2": entropy} | waves | {"min_eigenvalue": torch.linalg.eigvalsh(windows).min()}
     )
@@ -161,4 +161,7 @@ def _wave_vectors(lattice: Lattice) -> dict[str, Any]:
     if len(lattice.shape) == 1:
         longest = 2 * halves[0] / min(lattice.shape[0], 1e5)
         return {"szz_0": [0.0], "szz_2pi/L": longest, "szz_pi": halves[0]}
+    if len(lattice.shape) == 3:
+        names = ("szz_0", "szz_pi_0_0", "szz_pi_pi_0", "szz_pi_pi_pi")
+        return {name: halves[:count].sum(0) for count, name in enumerate(names)}
     return {"szz_0": [0, 0], "szz_pi_0": halves[0], "szz_0_pi": halves[1], "szz_pi_pi": halves.sum(0)}

@@ -84,7 +84,7 @@ class Result:
     def _sites(self) -> plots.Sites | None:
         """Return what is drawn of the single sites, or None if they are all alike."""
         lattice = self.state.lattice
-        positions = lattice.positions if lattice.is_finite else lattice.points(self.state.helix.cell)
+        positions = lattice.positions if lattice.is_finite else lattice.points(self.state.traced().addresses)
         return plots.Sites.of(positions, self.times, self.profiles)
 
     def __str__(self) -> str:
@@ -109,21 +109,42 @@ class Result:
         limit = (
             f", and limited by {settings['limited_by']}" if settings.get("width") and "limited_by" in settings else ""
         )
+        if settings["method"] == "cumulants":
+            return f"Chose {self.state.form}, on {settings['sets']} sets, and {steps}; {error}."
         return f"Chose bond_dim = {self.state.bond_dim} and {steps} on {self.state.form}; {error}{limit}."
+
+
+class CumulantSettings(dict):
+    """The settings that only an MPO has are found when they are read, as its tensors are."""
+
+    def __init__(self, settings: dict[str, Any], state: Any = None) -> None:
+        super().__init__(settings)
+        self._state = state
+        self.pop("bond_dim", None)
+
+    def __missing__(self, name: str) -> Any:
+        if name == "width" and not self._state.lattice.is_finite:
+            return getattr(getattr(self._state, "helix", None), "width", None) or None
+        if name == "bond_dim":
+            return None if self["reason"] == "as asked" else self._state.bond_dim
+        if name in ("weight", "reach"):
+            return None
+        raise KeyError(name)
 
 
 def result_from(record: dict[str, Any], device: torch.device | None = None) -> Result:
     """Return the result that a run's record holds, with its last state on `device`."""
     lattice, cycle = lattice_from(**record["lattice"]), record.get("cycle")
+    state, settings = public(state_from(lattice, record["state"], device)), record["settings"]
     return Result(
         table=columns_of(record),
         profiles=record["profiles"].numpy(),
-        state=public(state_from(lattice, record["state"], device)),
+        state=state,
         time=record["time"],
         steps=record["steps"],
         verdict=Verdict.from_record(record["verdict"]),
         converged=record["converged"],
-        settings=record["settings"],
+        settings=CumulantSettings(settings, state) if settings["method"] == "cumulants" else settings,
         solve_seconds=record["seconds"],
         states=tuple(public(state_from(lattice, each)) for each in record["states"]),
         cycle=cycle and {name: each.numpy() for name, each in cycle["curve"].items()},

@@ -14,7 +14,9 @@ from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent, require_agreement
 from torchmpo.methods import choice
 from torchmpo.methods.choice import BY_NAME, Plan
+from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
@@ -24,11 +26,14 @@ from torchmpo.runs.measurements import compared_values
 from torchmpo.runs.pace import Pace
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.simulation import Simulation
-from torchmpo.runs.table import Row
-from torchmpo.runs.verdict import Verdict
+from torchmpo.runs.table import Row, columns_of
+from torchmpo.runs.verdict import WARN_ERROR, Verdict
 from torchmpo.runs.weighing import Weighing
 from torchmpo.saving import packed, saved, unpacked
+from torchmpo.state.base import State
+from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.ensemble import Ensemble
+from torchmpo.state.lazy import compact_form
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import Start
 
@@ -68,6 +73,7 @@ class Run(Search):
             require_kind(checkpoint, self.kind)
             options = _resumed_options(options, checkpoint["record"]["settings"], isinstance(start, Result))
         past, study, resolution = unpacked(checkpoint["search"]) if checkpoint else (Past(), None, None)
+        self._allowed = WARN_ERROR if options.order and options.accuracy is None else 0.0  # as at a given bond_dim
         options = _with_defaults(options, model, start, None if checkpoint is None else study is not None)
         super().__init__(Problem.of(model, start, times, options), checkpoint, deadline)
         if self.group.size > 1:
@@ -101,7 +107,9 @@ class Run(Search):
             if self._past.weighing.on_trial:
                 self._reweigh(self._past.weighing.given_up(self.problem))
             elif self.study is None or not self._judge_simulation(failed=True):
-                raise
+                if not (self.judged and self.judged.bounds.is_series and self._past.best):
+                    raise
+                self.stopped_by = self.judged.stopped_by
             return
         if self._reweigh(self._past.weighing.after_step(self.problem, simulation)):
             return
@@ -143,6 +151,7 @@ class Run(Search):
         chosen: dict[str, Any] = {"reason": self.plan.reason}
         if study is not None:
             chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self.judged is None)}
+        chosen |= {"fixed_order": self.problem.options.order} if self.plan.method == "cumulants" else {}
         return self.simulation.settings() | chosen | ({"limited_by": self.judged.limiting} if self.judged else {})
 
     def verdict(self) -> Verdict:
@@ -155,7 +164,7 @@ class Run(Search):
             early = f"the run stopped at t = {now:.6g}, before its end"
             outcome = "the run was not checked for long strings that return" if simulation.finished else early
             findings.append(unfinished(self.stopped_by, outcome, now))
-        elif study is not None and not study.is_met:
+        elif study is not None and not (study.is_met or study.error <= self._allowed):
             findings.append(study.finding(verdict.error_estimate))
         elif study is not None and not after:  # the user has asked for no more, and the start has no error of its own
             findings = [each for each in findings if each.kind != "error"]
@@ -197,11 +206,16 @@ class Run(Search):
         method, settings = self.simulation.solver.method, self.settings()
         samples = f", {settings['samples']} samples" if "samples" in settings else ""
         width = f", width {settings['width']}" if settings.get("width") else ""
+        size = (
+            f"order {settings['order']}, {settings['sets']} sets"
+            if "order" in settings
+            else f"bond_dim {settings['bond_dim']}{width}"
+        )
         lines = [
             self.news,
             f"Run {settings['runs']} towards an accuracy of {self.study.accuracy:g}." if self.study else None,
             f"Method: {settings['method']}, {self.plan.reason}.",
-            f"bond_dim {settings['bond_dim']}{width}, unit cell {settings['unit_cell']}{samples}, on "
+            f"{size}, unit cell {settings['unit_cell']}{samples}, on "
             f"{settings['device']}; about {method.memory() / 1e9:.2g} GB of memory.",
         ]
         if self.group.size > 1:
@@ -226,8 +240,8 @@ class Run(Search):
     def summary(self) -> str | None:
         return self.result().choice() if self.study else None
 
-    def _begin_first(self) -> None:
-        options, plan = self.problem.options, choice.choose(self.problem)
+    def _begin_first(self, plan: Plan | None = None) -> None:
+        options, plan = self.problem.options, plan or choice.choose(self.problem)
         if options.accuracy is not None:
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
         self._past.weighing = Weighing.first(self.problem, BY_NAME[plan.method])
@@ -279,6 +293,8 @@ class Run(Search):
     def _resume(self, checkpoint: Checkpoint, study: ConvergenceStudy | None, resolution: Resolution | None) -> None:
         record, options = checkpoint["record"], self.problem.options
         earlier, settings = state_from(self.model.snapshot().lattice, record["state"]), record["settings"]
+        if settings["method"] == "cumulants" and self._begins_anew(record):
+            return
         bond_dim = earlier.bond_dim if options.accuracy or self._past.opened else options.bond_dim or earlier.bond_dim
         plan = choice.resumed(self.problem, earlier, settings, bond_dim)
         method, onward = BY_NAME[plan.method], replace(self.problem, start=earlier)
@@ -293,15 +309,63 @@ class Run(Search):
         solver.load_state_dict(checkpoint["solver"], start.state.copy(solver.method.device))
         self.simulation.restore(record | {"seconds": record["seconds"] - self._past.spent})
 
+    def _begins_anew(self, record: dict[str, Any]) -> bool:
+        """The sets follow from the whole span, and the lower orders are cheap. So a changed run begins again."""
+        problem, settings = self.problem, record["settings"]
+        if problem.start is None:
+            raise InputError("A run by cumulants resumes with an accuracy or an order, and without bond_dim.")
+        if problem.times[-1] < record["time"]:
+            return False  # which is refused
+        is_same = problem.times[-1] == settings["t_end"] and problem.options.order == settings["fixed_order"]
+        if is_same and choice.choose(problem).method == "cumulants":
+            return False
+        earlier = [] if problem.options.steady else columns_of(record).get("t", np.zeros(0)).tolist()
+        later = [time for time in problem.times if not earlier or time > earlier[-1] + ROUNDING * abs(earlier[-1])]
+        self.problem, self._past = replace(problem, times=[*earlier, *later]), Past(self._past.spent)
+        self._begin_first()
+        return True
+
+    def _hand_over(self) -> bool:
+        """Leave the problem to an MPO, if cumulants were only the default and have failed. Says whether it did."""
+        judged, problem = self.judged, self.problem
+        if judged is None or judged.is_met or self.stopped_by or judged.stopped_by == self.late:
+            return False
+        if self.plan.method != "cumulants" or problem.options.numerics.method != "auto" or not has_mpo(problem):
+            return False
+        before = dict(vars(self))
+        best = self.answer()
+        self._past, self.judged = Past(self.seconds, best=best), None
+        try:
+            self._begin_first(choice.whole_plan(problem))
+        except BaseException as error:
+            vars(self).update(before)
+            if isinstance(error, InputError):  # such as a lattice that is too large for an MPO
+                return False
+            raise
+        assert judged.stopped_by is not None
+        self.news, self.restarts, self.row = (
+            f"{judged.stopped_by.cause}, so an MPO takes over.",
+            self.restarts + 1,
+            None,
+        )
+        return True
+
     def _judge_simulation(self, failed: bool, stop: Stop | None = None) -> bool:
         assert self.study is not None and self.resolution is not None
         simulation, compared, estimate = self.simulation, self._past.compared, self.simulation.estimate()
         is_whole = compared and not failed and (simulation.search or len(compared) == len(simulation.table.rows))
+        estimate = estimate._replace(
+            **simulation.solver.method.foreseen(self.problem, self.resolution.size, simulation.state)
+        )
         is_answer = not (failed or self.study.is_probe(self.resolution))
-        if simulation.converged is False and is_answer and estimate.projection < self.study.accuracy:
+        if (
+            simulation.converged is False
+            and is_answer
+            and max(estimate.projection, estimate.left_out) < self.study.accuracy
+        ):
             stop = stop or Stop("The state has not settled", "Raise t_end.")
-        values, own = np.array(compared) if is_whole else None, Estimate(math.inf, 0.0) if failed else estimate
-        return self.judge(values, own, simulation.seconds, stop)
+        own = Estimate(math.inf, 0.0, cost=estimate.cost) if failed else estimate
+        return self.judge(np.array(compared) if is_whole else None, own, simulation.seconds, stop) or self._hand_over()
 
 
 def inherited_findings(problem: Problem) -> list[Finding]:
@@ -331,6 +395,10 @@ def _with_defaults(options: RunOptions, model: Lindbladian, start: Any, was_sear
     state, is_resumed = start.state if isinstance(start, Result) else start, was_search is not None
     if options.accuracy is not None or options.bond_dim is not None or was_search is False:
         return options
+    if options.numerics.method == "cumulants" or (
+        isinstance(state, State) and isinstance(compact_form(state), Cumulants)
+    ):
+        return replace(options, accuracy=DEFAULT_ACCURACY)
     if isinstance(start, Result) and not ("accuracy" in start.settings or isinstance(state, Ensemble) or is_resumed):
         return replace(options, bond_dim=min(state.bond_dim, limits.BOND_DIM))
     return options if choice.keeps_bond_dim(model, state) else replace(options, accuracy=DEFAULT_ACCURACY)

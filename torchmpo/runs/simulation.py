@@ -17,7 +17,7 @@ from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import SMALL, measure, populations
+from torchmpo.runs.measurements import SMALL, Columns, measure, populations
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.cycle import CycleSearch
 from torchmpo.runs.steady.search import SteadySearch, Task
@@ -54,7 +54,7 @@ class Simulation:
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
         self.imbalance = 1.0
-        self._options = options
+        self._options, self._columns = options, Columns(start.state.traced())
         self._task: Task | None = None
         self.tape = Tape() if taped else None
         if self.tape is not None:
@@ -126,9 +126,7 @@ class Simulation:
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
         method, search = self.solver.method, self.search
-        verdict = self.monitor.verdict(
-            method.bond_dim, method.samples, method.free_parameters(), bool(search), measured
-        )
+        verdict = self.monitor.verdict(method.remedy, method.samples, method.free_parameters(), bool(search), measured)
         own = search.findings(self.solver.time, verdict.error_estimate) if search else []
         left = [each.figure for each in own if each.kind == "unsteady" and math.isfinite(each.figure)]
         verdict = replace(verdict, error_estimate=max([verdict.error_estimate, *left]))
@@ -186,7 +184,7 @@ class Simulation:
     def _record(self, rho_dot_squared: float) -> Row:
         monitor, state, only_last = self.monitor, self.state, self.search is not None
         with threads_for(1e2 * state.bond_dim**3), plain_arithmetic():
-            measured, profiles = measure(state)
+            measured, profiles = measure(state, self._columns)
             if self.model.has_bosons:
                 top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)

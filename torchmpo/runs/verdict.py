@@ -129,7 +129,7 @@ class Monitor:
             self.doubted_from = time
 
     def verdict(
-        self, bond_dim: int, samples: int, parameters: int, final_only: bool = False, measured: float | None = None
+        self, remedy: str, samples: int, parameters: int, final_only: bool = False, measured: float | None = None
     ) -> Verdict:
         """Judge the curve, or only its end. `samples` is 0 for contraction. A `measured` error stands as is."""
         projection, noise, stepping = self.parts if final_only else self.worst
@@ -141,7 +141,7 @@ class Monitor:
         elif stepping > projection:
             advice = "Lower the tolerance or the step."
         else:
-            advice = f"Raise bond_dim (now {bond_dim}) until the curve stops changing."
+            advice = remedy
         since = "" if self.doubted_from is None else f" from t = {self.doubted_from:.3g} on"
         details = {"advice": advice, "subject": "the final state" if final_only else f"the curve{since}"}
         drift = abs(self.local_drift) if final_only else self.worst_drift

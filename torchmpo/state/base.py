@@ -53,6 +53,11 @@ class State(ABC):
         """The bond dimension that says how large the work on one site is, for the choice of a device."""
         return self.bond_dim
 
+    @property
+    def shown_bond_dim(self) -> int:
+        """The bond dimension that a user reads."""
+        return self.bond_dim
+
     @abstractmethod
     def traced(self) -> Traced:
         """Return what reduced states and expectation values are read from."""
@@ -97,6 +102,10 @@ class State(ABC):
     def larger_cells(self) -> Iterator[tuple[int, Self]]:
         """Yield the state on cells in which an order could break its own, each with the multiple of its period."""
         return iter(())
+
+    def contrast(self: Any, smaller: Any) -> float:
+        """Return how far the copies of the cell of a `smaller` state differ, on one of its `larger_cells`."""
+        return float(np.ptp(self.one_site_states().reshape(-1, smaller.one_site_states().size), axis=0).max())
 
     def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
         """Become ρ + Σ weight (earlier − ρ), for the `records` of earlier states. A form that cannot stays as it is."""

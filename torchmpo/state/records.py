@@ -6,15 +6,16 @@ import torch
 
 from torchmpo.model.lattice import Lattice
 from torchmpo.state.base import State
+from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.dense import DenseMatrix
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.kets import Ket
-from torchmpo.state.lazy import LazyMPO
+from torchmpo.state.lazy import LazyMPO, LazyUniform
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.uniform import UniformMPO
 from torchmpo.state.vectors import Vector
 
-FORMS: tuple[type[State], ...] = (PeriodicMPO, UniformMPO, Ket, Vector, DenseMatrix, Ensemble)
+FORMS: tuple[type[State], ...] = (PeriodicMPO, UniformMPO, Ket, Vector, DenseMatrix, Ensemble, Cumulants)
 
 
 def state_from(lattice: Lattice, record: dict[str, Any], device: torch.device | None = None) -> State:
@@ -25,4 +26,6 @@ def state_from(lattice: Lattice, record: dict[str, Any], device: torch.device | 
 
 def public(state: State) -> State:
     """Return a state as users get it. On a finite lattice that is a `PeriodicMPO`, built when it is asked for."""
-    return LazyMPO(state.copy()) if isinstance(state, Ket | Vector | DenseMatrix) else state
+    if isinstance(state, Cumulants) and not state.lattice.is_finite:
+        return LazyUniform(state.copy()) if len(state.lattice.shape) < 3 else state
+    return LazyMPO(state.copy()) if isinstance(state, Ket | Vector | DenseMatrix | Cumulants) else state

@@ -9,9 +9,9 @@ import torch
 
 from torchmpo.errors import InputError, integer
 from torchmpo.state.base import State
+from torchmpo.state.lazy import compact_form
 from torchmpo.state.observables import checked_region, reduced_density_matrix
 from torchmpo.state.trains import compressed
-from torchmpo.state.uniform import UniformMPO
 
 
 def renyi2_entropy(state: State, sites: Sequence[Any] | None = None) -> float:
@@ -49,16 +49,17 @@ def correlation_length(state: State, direction: Sequence[int] | None = None) -> 
 
     On a chain it comes from the slowest mode of the transfer matrix that makes up a thousandth of the nearest
     correlators. On a plane it is taken along `direction`, a displacement of cells such as (1, 0), from the farthest
-    correlators that the helix resolves. By default it is the longest. Under a power law it depends on χ and the width.
+    correlators that the state holds, and so it is for cumulants on any lattice. By default it is the longest. Under a
+    power law it depends on how far the state reaches.
 
     >>> import torchmpo as tm
     >>> free = tm.Lindbladian(tm.InfiniteChain()).add_jump("-")
     >>> correlation_length(tm.evolve(free, "+x", [1], bond_dim=4, progress=False).state)
     0.0
     """
-    if not isinstance(state, UniformMPO):
+    if state.lattice.is_finite:
         raise InputError(f"correlation_length needs an infinite lattice, not {state.form}. Fit correlator instead.")
-    return state.correlation_length(direction)
+    return compact_form(state).correlation_length(direction)  # type: ignore[attr-defined]
 
 
 def density_matrix(state: State) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchmpo.model.starts import product_components, site_state
 from torchmpo.state.base import State
 from torchmpo.state.importing import density_chain, is_correlated, is_mps, ket_chain
 from torchmpo.state.kets import Ket
-from torchmpo.state.lazy import compact_form
+from torchmpo.state.lazy import compact_form, whole_form
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.vectors import Vector
 
@@ -73,7 +73,8 @@ def is_pure(model: Lindbladian, start: Any) -> bool:
     """Say whether the start is given as a ket: a product of pure states, a vector, an MPS, or an earlier ket."""
     sites, levels = model.lattice.sites, model.local_dim
     if isinstance(start, State):
-        return isinstance(compact_form(start), Ket | Vector)
+        may_be = getattr(compact_form(start), "entropy", 0.0) is not None  # cumulants of a closed model
+        return may_be and isinstance(whole_form(start), Ket | Vector)
     if is_correlated(start, sites, levels):
         return is_mps(start) or np.squeeze(array("The initial state", start, complex)).ndim == 1
     product_components(start, sites, levels)  # refuses a list that is too long
@@ -85,7 +86,7 @@ def given_ket(model: Lindbladian, start: Any) -> Ket:
     """Return a start that `is_pure` as a ket, exactly and at its own bond dimension."""
     if isinstance(start, State):
         _require_same_size(start, model)
-        ket: Any = compact_form(start)
+        ket: Any = whole_form(start)
         return Ket(model.lattice, ket.train(), getattr(ket, "path", None), ket.bond_dim)
     train = ket_chain(start, model.lattice.sites, model.local_dim)
     return Ket(model.lattice, train, None, max(each.shape[2] for each in train))

@@ -1,5 +1,6 @@
 """A state with all its sites traced out but a few: the work that its observables share."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -52,7 +53,7 @@ class Traced(ABC):
     def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
         """Return ⟨op_i op_j⟩ for some Hermitian operators: (ops, pairs)."""
         vectors = torch.stack([self.vector(op) for op in ops])
-        return torch.einsum("ks,nst,kt->kn", vectors, self.pair_marginals(pairs), vectors)
+        return (vectors @ self.pair_marginals(pairs) * vectors).sum(2).T
 
     def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
         """Return (1/N²) Σ_ij e^{iq(r_i − r_j)} ⟨op_i† op_j⟩ for each q of (count, axes)."""
@@ -95,9 +96,8 @@ class Traced(ABC):
 
     def vector(self, op: Any) -> Tensor:
         """Return tr(B_s op), real if `op` is Hermitian."""
-        vector = components(operator(op, self.local_dim))
-        is_real = np.abs(vector.imag).max() <= 1e-14 * np.abs(vector).max()
-        return torch.as_tensor(vector.real.copy() if is_real else vector, device=self.device)
+        vector = (_named_components if isinstance(op, str) else _components)(op, self.local_dim)
+        return torch.tensor(vector, device=self.device)
 
     def profile(self, op: Any) -> Tensor:
         """Return ⟨op_i⟩ for the sites of one cell."""
@@ -115,14 +115,32 @@ class Traced(ABC):
         """Return the reduced density matrix of `sites`, the first one slowest."""
         return matrix_of(self.marginal(sites), self.local_dim)
 
+    def reduced_states(self, windows: list[list[int]]) -> Tensor:
+        """Return the reduced density matrices of several sets of equal size."""
+        return torch.stack([self.reduced(sites) for sites in windows])
+
+
+def _components(op: Any, local_dim: int) -> np.ndarray:
+    vector = components(operator(op, local_dim))
+    return vector.real.copy() if np.abs(vector.imag).max() <= 1e-14 * np.abs(vector).max() else vector
+
+
+_named_components = functools.lru_cache(_components)
+
 
 def matrix_of(marginal: Tensor, local_dim: int) -> Tensor:
     """Return the matrix with these components, which have one axis for each site."""
-    result, count = marginal.to(torch.complex128), marginal.ndim
-    basis = torch.as_tensor(hermitian_basis(local_dim), device=result.device)
+    return matrices_of(marginal[None], local_dim)[0]
+
+
+def matrices_of(marginals: Tensor, local_dim: int) -> Tensor:
+    """Do so for each entry of the first axis."""
+    result, batch, count = marginals.to(torch.complex128), len(marginals), marginals.ndim - 1
+    basis = torch.as_tensor(hermitian_basis(local_dim), device=result.device).flatten(1)
     for _ in range(count):
-        result = torch.tensordot(result, basis, dims=([0], [0]))
-    return result.permute(*range(0, 2 * count, 2), *range(1, 2 * count, 2)).reshape((local_dim**count,) * 2)
+        result = result.reshape(batch, len(basis), -1).mT @ basis
+    order = [0, *range(1, 2 * count + 1, 2), *range(2, 2 * count + 1, 2)]
+    return result.view(batch, *[local_dim] * (2 * count)).permute(order).reshape(batch, local_dim**count, -1)
 
 
 def marginal_of(matrix: Tensor, local_dim: int) -> Tensor:

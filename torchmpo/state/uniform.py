@@ -16,21 +16,19 @@ from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.model.gates import Gate
 from torchmpo.model.helix import Helix, default_width
 from torchmpo.model.infinite import InfiniteLattice
-from torchmpo.model.lattice import whole_steps
 from torchmpo.model.operators import components, operator
 from torchmpo.options import default_weight
 from torchmpo.state import trains, uniform_gauge
 from torchmpo.state.base import State
 from torchmpo.state.frames import weighted_frames
 from torchmpo.state.norms import region_log_norm
-from torchmpo.state.traced import Traced
+from torchmpo.state.traced_infinite import VISIBLE, TracedInfinite
 from torchmpo.state.transfer import apply_onsite
 from torchmpo.state.uniform_gauge import in_use, rolled
 
 WIDEST_GATE = 4096  # states on a bond, between a gate and the truncation after it
 FADED, LONGEST_SUM = 1e-10, 100_000  # a sum over distances ends where the correlation has faded, or after so many sites
 MOST_PASSES = 300  # of the search for the leading eigenvalue of the purity's transfer matrix
-VISIBLE = 1e-3  # of the nearest correlators, that a mode must make up to set the correlation length
 
 
 class UniformMPO(nn.Module, State):
@@ -67,15 +65,15 @@ class UniformMPO(nn.Module, State):
     def is_product(self) -> bool:
         return not self.tensors.flatten(2)[..., 1:].any()
 
-    def enlarged(self, *, bond_dim: int | None = None, columns: int | None = None) -> Self:
+    def enlarged(self, *, bond_dim: int | None = None, columns: int | None = None) -> "UniformMPO":
         """Return the same ρ with more room in its bonds, or with a period of more cells along x."""
         if bond_dim is not None and bond_dim < self.bond_dim:
             raise InputError(f"bond_dim can only grow, from the state's {self.bond_dim}, got {bond_dim}.")
         helix = replace(self.helix, columns=columns or self.helix.columns)
         padded = nn.functional.pad(self.tensors.detach(), (0, (bond_dim or self.bond_dim) - self.bond_dim) * 2)
-        return type(self)(helix, padded.repeat(helix.period // len(padded), 1, 1, 1))
+        return UniformMPO(helix, padded.repeat(helix.period // len(padded), 1, 1, 1))
 
-    def larger_cells(self) -> Iterator[tuple[int, Self]]:
+    def larger_cells(self) -> Iterator[tuple[int, Any]]:
         """A chain may order with the period 2 or 3, and a plane on the sublattices that its neighbours favour."""
         for multiple in (max(2, default_width(self.lattice)[1]),) if self.helix.width else (2, 3):
             yield multiple, self.enlarged(columns=multiple * self.helix.columns)
@@ -112,11 +110,9 @@ class UniformMPO(nn.Module, State):
         """Return the decay length along a displacement of cells, or else the longest, in the lattice's unit."""
         traced, vectors, helix = self.traced(), self.lattice.vectors, self.helix
         if direction is not None:
-            steps = whole_steps("direction", direction, len(vectors))
-            if not steps.any():
-                raise InputError(f"direction must be a displacement of cells, such as (1, 0), got {direction!r}.")
+            steps = traced.checked_direction(direction)
             if helix.width:
-                return traced.decay_length(steps // math.gcd(*steps))
+                return traced.decay_length(steps)
         factor = traced.slowest_decay()
         cells = helix.columns / max(1e-300, -math.log(factor)) if factor > 1e-12 else 0.0
         if not helix.width:
@@ -180,7 +176,7 @@ def write_cell(tensors: Tensor, cell: trains.Train) -> None:
         target[:, : tensor.shape[1], : tensor.shape[2]] = tensor / (scale * len(tensor) ** 0.25)
 
 
-class TracedUniform(Traced):
+class TracedUniform(TracedInfinite):
     """Sites that lie half way round the helix from one another, or further, count as uncorrelated."""
 
     def __init__(self, state: UniformMPO) -> None:
@@ -189,7 +185,10 @@ class TracedUniform(Traced):
         self._lefts, self._rights, scales = uniform_gauge.fixed_points([each[0] * self.local_dim**0.5 for each in cell])
         self.tensors = [tensor / scale for tensor, scale in zip(cell, scales, strict=True)]
         self._traced = [tensor[0] * self.local_dim**0.5 for tensor in self.tensors]
-        self._addresses = self.helix.cell
+        self.addresses = self.helix.cell
+
+    def resolves(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.helix.resolves(first, second)
 
     def stretch(self, start: int, length: int) -> Tensor:
         """Return the product of `length` traced sites from the place `start`."""
@@ -221,25 +220,6 @@ class TracedUniform(Traced):
         shown = [abs(factors[k] / factors[order[0]]) for k in order[1:] if amplitudes[k] > VISIBLE * nearest + 1e-14]
         return float(max(shown, default=0.0))
 
-    def decay_length(self, steps: np.ndarray) -> float:
-        """Return the length from the two farthest correlators along a direction that show, and that are resolved."""
-        helix, lattice, sizes = self.helix, self.lattice, list[float]()
-
-        def size(displacement: Any) -> float:
-            pairs = self.pair_marginals(self.displaced_pairs(displacement)) * self.local_dim
-            return float((pairs - pairs[:, :, :1] * pairs[:, :1]).norm())
-
-        origin = np.zeros(3, dtype=int)
-        nearest = max(size(each) for each in ((1, 0), (0, 1)))
-        while helix.resolves(origin, np.append(farther := (len(sizes) + 1) * steps, 0)):
-            sizes.append(size(farther.tolist()))
-            if sizes[-1] <= VISIBLE * nearest + 1e-14:
-                break
-        if len(sizes) < 2 or sizes[-1] <= 1e-14:
-            return 0.0
-        ratio = sizes[-2] / sizes[-1]
-        return float(np.linalg.norm(steps @ lattice.vectors)) / math.log(ratio) if ratio > 1 else math.inf
-
     def marginal(self, sites: Sequence[int]) -> Tensor:
         blocks, order = self._blocks(sites)
         return trains.merged(blocks).view((self.local_dim**2,) * len(sites)).permute(np.argsort(order).tolist())
@@ -259,38 +239,16 @@ class TracedUniform(Traced):
     def site_marginals(self) -> Tensor:
         parts = zip(self._lefts, self.tensors, rolled(self._rights), strict=True)
         marginals = torch.stack([left @ tensor @ right for left, tensor, right in parts])
-        return marginals[(self.helix.positions(self._addresses) % len(marginals)).tolist()]
+        return marginals[(self.helix.positions(self.addresses) % len(marginals)).tolist()]
 
     def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # a study of the width sees this error
             return super().pair_means(ops, pairs)
 
-    def cell_index(self, sites: Any) -> Any:
-        x, y, site = np.moveaxis(self.lattice.addresses(sites), -1, 0)
-        columns, rows, count = self._addresses.max(axis=0) + 1
-        return site + count * (x % columns + columns * (y % rows))
-
-    def displaced_pairs(self, displacement: int | Sequence[int]) -> np.ndarray:
-        """One number counts sites along x, and so through the basis. Two count cells."""
-        lattice, firsts = self.lattice, self.lattice.numbers(self._addresses)
-        steps = whole_steps("displacement", displacement, len(lattice.shape))
-        if not steps.any():
-            raise InputError(f"No two distinct sites lie {displacement} apart on {lattice}.")
-        shift = steps[0] if np.size(displacement) == 1 else lattice.numbers(np.append(steps, 0))
-        return np.column_stack([firsts, firsts + shift])
-
     def windows(self, width: int) -> list[list[int]]:
-        runs = self.lattice.numbers(self._addresses)[:, None] + np.arange(width)
+        runs = np.array(super().windows(width))
         addresses = self.lattice.addresses(runs)
         return runs[:, : None if self.helix.resolves(addresses[:, 0], addresses[:, -1]).all() else 1].tolist()
-
-    def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
-        """In the limit only the Bragg peaks of the unit cell are left."""
-        supercell = self.lattice.vectors * (self._addresses.max(axis=0) + 1)[: len(self.lattice.shape), None]
-        is_peak = (np.abs(np.sin(wave_vectors @ supercell.T / 2)) < 1e-6).all(axis=1)
-        phases = np.exp(-1j * wave_vectors @ self.lattice.points(self._addresses).T)
-        means = self.profile(op)
-        return torch.as_tensor(is_peak * np.abs(phases @ means.cpu().numpy() / self.cell) ** 2, device=means.device)
 
     def connected_structure_factor(self, op: Any, wave_vector: np.ndarray) -> float:
         matrix, period, helix = operator(op, self.local_dim), len(self.tensors), self.helix

@@ -44,7 +44,7 @@ WIDTH_RATIO = 1 / 3  # of its error from the width, that a helix keeps when it i
 def is_long_ring(problem: Problem) -> bool:
     """Say whether the couplings that reach a quarter of the way round a ring are too weak to matter."""
     model, cell = problem.model, start_period(problem.model, problem.start)
-    if len(model.lattice.shape) > 1 and min(model.lattice.shape) > 1 or 8 * cell > model.lattice.sites:
+    if max(model.lattice.shape) < model.lattice.sites or 8 * cell > model.lattice.sites:
         return False
     if is_own_mpo(problem.start) and problem.start.far_correlation() > (problem.options.accuracy or 0.0):
         return False

@@ -17,7 +17,7 @@ from torchmpo.machine.processes import current_group
 from torchmpo.methods.base import BALANCED, Method
 from torchmpo.methods.runge_kutta.integration import Attempt, attempt
 from torchmpo.methods.runge_kutta.padding import fill_bonds
-from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
+from torchmpo.methods.runge_kutta.tableaus import TABLEAUS, misses_between_stages
 from torchmpo.model.generators import Generators
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import StepFit, margin
@@ -34,7 +34,6 @@ NOISE_GAIN = 4.0  # noise adds up as a random walk, whose largest swing is a few
 STUCK = 0.02  # of L's rate; the strongest coupling, if it is lost whole, leaves about 0.07
 # Steps, times L's rate. Beyond the longest, directions that the error estimate cannot see become unstable.
 FIRST, LONGEST = 1e-2, 2.0
-WAVY, UNSEEN_PHASE, RIPPLE_PHASE = 0.05, 1e-7, 1e-4
 DEAREST_STAGE = 1e9  # operations on a ring, beyond which the finite MPO reaches an accuracy sooner
 
 
@@ -193,10 +192,7 @@ class RungeKutta(Method):
         return min(size, LONGEST / (rate * max(1.0, self.options.damping))) if rate else size
 
     def misses(self, fit: StepFit, size: float, longest: Callable[[float], float]) -> np.ndarray:
-        """The stages see a coefficient at a few times only: it must be near a parabola, or too weak to matter."""
-        phase = self.sizes * size
-        wavy = (fit.off_parabola > WAVY * fit.peak) & (phase * fit.off_parabola > UNSEEN_PHASE)
-        return wavy | (phase * fit.ripple > RIPPLE_PHASE)
+        return misses_between_stages(fit, self.sizes * size)
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
         # A weight below the default hides errors from the metric, and one above it holds the trace and the purity

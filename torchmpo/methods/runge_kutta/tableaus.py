@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from torchmpo.model.timeline import StepFit
+
+WAVY, UNSEEN_PHASE, RIPPLE_PHASE = 0.05, 1e-7, 1e-4
+
 
 @dataclass(frozen=True)
 class Tableau:
@@ -23,6 +29,8 @@ TABLEAUS = {
     "heun": Tableau(((1,),), (1 / 2, 1 / 2), (-1 / 2, 1 / 2), 2),
     # Bogacki and Shampine
     "rk23": Tableau(((1 / 2,), (0, 3 / 4)), (2 / 9, 1 / 3, 4 / 9), (-5 / 72, 1 / 12, 1 / 9, -1 / 8), 3),
+    # The classical method, with the third order that its last stage embeds
+    "rk43": Tableau(((1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0, 0, 0, 1 / 6, -1 / 6), 4),
     # Dormand and Prince
     "rk45": Tableau(
         (
@@ -37,3 +45,9 @@ TABLEAUS = {
         5,
     ),
 }
+
+
+def misses_between_stages(fit: StepFit, phases: np.ndarray) -> np.ndarray:
+    """The stages see a coefficient at a few times only: it must be near a parabola, or too weak to matter."""
+    wavy = (fit.off_parabola > WAVY * fit.peak) & (phases * fit.off_parabola > UNSEEN_PHASE)
+    return wavy | (phases * fit.ripple > RIPPLE_PHASE)

@@ -64,7 +64,7 @@ class CycleSearch:
             tolerance = options.accuracy / 5
         begin, spacing = repeating_time(model, period, solver.time), options.cycle_step or period / CURVE_POINTS
         points = integer("period / save_every", math.ceil(period / spacing - 1e-9), 1, 10**5)
-        site_rate = method.terms.relaxation_rate(method.timeline.fit(begin, begin + period, period).mean)
+        site_rate = method.relaxation_rate(method.timeline.fit(begin, begin + period, period).mean)
         rate = min(site_rate, 1 / decay) if model.gates and site_rate else site_rate or 0.5 / decay
         return cls(period, tolerance, decay, begin, points, rate)
 

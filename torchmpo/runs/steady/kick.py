@@ -24,22 +24,18 @@ def slowest_rate(solver: Evolution, longest: float, noise: float) -> Generator[N
     return (yield from _return_rate(twin, lambda: np.abs(local_values(twin.state) - rest).max(), noise))
 
 
-def unstable_period(solver: Evolution, longest: float) -> Generator[None, None, int | None]:
+def unstable_period(solver: Evolution, longest: float, state: Any) -> Generator[None, None, int | None]:
     """Return the multiple of the state's period at which a disturbance does not die out, or None if all do."""
-    for multiple, larger in solver.state.larger_cells():
+    for multiple, larger in state.larger_cells():
         twin = solver.twin(kicked(larger), longest)
-
-        def contrast(twin: Any = twin, multiple: int = multiple) -> float:
-            return float(np.ptp(twin.state.one_site_states().reshape(multiple, -1), axis=0).max())
-
-        if (yield from _return_rate(twin, contrast, 0.0)) * longest < 1:
+        if (yield from _return_rate(twin, lambda own=twin: own.state.contrast(state), 0.0)) * longest < 1:  # type: ignore[misc]
             return multiple
     return None
 
 
 def kicked(state: Any) -> Any:
     """Apply a weak random channel on each site, with parts that are uniform and that vary."""
-    random, cell, levels = np.random.default_rng(0), len(state.tensors), state.local_dim
+    random, cell, levels = np.random.default_rng(0), len(state.one_site_states()), state.local_dim
     kets = (random.normal(size=(1, levels, 2)) + random.normal(size=(cell, levels, 2)) / 2).view(complex)[..., 0]
     kets /= np.linalg.norm(kets, axis=1, keepdims=True)
     channels = np.tile((1 - STRENGTH) * np.eye(levels**2), (cell, 1, 1))

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from torchmpo.dense.generator import LARGEST
+from torchmpo.methods.cumulants.method import CumulantExpansion
 from torchmpo.methods.evolution import Evolution
 from torchmpo.model.settling import decay_time, settling_time
-from torchmpo.model.symmetries import conserves_a_sum
 from torchmpo.options import RunOptions
 from torchmpo.runs.findings import Finding
 from torchmpo.runs.measurements import is_local_observable
-from torchmpo.runs.steady import kick, shortcuts
+from torchmpo.runs.steady import kick, newton, shortcuts
 from torchmpo.runs.steady.criterion import Criterion
 from torchmpo.runs.steady.shortcuts import Limit
 from torchmpo.runs.table import Table
@@ -51,10 +51,11 @@ class SteadySearch(Criterion):
     @classmethod
     def of(cls, solver: Evolution, options: RunOptions, may_open: bool) -> Self:
         """Begin a search at the solver's time."""
-        method, terms = solver.method, solver.method.terms
+        method, lattice = solver.method, solver.method.lattice
         decay, settled = decay_time(method.model), settling_time(method.model, solver.time)
         values = method.timeline.at(settled)
-        site_rate, is_small = terms.relaxation_rate(values), terms.size ** min(terms.sites, 20) <= LARGEST
+        site_rate, sites = method.relaxation_rate(values), lattice.sites if lattice.is_finite else math.inf
+        is_small = method.model.local_dim ** (2 * min(sites, 20)) <= LARGEST
         helps = is_small or site_rate > 0
         return cls(
             decay=decay,
@@ -64,7 +65,7 @@ class SteadySearch(Criterion):
             start=solver.time,
             rate=site_rate if 0 < site_rate * decay < SLOW else math.inf,
             site_rate=site_rate,
-            conserves=conserves_a_sum(terms, values),
+            conserves=method.conserves_a_sum(values),
             is_small=is_small,
             is_stiff=method.frequency(values) * decay > STIFF,
             is_sampled=bool(method.samples),
@@ -122,7 +123,7 @@ class SteadySearch(Criterion):
             self.rate, self.measured = share(min(rate, self.rate)), True
             met = share(self.is_met(*rows, error))
         if met:
-            self.unstable = yield from kick.unstable_period(solver, SHORTEST_WATCH * self.decay)
+            self.unstable = yield from kick.unstable_period(solver, SHORTEST_WATCH * self.decay, solver.state)
         self.converged = met
         return None
 
@@ -133,6 +134,13 @@ class SteadySearch(Criterion):
 
     def _shortcut(self, solver: Evolution) -> Task:
         model, state, time = solver.method.model, solver.state, solver.time
+        if isinstance(solver.method, CumulantExpansion):
+            limit = None if self.conserves else (yield from newton.solved_for(solver, self.decay, self.tolerance))
+            if solver.group.share(limit is not None):
+                assert limit is not None
+                self.unstable = yield from kick.unstable_period(solver, SHORTEST_WATCH * self.decay, limit.state)
+                self.method = "Newton's method"
+            return limit
         if self.is_small:
             limit = shortcuts.solved_directly(model, state, time)
         else:

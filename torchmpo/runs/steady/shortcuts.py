@@ -24,6 +24,7 @@ from torchmpo.runs.verdict import Monitor
 from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.implicit import relaxed
 from torchmpo.state import trains
+from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.stepping.stepper import History, Step, Unstable
 
@@ -36,7 +37,7 @@ FINEST, COARSEST = 1e-12, 1e-7  # tolerances of the sweeps, which follow the sma
 class Limit(NamedTuple):
     """A steady state, the estimate of its error, and |Lρ|²/N."""
 
-    state: PeriodicMPO
+    state: State
     error: float
     rho_dot_squared: float
 

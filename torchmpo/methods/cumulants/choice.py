@@ -1,0 +1,67 @@
+"""When a run takes the cumulants."""
+
+import numpy as np
+
+from torchmpo import limits
+from torchmpo.errors import InputError
+from torchmpo.methods.cumulants.method import has_mpo
+from torchmpo.methods.cumulants.setting import Setting, obstacle, start_of
+from torchmpo.model.records import can_record
+from torchmpo.problem import Problem
+from torchmpo.state.traced_cumulants import SMALL_SET
+from torchmpo.state.user_columns import observables_of
+
+FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
+LARGEST_PHASE = 3.0  # of one coupling, up to which the series is worth a try
+NEAR, SLOW_TAIL = 3, 0.1  # on a line, an MPO is slow if the couplings beyond so many neighbours have this share
+
+
+def cumulants_reason(problem: Problem) -> str | None:
+    """Return why the run takes the cumulants, or None if it does not."""
+    options, lattice = problem.options, problem.model.lattice
+    numerics = options.numerics
+    if numerics.method == "cumulants" or not has_mpo(problem):
+        if numerics.method not in ("auto", "cumulants") or (numerics.method == "auto" and numerics.names_an_mpo):
+            raise InputError(f"{lattice} takes method = 'cumulants' only. Drop method, and the options of an MPO.")
+        unused = {"unit_cell": options.unit_cell, "width": options.width}
+        for name in (name for name, each in (unused | {"bond_dim": options.accuracy is None}).items() if each):
+            raise InputError(f"Cumulants would ignore {name}: drop it. An accuracy or an order says how far they go.")
+        return "as asked" if numerics.method == "cumulants" else "since no MPO holds an infinite crystal"
+    is_free = numerics.method == "auto" and not (numerics.names_an_mpo or numerics.needs_whole_state)
+    if not is_free or options.accuracy is None or options.unit_cell or options.width or problem.start is None:
+        return None
+    if obstacle(problem) or not _suits(problem) or not _mpo_can_follow(problem):
+        return None
+    try:
+        setting = Setting.of(problem)
+    except InputError:
+        return None
+    if not 0 < setting.phase <= LARGEST_PHASE or (lattice.is_line and not _has_slow_tail(setting)):
+        return None
+    return "since the couplings are weak enough for the series to converge"
+
+
+def _suits(problem: Problem) -> bool:
+    """A closed model that fits a whole vector is solved exactly, and the couplings of a line must reach far."""
+    model, lattice = problem.model, problem.model.lattice
+    if not lattice.is_finite:
+        return not lattice.is_line or any(term.spread and term.spread.law for term in model.terms)
+    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and model.local_dim**lattice.sites <= limits.DENSE_KET)
+    reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
+    return not is_small and (not lattice.is_line or reach > NEAR)
+
+
+def _mpo_can_follow(problem: Problem) -> bool:
+    """Say whether all that a program may ask of an MPO can still be had, by repeating the run later."""
+    options, start = problem.options, start_of(problem.model, problem.start)
+    observables = observables_of(options.observables, problem.model).values()
+    are_small = all(each.scale is not None and each.width <= SMALL_SET for each in observables)
+    can_repeat = can_record(problem.model) and (start.is_product or start.origin is not None)
+    return are_small and can_repeat and not (options.steady and options.keep_states)
+
+
+def _has_slow_tail(setting: Setting) -> bool:
+    pairs, phases = setting.pairs
+    points, lattice = setting.compiled.group.points(pairs), setting.start.lattice
+    apart = lattice.displacements(pairs) if lattice.is_finite else points[:, 1] - points[:, 0]
+    return bool(phases[np.linalg.norm(apart, axis=1) > (NEAR + 0.5) * lattice.spacing].sum() > SLOW_TAIL * phases.sum())
