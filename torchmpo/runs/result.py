@@ -71,6 +71,10 @@ class Result:
         acted = (ALL_GATES,) * had_gates if self.acted is None else tuple(self.acted)
         verdict = self.verdict if "error_estimate" in self.table else None
         error = float(self["error_estimate"][-1]) + self.verdict.standard_error if verdict else 0.0
+        if verdict and self.settings.get("runs", 1) > 1:  # it has been measured
+            error = (
+                min(error, verdict.error_estimate) if self.settings["method"] != "cumulants" else verdict.error_estimate
+            )
         return Earlier(self.state, self.time, acted, error, verdict, self.settings, self._twin)
 
     def plot(self, path: str | Path | None = None, *, baseline: "Result | None" = None) -> "Figure":

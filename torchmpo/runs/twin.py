@@ -27,9 +27,9 @@ from torchmpo.runs.convergence import FIRST_TOLERANCE
 from torchmpo.runs.strings import EXCERPT, accuracy_of, may_return, with_weight
 from torchmpo.state.base import State
 from torchmpo.state.kets import Ket
-from torchmpo.state.mpo import PeriodicMPO
+from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.records import state_from
-from torchmpo.state.starts import given_state, is_pure
+from torchmpo.state.starts import given_state, is_own_mpo, is_pure
 from torchmpo.state.trains import compressed
 
 LOOKS = 16  # at even times, and at as many of the gates and corners
@@ -123,7 +123,25 @@ def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
     returned = ket.returned[-1]
     before, after = (np.resize(np.linalg.norm(_bloch(each), axis=1), len(returned)) for each in (problem.start, state))
     is_missed = (returned > CLEAR_RETURN) & (after - before < returned / 2)
-    return Outlook(float(returned[is_missed].max(initial=0)), ket.state.record())
+    return Outlook(float(returned[is_missed].max(initial=0)) or _amplified(problem, state, weight), ket.state.record())
+
+
+def _amplified(problem: Problem, state: State, weight: float | None) -> float:
+    """Return by how much the run's end moves if its start is cut a little further, if that is far more than the cut.
+
+    All runs of a search share the start. Its wrong long strings may return, where the true ones cancel.
+    """
+    start, after = problem.start, problem.after
+    if after is None or not (is_own_mpo(start) and start.is_open and state.is_open):
+        return 0.0
+    for bond_dim in (start.bond_dim // 2, start.bond_dim * 3 // 4):
+        cut, lost = from_chain(start.lattice, start.chain(), start.path, max(1, bond_dim), weight=weight)
+        if lost <= max(UNDERSTATED * after.error, accuracy_of(problem)):
+            again = replace(problem, start=cut, times=problem.times[-1:], options=with_weight(problem.options, weight))
+            found = Tracing(Splitting, again, state.bond_dim).curve()
+            moved = float(np.abs(found.vectors[-1] - _bloch(state)).max())
+            return moved * (moved > max(UNDERSTATED * lost, accuracy_of(problem)) + found.errors[-1])
+    return 0.0
 
 
 def weight_beforehand(problem: Problem) -> float | None:

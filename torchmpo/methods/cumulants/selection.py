@@ -104,5 +104,8 @@ def work_of(family: Family, size: int, channels: int) -> float:
     counts = list(enumerate(family.counts, 1))
     products = sum(count * n * (2 * channels + 1) * (2 * size) ** n / 2 for n, count in counts)
     # Each ψ sums over all extensions of a set, by indirect reads.
-    sums = sum((n * count) ** 2 / fewer * (size ** (n - 1) + 30) for (n, count), fewer in zip(counts[1:], family.counts, strict=False))
+    sums = sum(
+        (n * count) ** 2 / fewer * (size ** (n - 1) + 30)
+        for (n, count), fewer in zip(counts[1:], family.counts, strict=False)
+    )
     return products + channels * sums
