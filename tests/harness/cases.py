@@ -58,10 +58,10 @@ class Case:
             total = sum(weight * self.oracle.on({site: op}) for site, weight in enumerate(mode))
             self.oracle.jumps.append((total, self.function(rate)))
 
-    def gate(self, time: float, every: float | None = None, unitary: bool = False) -> None:
+    def gate(self, time: float, every: float | None = None, unitary: bool = False, wide: bool = True) -> None:
         """Add a random gate: a rotation of all sites, a unitary on two that may be far apart, or a reset."""
         size, sites = self.levels, self.random.permutation(self.sites).tolist()
-        kind = self.pick("all", "pair" if self.sites > 1 else "all", "all" if unitary else "reset")
+        kind = self.pick("all", "pair" if self.sites > 1 and wide else "all", "all" if unitary else "reset")
         places = {"all": None, "pair": sites[:2], "reset": sites[:1]}[kind]
         kraus = [scipy.stats.unitary_group.rvs(size ** len(places or [0]), random_state=self.random)]
         kraus = [np.outer(np.eye(size)[-1], row) for row in np.eye(size)] if kind == "reset" else kraus

@@ -65,11 +65,11 @@ def _noise(random: Random, time: float, sites: int) -> float:
     return 0.0 if random.random() < 0.1 else 10 ** random.uniform(-2, math.log10(2 * sites)) / sites / time
 
 
-def _pure(name: str) -> np.ndarray:
+def pure(name: str) -> np.ndarray:
     return np.outer(KETS[name], np.conj(KETS[name])) / np.vdot(KETS[name], KETS[name])
 
 
-def _ising_case(
+def ising_case(
     random: Random, model: tm.Lindbladian, couplings: Any, legs: list[Any], start: Any, parts: list[Any], **more: Any
 ) -> Case:
     """Add the noise to an Ising model, and solve it at the end of each leg. `parts` are the start, for the oracle."""
@@ -131,11 +131,11 @@ def ising_graph(random: Random) -> Case:
     if flip is not None:
         model.add_gate("x", profile=flip, times=time)
     names = [str(each) for each in random.choice(["+x", "+x", "-y"], random.choice([1, 2]))] * sites
-    parts = [(1, np.array([_pure(each) for each in names[:sites]]))]
+    parts = [(1, np.array([pure(each) for each in names[:sites]]))]
     site = int(random.integers(sites))
     stabiliser = {site: "x"} | dict.fromkeys(np.flatnonzero(couplings[site] > 0.9).tolist()[: sites - 2], "z")
     strings = {"string": stabiliser} if random.random() < 0.25 else {}
-    return _ising_case(random, model, couplings, legs, names[:sites], parts, strings=strings)
+    return ising_case(random, model, couplings, legs, names[:sites], parts, strings=strings)
 
 
 @family("cats and mixtures")
@@ -163,7 +163,7 @@ def cat(random: Random) -> Case:
         start = tm.PeriodicMPO(tm.Ring(sites), tensors)
         start = start if is_ring else tm.PeriodicMPO(lattice, start.enlarged(unit_cell=sites).tensors)
     couplings = strength * (lattice.distances(sites) == 1)
-    return _ising_case(random, model, couplings, [(time / 2, 1, None)] * 2, start, parts, strings=strings)
+    return ising_case(random, model, couplings, [(time / 2, 1, None)] * 2, start, parts, strings=strings)
 
 
 @family("infinite Ising", (1e-2, 3e-3))
@@ -178,8 +178,8 @@ def infinite_ising(random: Random) -> Case:
     time = random.uniform(0.02, 0.1 if is_plane else 0.45) / math.sqrt(row.sum())
     model = tm.Lindbladian(tm.InfinitePlane(vectors) if is_plane else tm.InfiniteChain())
     model.add_coupling("z", "z", tm.PiecewiseConstant([0, time], [1, -1]) if is_echo else 1.0, alpha=0, cutoff=reach)
-    legs, parts = [(time, 1, None), (time, -1 if is_echo else 1, None)], np.tile(_pure("+x"), (len(row), 1, 1))
-    return _ising_case(random, model, [row], legs, "+x", [(1, parts)], asked=[0])
+    legs, parts = [(time, 1, None), (time, -1 if is_echo else 1, None)], np.tile(pure("+x"), (len(row), 1, 1))
+    return ising_case(random, model, [row], legs, "+x", [(1, parts)], asked=[0])
 
 
 @family("Monte Carlo", (1e-2,))
@@ -190,9 +190,9 @@ def monte_carlo(random: Random) -> Case:
     couplings = strength * (lattice.distances(sites) + np.diag(np.full(sites, np.inf))) ** -alpha
     model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=alpha)
     options = {"accuracy": None, "bond_dim": 4, "method": "monte-carlo", "seed": int(random.integers(2**31))}
-    rate, parts = random.choice([0.01, 1, 2]), [(1, np.tile(_pure("+x"), (sites, 1, 1)))]
+    rate, parts = random.choice([0.01, 1, 2]), [(1, np.tile(pure("+x"), (sites, 1, 1)))]
     legs = [(time / 2, 1, None)] * 2
-    return _ising_case(random, model, couplings, legs, "+x", parts, asked=[0], rate=rate, options=options)
+    return ising_case(random, model, couplings, legs, "+x", parts, asked=[0], rate=rate, options=options)
 
 
 @family("Clifford circuits")

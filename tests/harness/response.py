@@ -133,7 +133,7 @@ def cycle_spectrum(random: np.random.Generator) -> float:
 
 
 @check("differentiable_evolve")
-def gradients(random: np.random.Generator) -> float:
+def gradients(random: np.random.Generator, **options: Any) -> float:
     """A strength, a fast mode, a moving edge, a rate and a gate's angle, against central differences of the oracle."""
     case = draw(random, (1, 3), spins=True)
     unit, duration, oracle = case.unit, case.duration, case.oracle
@@ -152,7 +152,9 @@ def gradients(random: np.random.Generator) -> float:
     case.model.add_jump("-", timed(lambda t: unit * knobs[3] + 0 * t))
     case.model.add_gate("x", times=0.8 * duration, sites=[0], angle=knobs[4])
     op = {0: case.pick(*"xyz")}
-    tm.differentiable_evolve(case.model, case.start, [duration], {"a": op}, accuracy=1e-4)["a"][-1].backward()
+    tm.differentiable_evolve(case.model, case.start, [duration], {"a": op}, accuracy=1e-4, **options)["a"][
+        -1
+    ].backward()
     values, oracle.longest_step = point.copy(), duration / 25
     case.term(sum(oracle.on({site: "z"}) for site in range(case.sites)), lambda t: unit * values[0])
     total = sum(oracle.on({site: "y"}) for site in range(case.sites))

@@ -22,7 +22,9 @@ def true_gap(case: Case) -> float:
     return float(-values[np.abs(values) > 1e-12 * np.abs(values).max()].real.max())
 
 
-def periodic(random: np.random.Generator, sites: tuple[int, int], quick: bool = False) -> tuple[Case, float]:
+def periodic(
+    random: np.random.Generator, sites: tuple[int, int], quick: bool = False, wide: bool = True
+) -> tuple[Case, float]:
     """Return a case under a smooth drive or under kicks, and its period. A `quick` one relaxes in a few periods."""
     case = draw(
         random, sites, pulses=False, noise=(0, 0.3) if quick else (-1, 0.3), relaxing=True, spins=True, stiff=not quick
@@ -31,7 +33,7 @@ def periodic(random: np.random.Generator, sites: tuple[int, int], quick: bool = 
     if case.chance(0.5):
         case.field("x", lambda t: size * np.sin(2 * math.pi * t / period))
     else:
-        case.gate(period * random.uniform(0.1, 0.9), period, unitary=True)
+        case.gate(period * random.uniform(0.1, 0.9), period, unitary=True, wide=wide)
     return case, period
 
 
@@ -56,9 +58,9 @@ def large_steady_state(random: np.random.Generator) -> float:
 
 
 @check("steady_state, limit cycle")
-def limit_cycle(random: np.random.Generator) -> float:
-    case, period = periodic(random, (1, 3))
-    result = tm.steady_state(case.model, case.start, period=period, accuracy=1e-3, **QUIET)
+def limit_cycle(random: np.random.Generator, **options: Any) -> float:
+    case, period = periodic(random, (1, 3), quick=bool(options), wide=not options)
+    result = tm.steady_state(case.model, case.start, period=period, accuracy=1e-3, **options, **QUIET)
     if result.cycle is None:  # the search gave up, and must have said so
         return math.inf
     times = (result.cycle["t"] - result.cycle["t"][0]).tolist()

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from tests.harness.judge import OUTCOMES, judged
 
-for module in ("dynamics", "stationary", "response", "large", "families", "returns", "machines"):
+for module in ("dynamics", "stationary", "response", "large", "families", "returns", "cumulants", "machines"):
     importlib.import_module(f"tests.harness.{module}")
 
 

@@ -68,7 +68,7 @@ def test_a_checkerboard_and_a_steady_state():
 
 def test_the_run_on_a_narrower_helix_is_never_the_answer():
     model = tm.Lindbladian(tm.InfinitePlane()).add_coupling("z", "z", 0.2).add_jump("-")
-    run = Run(model, "+x", [0.2], RunOptions.of(accuracy=1e-2, time_limit=1e3))
+    run = Run(model, "+x", [0.2], RunOptions.of(accuracy=1e-2, time_limit=1e3, method="infinite"))
     while not (run.simulation.finished and run.settings()["width"] == 5):
         run.advance()
     run.run_out_of_time()

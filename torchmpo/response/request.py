@@ -56,9 +56,11 @@ class Request(NamedTuple):
     place: Place | None = None
 
     @classmethod
-    def of(cls, name: str, model: Lindbladian, progress: bool, keywords: dict[str, Any]) -> "Request":
-        """Check the options of a function that works on the whole matrix of L, or by splitting on the finite MPO."""
-        if not current_model(model).lattice.is_finite:
+    def of(
+        cls, name: str, model: Lindbladian, progress: bool, keywords: dict[str, Any], by_cumulants: bool = False
+    ) -> "Request":
+        """Check the options of a function that works on the whole matrix of L, by splitting, or `by_cumulants`."""
+        if not (current_model(model).lattice.is_finite or by_cumulants):
             raise InputError(
                 f"{name} needs a finite lattice, and is not available on {model.lattice}. Use a Ring or a Torus."
             )
@@ -68,7 +70,10 @@ class Request(NamedTuple):
         options = RunOptions.of(**keywords)
         numerics = options.numerics
         is_other = not numerics.allows_splitting or numerics.method not in ("auto", "splitting", "dense")
-        if is_other or options.unit_cell not in (None, model.lattice.sites):
+        if by_cumulants:
+            if numerics.method != "cumulants" and (numerics.method != "auto" or numerics.names_an_mpo):
+                raise InputError(f"On {model.lattice}, {name} works by cumulants. Drop the options of other methods.")
+        elif is_other or options.unit_cell not in (None, model.lattice.sites):
             raise InputError(
                 f"{name} works by splitting on the finite MPO, or on the dense matrix of L. "
                 "Drop unit_cell, any other method, and the options of Monte Carlo and Runge-Kutta."

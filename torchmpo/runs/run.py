@@ -151,7 +151,8 @@ class Run(Search):
         chosen: dict[str, Any] = {"reason": self.plan.reason}
         if study is not None:
             chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self.judged is None)}
-        chosen |= {"fixed_order": self.problem.options.order} if self.plan.method == "cumulants" else {}
+        if self.plan.method == "cumulants" and self.resolution is not None:
+            chosen |= {"level": self.resolution.size, "fixed_order": self.problem.options.order}
         return self.simulation.settings() | chosen | ({"limited_by": self.judged.limiting} if self.judged else {})
 
     def verdict(self) -> Verdict:

@@ -123,10 +123,10 @@ def checked(problem: Problem, state: State, weight: float | None) -> Outlook:
     returned = ket.returned[-1]
     before, after = (np.resize(np.linalg.norm(_bloch(each), axis=1), len(returned)) for each in (problem.start, state))
     is_missed = (returned > CLEAR_RETURN) & (after - before < returned / 2)
-    return Outlook(float(returned[is_missed].max(initial=0)) or _amplified(problem, state, weight), ket.state.record())
+    return Outlook(float(returned[is_missed].max(initial=0)), ket.state.record())
 
 
-def _amplified(problem: Problem, state: State, weight: float | None) -> float:
+def amplified(problem: Problem, state: State, weight: float | None) -> float:
     """Return by how much the run's end moves if its start is cut a little further, if that is far more than the cut.
 
     All runs of a search share the start. Its wrong long strings may return, where the true ones cancel.

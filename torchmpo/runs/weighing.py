@@ -78,6 +78,7 @@ class Weighing:
         if missed and _can_raise(problem, method):
             return type(self)(1.0)
         is_raised = is_simple and problem.options.accuracy is not None and _can_raise(problem, method)
+        missed = missed or twin.amplified(problem, simulation.state, self.weight)
         return type(self)(strings.raised(problem, self.weight) if is_raised else self.weight, missed=missed, ket=ket)
 
     def options(self, problem: Problem, method: type[Method], tolerance: float | None) -> RunOptions:

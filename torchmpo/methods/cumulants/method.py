@@ -18,17 +18,18 @@ from torchmpo.machine.memory import host_memory
 from torchmpo.methods.base import Bounds, Method
 from torchmpo.methods.cumulants.equations import slopes_of
 from torchmpo.methods.cumulants.plan import Plan, Strengths
-from torchmpo.methods.cumulants.selection import DISCOUNT, family_at, work_of
+from torchmpo.methods.cumulants.selection import family_at, work_of
 from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, obstacle
 from torchmpo.methods.cumulants.symmetry import gate_places
 from torchmpo.methods.cumulants.wide import WideTerms
 from torchmpo.methods.runge_kutta.tableaus import TABLEAUS, misses_between_stages
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.gates import Gate
+from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.records import can_record, record_of
 from torchmpo.model.symmetries import conserves_a_sum
 from torchmpo.model.timeline import StepFit, margin
-from torchmpo.options import DEFAULT_ACCURACY
+from torchmpo.options import DEFAULT_ACCURACY, Numerics
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
 from torchmpo.state.cumulants import Cumulants
@@ -38,6 +39,7 @@ from torchmpo.stepping.stepper import Step, StepErrors, Trial, Unstable
 
 ROUGH = 5e-5  # a tolerance from which the method of fourth order is the cheaper
 SAFE_LEVEL, SAFE_PARTNERS = 3, 30  # a run that is cheap on any lattice
+FEEDBACK = 0.4  # share of a cumulant's error that reaches the sets with one site less
 RUNAWAY = 4  # times the largest value that a state allows for a mean or a pair's cumulant
 BYTES_PER_CANDIDATE = 400  # that the choice of the sets takes, for each site of a set that it tries
 MPO_WORK = 1e7  # per site: one evaluation that makes a run as dear as an MPO's search to 1e-3 in an array
@@ -101,26 +103,41 @@ class CumulantExpansion(Method):
     name, choice, forms = "cumulants", "by the cumulant expansion", (Cumulants,)
     has_shortcuts, advice, remedy = True, "another method", "Raise the order, or use another method."
 
+    def __init__(
+        self,
+        state: Any,
+        model: Lindbladian,
+        numerics: Numerics,
+        given: Any,
+        span: tuple[float, float],
+        compiled: Compiled | None = None,
+    ) -> None:
+        self.compiled = compiled or compiled_for(model, state.family.group)
+        super().__init__(state, model, numerics, given, span)
+
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         if reason := obstacle(problem):
             raise InputError(f"method = 'cumulants' is not available: {reason}.")
-        setting, level = Setting.of(problem), size or 1
+        return Start(cls.start_in(Setting.of(problem), problem, size or 1, unit_cell))
+
+    @classmethod
+    def start_in(cls, setting: Setting, problem: Problem, level: int, unit_cell: int | None) -> Cumulants:
+        """Return the start on the sets of a level."""
         most = min(host_memory() / BYTES_PER_CANDIDATE, affordable_work(problem))
         family = family_at(
             setting.links, level, min(level, problem.options.order or limits.ORDER), most, setting.inherited
         )
-        if cls.cost(problem, family) > 1:
+        if cls.cost(problem, setting.compiled, family) > 1:
             raise TooLarge(f"Cumulants of the order {family.order} would take too long.")
         period = math.lcm(unit_cell or 1, setting.start.unit_cell, problem.model.unit_cell)
         entropy = setting.start.renyi2() if problem.model.is_closed else None
         own = {"period": period if problem.model.lattice.is_finite else None, "origin": _origin(problem, setting.start)}
-        return Start(replace(setting.start.on(family), entropy=entropy, **own))  # type: ignore[arg-type]
+        return replace(setting.start.on(family), entropy=entropy, **own)  # type: ignore[arg-type]
 
     @classmethod
-    def cost(cls, problem: Problem, family: Family) -> float:
+    def cost(cls, problem: Problem, compiled: Compiled, family: Family) -> float:
         """Return the work on some sets, as a share of what would be better spent on an MPO."""
-        compiled = Setting.of(problem).compiled
         wider = sum((2 * compiled.terms.size) ** (part.width - 1) / 2 for part in compiled.wide)
         channels = len(compiled.channels.acting) + math.ceil(wider)
         return work_of(family, compiled.terms.size - 1, channels) / affordable_work(problem)
@@ -129,8 +146,12 @@ class CumulantExpansion(Method):
     def foreseen(cls, problem: Problem, size: int, state: Cumulants) -> dict[str, Any]:
         setting, lattice = Setting.of(problem), state.lattice
         is_exact = not setting.links.heaviest or (lattice.is_finite and state.order == lattice.sites)
-        own = {"is_exact": is_exact, "unseen": setting.unseen, "cost": cls.cost(problem, state.family)}
-        return own | {"left_out": 0.0 if is_exact else DISCOUNT * setting.links.least_merit(size)}
+        own = {
+            "is_exact": is_exact,
+            "unseen": setting.unseen,
+            "cost": cls.cost(problem, setting.compiled, state.family),
+        }
+        return own | {"left_out": 0.0 if is_exact else FEEDBACK * setting.links.least_merit(size)}
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
@@ -140,11 +161,11 @@ class CumulantExpansion(Method):
             links = Setting.of(problem).links
             partners = np.bincount(links.firsts[links.weights >= links.least_merit(SAFE_LEVEL)], minlength=1).max()
             if partners <= SAFE_PARTNERS:
-                first += sum(DISCOUNT * links.least_merit(level + 1) > accuracy for level in range(2, SAFE_LEVEL + 1))
+                first += sum(FEEDBACK * links.least_merit(level + 1) > accuracy for level in range(2, SAFE_LEVEL + 1))
         return Bounds(first, 1, limits.LEVEL, "order", is_series=True)
 
     def compile(self, state: Cumulants) -> None:
-        self.compiled, self._like = compiled_for(self.model, state.family.group), state.copy()
+        self._like = state.copy()
         self.timeline, self.frequencies = self.compiled.timeline, self.compiled.frequencies
         self.compiled.terms.finite.check([self.span[0], *(each for each in self.model.corners if each > self.span[0])])
         self._require_room()
@@ -152,7 +173,7 @@ class CumulantExpansion(Method):
         self.tableau = TABLEAUS["rk43" if self.stepping.tolerance >= ROUGH and not self.stepping.step else "rk45"]
         self.embedded_order = self.tableau.error_order
         self._scales = flattened(
-            [torch.full_like(each, DISCOUNT ** max(0, n - 1))[None] for n, each in enumerate(state.tensors)]
+            [torch.full_like(each, FEEDBACK ** max(0, n - 1))[None] for n, each in enumerate(state.tensors)]
         )
         self._present: tuple[np.ndarray, Tensor, Strengths] | None = None
 
@@ -235,7 +256,7 @@ class CumulantExpansion(Method):
         """Return about the error of the series, from the largest cumulant of its highest order."""
         lattice = self.model.lattice
         is_whole = lattice.is_finite and len(sizes) == lattice.sites
-        return 0.0 if is_whole or len(sizes) == 1 else sizes[-1] * DISCOUNT ** len(sizes)
+        return 0.0 if is_whole or len(sizes) == 1 else sizes[-1] * FEEDBACK ** len(sizes)
 
     def conserves_a_sum(self, values: np.ndarray) -> bool:
         finite = self.compiled.terms.finite

@@ -70,10 +70,12 @@ class Terms:
     """The `parts` of a model that repeats with the cell of `group`, and the `coefficients` that they refer to.
 
     `finite` has the same terms on a finite lattice, where the rates and the Hermiticity of H can be checked.
+    `idle_peaks` has the size at which a coefficient counts for the choice of the sets, if it is 0 throughout.
     """
 
     def __init__(self, model: Lindbladian, group: SpaceGroup) -> None:
         self.coefficients, self.size, self.parts = [Coefficient(None, "")], model.local_dim**2, list[Part]()
+        self.idle_peaks: dict[int, float] = {}
         placed = [placements_of(term, group) for term in model.terms]
         for term, (places, weights) in zip(model.terms, placed, strict=True):
             for piece in pieces_of(term, places.sites, weights, self.coefficients, model.local_dim):

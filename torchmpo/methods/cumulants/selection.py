@@ -14,8 +14,8 @@ from torchmpo.errors import TooLarge
 from torchmpo.machine.clock import check_stop
 
 LINK_PER_PHASE, HEAVIEST_LINK = 0.4, 0.5
-DISCOUNT = 0.4  # about 1/√6, since a set acts back on the means as the square of its weight
-SLACK = 0.5  # of the best set's merit, down to which a level goes
+DISCOUNT = 0.5  # for each site beyond two
+SLACK = 0.2  # of the best set's merit, down to which a level goes
 
 
 class Links(NamedTuple):

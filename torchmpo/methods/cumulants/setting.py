@@ -12,7 +12,7 @@ from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.channels import Channels
 from torchmpo.methods.cumulants.parts import Terms, cell_of
 from torchmpo.methods.cumulants.selection import LINK_PER_PHASE, Links
-from torchmpo.methods.cumulants.symmetry import space_group
+from torchmpo.methods.cumulants.symmetry import common_cell, space_group
 from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components, product_pattern
@@ -99,12 +99,18 @@ class Setting:
     def __init__(self, problem: Problem, compiled: Compiled | None = None) -> None:
         model, (begin, end) = problem.model, problem.span
         self.start = start_of(model, problem.start)
-        self.compiled = compiled or Compiled(model, space_group(model, self.start))
+        if compiled is None:
+            terms = Terms(model, plain := common_cell(model, self.start))
+            group = space_group(model, self.start, plain, terms)
+            compiled = Compiled(model, group, terms if group.cell == plain.cell else None)
+        self.compiled = compiled
         channels, cell = self.compiled.channels, self.compiled.group.sites
         fit = self.compiled.timeline.fit(begin, end, end - begin) if end > begin else None
         rate = self.compiled.relaxation_rate(fit.mean) if fit else 0.0
         duration = -math.expm1(-rate * (end - begin)) / rate if rate else end - begin
         scales = duration * fit.peak if fit else np.zeros(len(self.compiled.terms.coefficients))
+        for index, peak in compiled.terms.idle_peaks.items():
+            scales[index] = scales[index] or duration * peak
         phases, is_far = scales[channels.coupled] @ channels.sizes, channels.is_far
         found = [(np.column_stack([cell[channels.firsts], channels.seconds])[~is_far], phases[~is_far])]
         for part in self.compiled.wide:

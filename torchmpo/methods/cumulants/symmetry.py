@@ -37,14 +37,13 @@ def gate_places(gate: Gate, group: SpaceGroup) -> tuple[Places, np.ndarray]:
     )
 
 
-def space_group(model: Lindbladian, start: Cumulants) -> SpaceGroup:
-    """Try each map of the lattice, by a random identity test.
+def space_group(model: Lindbladian, start: Cumulants, plain: SpaceGroup, terms: Terms) -> SpaceGroup:
+    """Try each map of the lattice by a random identity test, beginning from the `plain` translations of the `terms`.
 
     Each site gets two random vectors, between which the terms around a site add up to a number. A symmetry takes that
     number along when it moves the vectors. So only the sum of the terms counts, however it was split up.
     """
-    plain = common_cell(model, start)
-    terms, random, cell = Terms(model, plain), np.random.default_rng(0), plain.sites
+    random, cell = np.random.default_rng(0), plain.sites
     parts = list(terms.parts)
     for index, gate in enumerate(model.gates, len(terms.coefficients)):
         places, weights = gate_places(gate, plain)

@@ -30,15 +30,18 @@ class Dependence(NamedTuple):
 
     real: np.ndarray
     imaginary: np.ndarray
-    places: np.ndarray
+    places: Any
     weights: Tensor
     schedule: Schedule | None
     pulse: Any
     label: str
 
 
-def dependences(model: Lindbladian) -> Iterator[Dependence]:
-    """Yield the terms that a gradient may flow to. Placements of weight 0 count too: their gradient is not 0."""
+def dependences(model: Lindbladian, on_infinite: Any = None) -> Iterator[Dependence]:
+    """Yield the terms that a gradient may flow to. Placements of weight 0 count too: their gradient is not 0.
+
+    `on_infinite` gives the placements and weights of a call on an infinite lattice.
+    """
     for method, arguments, terms, _ in model.calls:
         if arguments is None or method == "add_gate":
             continue
@@ -52,26 +55,28 @@ def dependences(model: Lindbladian) -> Iterator[Dependence]:
         pulse, factor = (None, as_tensor(given)) if schedule is None else (as_schedule(given, label), as_tensor(1.0))
         if isinstance(pulse, PiecewiseLinear) and pulse.source and is_trainable(pulse.source[0]):
             raise InputError(f"{label}: the times of a table cannot be differentiated, only its values. Detach them.")
-        parts: list[tuple[type[Term], np.ndarray, np.ndarray, Tensor]]
-        if method == "add_coupling":
-            matrix = np.kron(*(operator(frozen(arguments[name]), levels) for name in ("first", "second")))
+        parts: list[tuple[type[Term], np.ndarray, Any, Tensor]]
+        factors = (
+            [operator(frozen(arguments[name]), levels) for name in ("first", "second")]
+            if method == "add_coupling"
+            else arguments["op"]
+        )
+        matrix, width = product_operator(factors, levels)
+        if not lattice.is_finite:
+            parts = [(type(terms[0]), matrix, *on_infinite(label, arguments, width, factor))]
+        elif method == "add_coupling":
             strengths, present = _pair_strengths(lattice, arguments)
             ahead = lattice.ahead(np.argwhere(np.ones_like(present))).reshape(present.shape) * present
             places = np.argwhere(ahead)
             parts = [(HamiltonianTerm, matrix, places, factor * (strengths * torch.from_numpy(ahead))[*places.T])]
         elif arguments.get("matrix") is not None:
-            rates, sites, matrix = (
-                as_tensor(arguments["matrix"]),
-                np.arange(lattice.sites),
-                operator(arguments["op"], levels),
-            )
+            rates, sites = as_tensor(arguments["matrix"]), np.arange(lattice.sites)
             rates, places = factor * (rates + rates.mH) / 2, np.argwhere(sites[:, None] != sites)
             parts = [
                 (JumpTerm, matrix, sites[:, None], rates.diagonal()),
                 (CrossJumpTerm, matrix, places, rates[*places.T]),
             ]
         else:
-            matrix, width = product_operator(arguments["op"], levels)
             places = placed(lattice, width, arguments["sites"], arguments["offsets"], np.array(1.0), None)[0]
             weights = factor * as_tensor(1.0 if arguments["profile"] is None else arguments["profile"])
             parts = [
@@ -83,9 +88,9 @@ def dependences(model: Lindbladian) -> Iterator[Dependence]:
                 )
             ]
         for kind, matrix, places, weights in parts:
-            term = kind(label, matrix, places, np.ones(len(places)), lattice.sites, schedule)
+            term = kind(label, matrix, np.zeros((0, width)), np.zeros(0), 1, schedule)
             turned = term.times_i().products(levels) if isinstance(term, HamiltonianTerm) else term.products(levels, 1j)
-            if len(places):
+            if len(weights):
                 yield Dependence(
                     term.products(levels), turned, places, weights.to(torch.complex128), schedule, pulse, label
                 )

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,10 +20,11 @@ from torchmpo.machine.processes import independent
 from torchmpo.methods.base import step_options
 from torchmpo.methods.splitting import Splitting
 from torchmpo.model.gates import Gate
-from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.schedules import values_at
 from torchmpo.model.tracking import is_trainable
 from torchmpo.response.gradients.adjoint import NARROW, Gradients, Responses, backward_pass
+from torchmpo.response.gradients.cumulants import CumulantBackward
 from torchmpo.response.gradients.dependence import Dependence, dependences
 from torchmpo.response.gradients.gates import back_through, gate_matrices
 from torchmpo.response.gradients.pulses import jumps_at, sampled_pulse
@@ -58,7 +59,8 @@ def differentiable_evolve(
     """Return each observable at the `times`, as a tensor whose gradient reaches the model's tensors and modules.
 
     An observable is an operator, as in `expectation`. The other arguments are those of `evolve`, and the start is
-    a constant. The backward pass costs about as much as the run, for any number of parameters.
+    a constant. The backward pass costs about as much as the run, for any number of parameters. An infinite lattice
+    takes the cumulants, and so does a finite one with method="cumulants".
 
     >>> import torchmpo as tm
     >>> rate = torch.tensor(1.0, requires_grad=True)
@@ -67,7 +69,10 @@ def differentiable_evolve(
     >>> round(rate.grad.item(), 3)  # −t e^−γt
     -0.368
     """
-    request = Request.of("differentiable_evolve", model, progress, options)
+    is_series = (
+        not current_model(model).lattice.is_finite or options.get("order") or options.get("method") == "cumulants"
+    )
+    request = Request.of("differentiable_evolve", model, progress, options, by_cumulants=bool(is_series))
     request.is_dense(0)
     if not isinstance(observables, Mapping) or not observables or any(map(_is_function, observables.values())):
         raise InputError(
@@ -76,10 +81,15 @@ def differentiable_evolve(
     for name, value in {"start": start, "times": times, "observables": dict(observables), **options}.items():
         if is_trainable(value):
             raise InputError(f"{name} cannot be differentiated: only the model's tensors can. Detach it.")
-    operators = {name: Operator.of(each, model.lattice.sites, model.local_dim) for name, each in observables.items()}
-    terms, gates = (list(dependences(model)), gate_matrices(model)) if torch.is_grad_enabled() else ([], {})
+    operators, is_taped = (
+        {name: Operator.on(model, each) for name, each in observables.items()},
+        torch.is_grad_enabled(),
+    )
+    terms, gates = (list(dependences(model)), gate_matrices(model)) if is_taped and not is_series else ([], {})
     named, checked = {f"observable {name}": each for name, each in operators.items()}, request.options
-    checked = replace(checked, numerics=checked.numerics.by("splitting"), observables=named)
+    checked = replace(
+        checked, numerics=checked.numerics.by("cumulants" if is_series else "splitting"), observables=named
+    )
     plan = functools.partial(TapedRun if terms or gates else Run, model.snapshot(), start, times, checked)
     with planned_in(request.out, request.resume, RunFolder, plan) as (run, place), torch.no_grad():
         result = drive(run, progress=progress, place=place)
@@ -88,7 +98,20 @@ def differentiable_evolve(
     values = [torch.tensor(np.append(result.table.get(name, []), missing), device="cpu") for name in named]
     if isinstance(run, TapedRun):
         values = Backward(run, result, list(operators.values()), terms, gates).attach(values)
-    return {name: each.to(result.state.tensors.device) for name, each in zip(operators, values, strict=True)}
+    elif is_series and is_taped and any(call.arguments for call in model.calls):
+        values = _through_cumulants(CumulantBackward(model, run, result, list(operators.values())), values)
+    return {name: each.to(result.state.device) for name, each in zip(operators, values, strict=True)}
+
+
+def _through_cumulants(backward: CumulantBackward, values: list[Tensor]) -> list[Tensor]:
+    inputs = backward.inputs()
+
+    def pass_back(cotangents: tuple[Tensor, ...]) -> list[Tensor | None]:
+        gradients, doubt = backward(cotangents)
+        warn([doubt] * (doubt.figure > GRADIENT_ERROR), stacklevel=2)
+        return [each if own.requires_grad else None for each, own in zip(gradients, inputs, strict=True)]
+
+    return list(_Function.apply(pass_back, values, *inputs)) if any(each.requires_grad for each in inputs) else values
 
 
 class TapedRun(Run):
@@ -253,7 +276,7 @@ class Backward:
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, backward: Backward, values: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(context: Any, backward: Callable, values: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
         context.pass_back = backward
         return tuple(each.clone() for each in values)
 
