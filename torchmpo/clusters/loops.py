@@ -20,26 +20,39 @@ def add_outer_products(
     first_offsets: Array,
     second_offsets: Array,
 ) -> None:
-    """The left factor should be the larger, since the inner loop runs over it."""
-    count = left.shape[2]
-    column = np.empty(count)
+    """The left factor should be the larger, since the inner loops run over it. They take four of its rows at once."""
+    inner, count = lefts.shape[1], left.shape[2]
+    column, rows, factors = np.empty(count), np.zeros(inner + 3, dtype=np.uint32), np.zeros(inner + 3)
     for member in range(len(total)):
+        table = left[member]
         for use in range(len(targets)):
-            target, places = total[member, targets[use]], first_offsets[first[use]]
+            target, own = np.uint32(targets[use]), np.uint32(first[use])
             for entry in range(right.shape[2]):
-                is_empty = True
-                for k in range(lefts.shape[1]):
-                    factor, row = right[member, np.uint32(rights[use, k]), entry], np.uint32(lefts[use, k])
-                    if factor == 0:
-                        continue
-                    if is_empty:
-                        for index in range(count):
-                            column[index] = factor * left[member, row, index]
-                    else:
-                        for index in range(count):
-                            column[index] += factor * left[member, row, index]
-                    is_empty = False
-                if not is_empty:
-                    offset = second_offsets[second[use], entry]
+                found, offset = 0, second_offsets[second[use], entry]
+                for k in range(inner):
+                    factor = right[member, np.uint32(rights[use, k]), entry]
+                    if found and rows[found - 1] == lefts[use, k]:
+                        factors[found - 1] += factor
+                    elif factor != 0:
+                        rows[found], factors[found] = lefts[use, k], factor
+                        found += 1
+                if found == 1:
+                    row, factor = rows[0], factors[0]
                     for index in range(count):
-                        target[np.uint32(offset + places[index])] += column[index]
+                        total[member, target, np.uint32(offset + first_offsets[own, index])] += (
+                            factor * table[row, index]
+                        )
+                elif found:
+                    for k in range(found, found + 3):
+                        rows[k], factors[k] = rows[0], 0.0
+                    for index in range(count):
+                        column[index] = 0.0
+                    for k in range(0, found, 4):
+                        a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+                        w, x, y, z = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+                        for index in range(count):
+                            column[index] += (
+                                w * table[a, index] + x * table[b, index] + y * table[c, index] + z * table[d, index]
+                            )
+                    for index in range(count):
+                        total[member, target, np.uint32(offset + first_offsets[own, index])] += column[index]

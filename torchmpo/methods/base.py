@@ -143,9 +143,14 @@ class Method(Stepper):
         return stepping if stepping.tolerance or stepping.step else replace(stepping, tolerance=tolerance)
 
     @classmethod
-    def foreseen(cls, problem: Problem, size: int, state: Any) -> dict[str, Any]:
+    def foreseen(cls, problem: Problem, size: int, probed: int | None, state: Any) -> dict[str, Any]:
         """Return the fields of a run's `Estimate` that follow from its size alone."""
         return {}
+
+    @classmethod
+    def watched(cls, problem: Problem, state: Any) -> np.ndarray:
+        """Return what two runs are compared by, beside what an accuracy bounds."""
+        return np.zeros(0)
 
     @property
     def cell(self) -> int:

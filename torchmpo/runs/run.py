@@ -116,6 +116,7 @@ class Run(Search):
         self._pace.look()
         if self.row is not None and self.study is not None:
             values = compared_values(simulation.state, self.row, simulation.table.scales)
+            values = np.append(values, simulation.solver.method.watched(self.problem, simulation.state))
             self._past.compared = [*([] if simulation.search else self._past.compared), values]
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
         if self.row is None and not is_slow and solver.steps.bit_count() > 1:  # a look round the ring costs a step
@@ -355,9 +356,8 @@ class Run(Search):
         assert self.study is not None and self.resolution is not None
         simulation, compared, estimate = self.simulation, self._past.compared, self.simulation.estimate()
         is_whole = compared and not failed and (simulation.search or len(compared) == len(simulation.table.rows))
-        estimate = estimate._replace(
-            **simulation.solver.method.foreseen(self.problem, self.resolution.size, simulation.state)
-        )
+        size, _, probed = self.resolution
+        estimate = estimate._replace(**simulation.solver.method.foreseen(self.problem, size, probed, simulation.state))
         is_answer = not (failed or self.study.is_probe(self.resolution))
         if (
             simulation.converged is False

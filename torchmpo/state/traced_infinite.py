@@ -66,7 +66,7 @@ class TracedInfinite(Traced):
         nearest = max(map(size, np.eye(len(steps), dtype=int)))
         while self.resolves(self._address(0 * steps), self._address(farther := (len(sizes) + 1) * steps)):
             sizes.append(size(farther))
-            if sizes[-1] <= VISIBLE * nearest + 1e-14:
+            if sizes[-1] <= VISIBLE * max(nearest, sizes[0]) + 1e-14:
                 break
         if len(sizes) < 2 or sizes[-1] <= 1e-14:
             return 0.0

@@ -98,7 +98,7 @@ def flattened(tables: Sequence[Tensor]) -> Tensor:
 
 
 class CumulantExpansion(Method):
-    """A search raises the *level*, which sets the order and the reach together."""
+    """A search raises the *level*, which sets the order and the reach together. `probed` asks for its narrow form."""
 
     name, choice, forms = "cumulants", "by the cumulant expansion", (Cumulants,)
     has_shortcuts, advice, remedy = True, "another method", "Raise the order, or use another method."
@@ -119,14 +119,20 @@ class CumulantExpansion(Method):
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         if reason := obstacle(problem):
             raise InputError(f"method = 'cumulants' is not available: {reason}.")
-        return Start(cls.start_in(Setting.of(problem), problem, size or 1, unit_cell))
+        return Start(cls.start_in(Setting.of(problem), problem, size or 1, unit_cell, bool(probed)))
 
     @classmethod
-    def start_in(cls, setting: Setting, problem: Problem, level: int, unit_cell: int | None) -> Cumulants:
+    def start_in(
+        cls, setting: Setting, problem: Problem, level: int, unit_cell: int | None, is_narrow: bool = False
+    ) -> Cumulants:
         """Return the start on the sets of a level."""
         most = min(host_memory() / BYTES_PER_CANDIDATE, affordable_work(problem))
         family = family_at(
-            setting.links, level, min(level, problem.options.order or limits.ORDER), most, setting.inherited
+            setting.links,
+            setting.links.least_merit(level, is_narrow),
+            min(level, problem.options.order or limits.ORDER),
+            most,
+            setting.inherited,
         )
         if cls.cost(problem, setting.compiled, family) > 1:
             raise TooLarge(f"Cumulants of the order {family.order} would take too long.")
@@ -143,7 +149,7 @@ class CumulantExpansion(Method):
         return work_of(family, compiled.terms.size - 1, channels) / affordable_work(problem)
 
     @classmethod
-    def foreseen(cls, problem: Problem, size: int, state: Cumulants) -> dict[str, Any]:
+    def foreseen(cls, problem: Problem, size: int, probed: int | None, state: Cumulants) -> dict[str, Any]:
         setting, lattice = Setting.of(problem), state.lattice
         is_exact = not setting.links.heaviest or (lattice.is_finite and state.order == lattice.sites)
         own = {
@@ -151,7 +157,12 @@ class CumulantExpansion(Method):
             "unseen": setting.unseen,
             "cost": cls.cost(problem, setting.compiled, state.family),
         }
-        return own | {"left_out": 0.0 if is_exact else FEEDBACK * setting.links.least_merit(size)}
+        return own | {"left_out": 0.0 if is_exact else FEEDBACK * setting.links.least_merit(size, bool(probed))}
+
+    @classmethod
+    def watched(cls, problem: Problem, state: Cumulants) -> np.ndarray:
+        """The couplings may lie along a direction that no column of the table looks at."""
+        return state.of_sets(Setting.of(problem).strongest).ravel()
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:

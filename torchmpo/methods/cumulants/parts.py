@@ -1,5 +1,6 @@
 """A model's terms as real parts, each with its placements around any site of a finite or infinite lattice."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -59,11 +60,18 @@ class Part:
     def width(self) -> int:
         return self.factors.shape[1]
 
+    @functools.cached_property
+    def tensor(self) -> np.ndarray:
+        """The superoperator, with an axis for each site that it leads to, and then for each that it comes from."""
+        legs = [
+            part for slot in range(self.width) for part in (self.factors[:, slot], [0, 1 + slot, 1 + self.width + slot])
+        ]
+        return np.einsum(*legs, [*range(1, 2 * self.width + 1)], optimize=("greedy", 2**26))
+
     @property
     def frequency(self) -> float:
         """About the largest eigenvalue at the weight 1: one and a half times their root mean square."""
-        flat = self.factors.reshape(*self.factors.shape[:2], -1).swapaxes(0, 1)
-        return 1.5 * math.sqrt((flat @ flat.swapaxes(1, 2) / self.factors.shape[2]).prod(0).sum())
+        return 1.5 * float(np.linalg.norm(self.tensor)) / self.factors.shape[2] ** (self.width / 2)
 
 
 class Terms:

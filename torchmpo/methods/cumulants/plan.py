@@ -184,7 +184,7 @@ class Plan:
         acted = sets + (rows * count + channels) * size + np.arange(size)[:, None]
         pairs = [(acted, begin + extensions * count + channels), (rows.repeat(size, axis=1), sensed + count)]
         pairs += [(acted + sets * count * size, sensed + channels)] * (size > 1)
-        left, right = (np.concatenate(each, axis=2).reshape(len(rows), -1) for each in zip(*pairs, strict=True))
+        left, right = (np.hstack([each.reshape(len(rows), -1) for each in side]) for side in zip(*pairs, strict=True))
         return left, right
 
 

@@ -15,7 +15,7 @@ from torchmpo.machine.clock import check_stop
 
 LINK_PER_PHASE, HEAVIEST_LINK = 0.4, 0.5
 DISCOUNT = 0.5  # for each site beyond two
-SLACK = 0.2  # of the best set's merit, down to which a level goes
+SLACK, NARROW_SLACK = 0.2, 0.6  # of the best set's merit, down to which a level goes, and its cheaper half step
 
 
 class Links(NamedTuple):
@@ -53,9 +53,9 @@ class Links(NamedTuple):
     def heaviest(self) -> float:
         return float(self.weights.max(initial=0))
 
-    def least_merit(self, level: int) -> float:
+    def least_merit(self, level: int, is_narrow: bool = False) -> float:
         """Return the merit below which a level keeps no set."""
-        return SLACK * self.heaviest * (self.heaviest * DISCOUNT) ** (level - 2)
+        return (NARROW_SLACK if is_narrow else SLACK) * self.heaviest * (self.heaviest * DISCOUNT) ** (level - 2)
 
     def partners(self, sites: np.ndarray, least: np.ndarray, most: float) -> tuple[np.ndarray, ...]:
         """Return the links of each site that weigh at least so much: which site, the partner, and the weight."""
@@ -79,9 +79,9 @@ class Links(NamedTuple):
                 return links
 
 
-def family_at(links: Links, level: int, order: int, most: float, more: list[np.ndarray]) -> Family:
-    """Return the sets of a level, up to an order, and `more`. It is refused if an order has `most` entries."""
-    group, least, kept = links.group, links.least_merit(level) if links.heaviest else 1.0, []
+def family_at(links: Links, least: float, order: int, most: float, more: list[np.ndarray]) -> Family:
+    """Return the sets of at least some merit, up to an order, and `more`. An order may try `most` sites."""
+    group, least, kept = links.group, least or 1.0, []
     links = links.along_paths(least, most) if order > 1 else links
     sets = Family.closed(group).sets[0]
     weights = np.ones(len(sets))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmpo.clusters.family import representatives
 from torchmpo.clusters.space_group import SpaceGroup
 from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.channels import Channels
@@ -140,6 +141,13 @@ class Setting:
     def links(self) -> Links:
         own = [(each, np.abs(self.start.of_sets(each)).max(1) / LINK_PER_PHASE) for each in self.inherited[:1]]
         return Links.between(self.compiled.group, *map(np.concatenate, zip(self.pairs, *own, strict=True)))
+
+    @functools.cached_property
+    def strongest(self) -> np.ndarray:
+        """One pair of each class of the heaviest links."""
+        links = self.links
+        pairs = np.column_stack([links.group.sites[links.firsts], links.seconds])[links.weights >= links.heaviest / 2]
+        return representatives(links.group, pairs)[0]
 
 
 def compiled_for(model: Lindbladian, group: SpaceGroup) -> Compiled:

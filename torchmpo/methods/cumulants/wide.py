@@ -4,7 +4,6 @@ A term on the sites T changes the moment of S through the moments of S∖T with 
 cumulants that are kept.
 """
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -85,19 +84,14 @@ class WideTerms:
         part, sites = overlap.part, overlap.sites
         slots, sources, matrices = range(part.width), [], []
         for taken in (own for count in range(part.width + 1) for own in itertools.combinations(slots, count)):
-            legs = [
-                part.factors[:, slot, slice(1, None) if slot in overlap.slots else slice(1)][
-                    ..., slice(1, None) if slot in taken else slice(1)
-                ]
-                for slot in slots
-            ]
-            matrix = sum(functools.reduce(np.kron, each) for each in zip(*legs, strict=True))
-            needed = np.abs(matrix).max(axis=0) > NEGLIGIBLE * np.abs(part.factors).max(axis=(2, 3)).prod(1).max()
+            sides = [slice(1, None) if slot in own else slice(1) for own in (overlap.slots, taken) for slot in slots]
+            matrix = part.tensor[*sides].reshape(self._size ** len(overlap.slots), -1)
+            needed = np.abs(matrix).max(axis=0) > NEGLIGIBLE * part.frequency
             if needed.any():
                 own = sites[:, [*taken, *range(part.width, sites.shape[1])]]
                 rows, ranks = self._outer.find(own) if own.size else (np.zeros(len(own), dtype=int), own)
                 sources.append(self._entries(self._outer, rows, ranks, len(taken))[..., needed])
-                matrices.append(np.asarray(matrix)[:, needed].T)
+                matrices.append(matrix[:, needed].T)
         if not sources:
             return None
         targets = self._entries(self._family, overlap.rows, overlap.members, len(overlap.slots))

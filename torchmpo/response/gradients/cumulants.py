@@ -74,7 +74,7 @@ class CumulantBackward:
 
     def _method(self, level: int) -> tuple[CumulantExpansion, Cumulants]:
         problem = self._problem
-        state = CumulantExpansion.start_in(self._setting, problem, level, None).copy(self._device)
+        state = CumulantExpansion.start_in(self._setting, problem, level, None, is_narrow=True).copy(self._device)
         span = problem.t_start, self._end
         return CumulantExpansion(state, problem.model, self._numerics, None, span, self._setting.compiled), state
 

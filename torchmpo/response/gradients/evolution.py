@@ -73,7 +73,8 @@ def differentiable_evolve(
         not current_model(model).lattice.is_finite or options.get("order") or options.get("method") == "cumulants"
     )
     request = Request.of("differentiable_evolve", model, progress, options, by_cumulants=bool(is_series))
-    request.is_dense(0)
+    if not is_series:
+        request.is_dense(0)
     if not isinstance(observables, Mapping) or not observables or any(map(_is_function, observables.values())):
         raise InputError(
             "observables must map names to operators, such as {'z0': {0: 'z'}}: a function has no gradient."
