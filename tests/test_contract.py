@@ -81,6 +81,8 @@ ENTRIES = {
     "ket": Entry(EVOLVE, tm.Chain(6), {"method": "ket"}, noise=0),
     "vector": Entry(EVOLVE, tm.Chain(4), {"method": "vector"}, noise=0),
     "dense": Entry(EVOLVE, tm.Chain(3), {"method": "dense"}),
+    "cumulants": Entry(EVOLVE, tm.InfinitePlane(), {"method": "cumulants", "accuracy": 3e-3}),
+    "steady cumulants": Entry(STEADY, tm.Torus(4, 4), {"order": 2}, noise=3),
     "steady state": Entry(STEADY, tm.Ring(30), {"method": "contraction", "bond_dim": 1}, noise=3),
     "limit cycle": Entry(STEADY, tm.Chain(2), {"bond_dim": 4, "period": 0.5, "save_every": 0.25}),
     "trajectories of vectors": Entry(KETS, tm.Chain(3), FEW | {"method": "vector", "accuracy": 1e-2}),

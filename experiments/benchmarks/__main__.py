@@ -10,6 +10,7 @@ the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
 cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
 estimators: Monte Carlo beside contraction.
+cumulants-cases, -scaling, -twin, -pauli: the reference cases, up to 32 x 32, the compiled loops, and Pauli propagation.
 """
 
 import os
@@ -20,7 +21,18 @@ from typing import Any
 import torch
 
 from experiments import common
-from experiments.benchmarks import estimators, lab, ladder, machines, peers, phases, release, response, scaling
+from experiments.benchmarks import (
+    cumulants,
+    estimators,
+    lab,
+    ladder,
+    machines,
+    peers,
+    phases,
+    release,
+    response,
+    scaling,
+)
 
 MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
 
@@ -40,6 +52,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "ladder": ladder.study,
     "response": response.study,
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
+    **{f"cumulants-{name}": _table(getattr(cumulants, name)) for name in ("cases", "scaling", "twin", "pauli")},
     "steppers": lab.steppers,
     "lab-peers": lab.peers,
     "open-scaling": scaling.open_chains,

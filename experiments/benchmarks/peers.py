@@ -37,6 +37,8 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
         run = functools.partial(ours, method="infinite", bond_dim=bond_dim, tolerance=tolerance)
         yield "torchmpo, infinite MPO", f"χ {bond_dim}, tolerance {tolerance:g}", run
     yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
+    if long:
+        yield "torchmpo, cumulants", "accuracy 1e-3", functools.partial(ours, method="cumulants", accuracy=1e-3)
     if not long:
         on_chain = functools.partial(ours, unit_cell=10)
         for bond_dim in [10] if quick else [16, 24, 32, 40]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -98,7 +98,7 @@ class Family:
                 mixed, count = _mixed(images), np.arange(len(images))
                 for own in members:
                     usable = np.flatnonzero(np.isin(anchors, (-1, *own)))
-                    hashes = sum(mixed[:, usable, member] for member in own)
+                    hashes: Any = sum(mixed[:, usable, member] for member in own)
                     best = hashes.argmin(1)
                     blocks[own].append(Parts(self._rows(hashes[count, best], len(own)), images[count, usable[best]]))
             self.cache[key] = {

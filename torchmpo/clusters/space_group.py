@@ -79,7 +79,7 @@ class SpaceGroup:
             addresses = lattice.addresses(sites)
             coordinates, site = addresses[..., :axes], addresses[..., -1]
         else:
-            coordinates, site = lattice.coordinates[sites], 0
+            coordinates, site = lattice.coordinates[sites], np.zeros((), dtype=int)
         cells, within = np.divmod(coordinates, self.cell)
         return cells, site + self._basis * (within @ np.cumprod([1, *self.cell[:-1]]))
 

@@ -188,7 +188,7 @@ class Cumulants(State):
         is_plane = isinstance(lattice, InfiniteLattice) and len(lattice.shape) == 2
         favoured = max(2, default_width(lattice)[1]) if is_plane else 2  # type: ignore[arg-type]
         for multiple in (2, 3) if lattice.is_line else (favoured,):
-            cell = tuple((group.cell * np.where(group.repeats % multiple, 1, multiple)).tolist())
+            cell = tuple(np.multiply(group.cell, np.where(group.repeats % multiple, 1, multiple)).tolist())
             if cell != group.cell:
                 larger, orders = SpaceGroup(lattice, cell), range(2, min(self.order, STABILITY_ORDER) + 1)
                 sets = [self.family.unfolded(order, larger) for order in orders]

@@ -4,6 +4,7 @@ Each C_r annihilates the trace, as a commutator does. So a site outside a set ac
 row of its A_r. For H = J a b, C is the commutator with a and A the anticommutator with b.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Channels:
         cells, places = self.group.locate(firsts)
         return places_in(self._keys, pair_keys(places, self.group.shifted(seconds, -cells)))
 
-    def _tabulate(self, pairs: list[tuple[Directed, tuple[np.ndarray, ...]]], shares: np.ndarray) -> None:
+    def _tabulate(self, pairs: Sequence[tuple[Directed, tuple[np.ndarray, ...]]], shares: np.ndarray) -> None:
         listed = [
             (which, sites[:, 1 - each.slot], rows >= each.part.places.near) for each, (which, sites, rows) in pairs
         ]

@@ -151,7 +151,9 @@ class CumulantExpansion(Method):
     @classmethod
     def foreseen(cls, problem: Problem, size: int, probed: int | None, state: Cumulants) -> dict[str, Any]:
         setting, lattice = Setting.of(problem), state.lattice
-        is_exact = not setting.links.heaviest or (lattice.is_finite and state.order == lattice.sites)
+        is_exact = not (setting.links.heaviest or setting.inherited) or (
+            lattice.is_finite and state.order == lattice.sites
+        )
         own = {
             "is_exact": is_exact,
             "unseen": setting.unseen,
@@ -203,7 +205,9 @@ class CumulantExpansion(Method):
         return replace(self._like, tensors=[each[0] for each in self.motion.tables(carry.values)], origin=origin)
 
     def apply(self, carry: Expansion, gates: Sequence[Gate]) -> tuple[Expansion, float]:
-        return self.turned(carry, [(gate, torch.as_tensor(gate.superoperator)) for gate in gates]), 0.0
+        return self.turned(
+            carry, [(gate, torch.as_tensor(gate.superoperator, device=self.device)) for gate in gates]
+        ), 0.0
 
     def turned(self, carry: Expansion, gates: Sequence[tuple[Gate, Tensor]]) -> Expansion:
         """Apply one-site gates, each by the matrix that comes with it."""
@@ -333,7 +337,10 @@ def _origin(problem: Problem, start: Cumulants) -> dict[str, Any] | None:
     if options.order or not (has_mpo(problem) and can_record(problem.model) and (earlier or start.is_product)):
         return None
     names = ("accuracy", "bond_dim", "t_start", "steady", "steady_tolerance", "period")
-    leg = {"model": record_of(problem.model), "options": {name: getattr(options, name) for name in names}}
+    leg: dict[str, Any] = {
+        "model": record_of(problem.model),
+        "options": {name: getattr(options, name) for name in names},
+    }
     leg |= {"by_default": options.numerics.method == "auto", "goes_on": problem.after is not None and bool(earlier)}
     if earlier is None:
         return {"start": replace(start, origin=None).record(), "legs": [leg], "ends": []}

@@ -38,7 +38,7 @@ class Places:
         """Return the placements that have one of `sites` in a slot: which one, their own sites, and their row."""
         (cells, places), (own_cells, own) = self.group.locate(sites), self.group.locate(self.sites[:, slot])
         order = np.argsort(own, kind="stable")
-        which, found = runs(*(np.searchsorted(own[order], places, side) for side in ("left", "right")))  # type: ignore[call-overload]
+        which, found = runs(*(np.searchsorted(own[order], places, side) for side in ("left", "right")))
         rows = order[found]
         return which, self.group.shifted(self.sites[rows], (cells[which] - own_cells[rows])[:, None]), rows
 

@@ -111,7 +111,7 @@ class Plan:
     def _mean_field(self) -> Sums:
         family, channels = self._family, self._channels
         places, by_first = family.group.locate(family.sets[0][:, 0])[1], np.argsort(channels.firsts, kind="stable")
-        owners, found = runs(*(np.searchsorted(channels.firsts[by_first], places, side) for side in ("left", "right")))  # type: ignore[call-overload]
+        owners, found = runs(*(np.searchsorted(channels.firsts[by_first], places, side) for side in ("left", "right")))
         rows, begins = family.classes_of(channels.seconds[by_first[found]]), np.searchsorted(owners, range(len(places)))
         return Sums(self._tensor(rows), self._tensor(begins), by_first[found])
 

@@ -43,7 +43,7 @@ class Links(NamedTuple):
         both = np.concatenate([pairs, pairs[:, ::-1]])
         cells, firsts = group.locate(both[:, 0])
         _, firsts, seconds, phases = cls.of(group, firsts, group.shifted(both[:, 1], -cells), np.tile(phases, 2))
-        begins, ends = (np.searchsorted(firsts, firsts, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        begins, ends = (np.searchsorted(firsts, firsts, side) for side in ("left", "right"))
         tails = np.append((phases / phases[begins])[::-1].cumsum()[::-1], 0)
         shares = (tails[:-1] - tails[ends]) / (tails[begins] - tails[ends])
         weights = np.maximum(phases, phases[begins] * shares**3) * LINK_PER_PHASE
@@ -55,7 +55,7 @@ class Links(NamedTuple):
 
     def least_merit(self, level: int, is_narrow: bool = False) -> float:
         """Return the merit below which a level keeps no set."""
-        return (NARROW_SLACK if is_narrow else SLACK) * self.heaviest * (self.heaviest * DISCOUNT) ** (level - 2)
+        return (NARROW_SLACK if is_narrow else SLACK) * self.heaviest * (self.heaviest * DISCOUNT) ** max(0, level - 2)
 
     def partners(self, sites: np.ndarray, least: np.ndarray, most: float) -> tuple[np.ndarray, ...]:
         """Return the links of each site that weigh at least so much: which site, the partner, and the weight."""

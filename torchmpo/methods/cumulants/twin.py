@@ -200,10 +200,10 @@ def _outside(
     for target in range(len(begins)):
         for channel in range(count):
             for term in range(begins[target], begins[target + 1] if target + 1 < len(begins) else len(rows)):
-                row, factor = np.uint32(rows[term]), couplings[channel, term]
-                if row < len(extended):
+                source, factor = np.uint32(rows[term]), couplings[channel, term]
+                if source < len(extended):
                     for index in range(width):
-                        summed[target, channel, index] -= factor * extended[row, channel, index]
+                        summed[target, channel, index] -= factor * extended[source, channel, index]
                 else:
                     for index in range(width):
-                        summed[target, channel, index] += factor * members[row - len(extended), channel, index]
+                        summed[target, channel, index] += factor * members[source - len(extended), channel, index]

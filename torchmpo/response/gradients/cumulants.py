@@ -102,7 +102,9 @@ class CumulantBackward:
         def stepped(values: Tensor, begin: float, end: float, slope: Any) -> Tensor:
             values = method.stages(slope, values, None, begin, end)[0] if begin < end else values
             gates = events.due(end, begin if begin < end else -np.inf)
-            own = [(gate, matrices.get(gate, torch.as_tensor(gate.superoperator))) for gate in gates]
+            own = [
+                (gate, matrices.get(gate, torch.as_tensor(gate.superoperator, device=self._device))) for gate in gates
+            ]
             return method.turned(Expansion(values, end), own).values
 
         spans, kept = [(self._steps[0],) * 2, *itertools.pairwise(self._steps)], [method.init(state).values]
@@ -140,11 +142,12 @@ def _shares(grid: Grid, begin: float, end: float, time: float) -> np.ndarray:
     """Return how a pulse's best polynomial over a step, at this time, depends on its values on the grid."""
     x, at = (2 * (each - begin) / (end - begin) - 1 for each in (grid.points, time))
     series = (2 * np.arange(DEGREE + 1) + 1) * np.polynomial.legendre.legvander(at, DEGREE)[0]
-    return np.polynomial.legendre.legval(x.clip(-1, 1), series) * (np.abs(x) < 1) * grid.weights / (end - begin)
+    return np.polynomial.legendre.legval(np.clip(x, -1, 1), series) * (np.abs(x) < 1) * grid.weights / (end - begin)
 
 
 def _mean(operator: Operator, state: Cumulants) -> Any:
-    traced, total = state.traced(), 0j
+    traced = state.traced()
+    total: Any = 0j
     if operator.matrix is not None:
         rho = matrix_of(traced.marginal(range(operator.sites)), state.local_dim)
         return (rho.T * rho.new_tensor(operator.matrix)).sum()

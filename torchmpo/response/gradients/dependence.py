@@ -63,7 +63,8 @@ def dependences(model: Lindbladian, on_infinite: Any = None) -> Iterator[Depende
         )
         matrix, width = product_operator(factors, levels)
         if not lattice.is_finite:
-            parts = [(type(terms[0]), matrix, *on_infinite(label, arguments, width, factor))]
+            places, weights = on_infinite(label, arguments, width, factor)
+            parts = [(type(terms[0]), matrix, places, weights)]
         elif method == "add_coupling":
             strengths, present = _pair_strengths(lattice, arguments)
             ahead = lattice.ahead(np.argwhere(np.ones_like(present))).reshape(present.shape) * present

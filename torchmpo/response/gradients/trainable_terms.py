@@ -81,8 +81,8 @@ def _placer(group: SpaceGroup) -> Callable[[str, dict[str, Any], int, Tensor], t
             raise InputError(f"{label}: a pattern on an infinite lattice has no gradient. Give each site its own term.")
         if "alpha" not in arguments:
             patterns = factor.numpy() if factor.ndim else None, frozen(arguments["profile"])
-            places, weights = spread_over(site_spread(lattice, width, None, arguments["offsets"], *patterns), group)
-            return places, torch.from_numpy(weights) * (1 if factor.ndim else factor)
+            places, own = spread_over(site_spread(lattice, width, None, arguments["offsets"], *patterns), group)
+            return places, torch.from_numpy(own) * (1 if factor.ndim else factor)
         law = PowerLaw.of(*(frozen(arguments[name]) for name in ("alpha", "cutoff", "kac")))
         places, own = spread_over(pair_spread(lattice, law), group)
         weights = torch.from_numpy(own)
