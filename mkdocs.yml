@@ -34,6 +34,7 @@ nav:
   - Guide:
       - conventions.md
       - infinite.md
+      - cumulants.md
       - trajectories.md
       - gates.md
       - response.md

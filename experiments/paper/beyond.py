@@ -16,7 +16,7 @@ from experiments.paper.readings import Reading
 from torchmpo import plots
 
 Rows = list[dict[str, Any]]
-SPACING = 0.4  # of the emitters, in wavelengths
+SPACING = 0.2  # of the emitters, in wavelengths
 
 
 def judged(result: tm.Result) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def burst(quick: bool) -> tuple[Rows, Any]:
     for side in (2,) if quick else (3, 10):
         model, rates = emitters(side)
         emission = {"rate": lambda state, own=rates: (own * tm.correlation_matrix(state, "+", "-")).sum().real}
-        result = common.run(model, "+z", times, method="cumulants", accuracy=1e-2, time_limit=600, observables=emission)
+        result = common.run(model, "+z", times, method="cumulants", accuracy=3e-2, time_limit=300, observables=emission)
         rows += [{"side": side, "t": t, "rate": result["rate"][k], "mz": result["mz"][k]} for k, t in enumerate(times)]
         axis.plot(times, result["rate"], label=f"{side} × {side}")
         common.say(judged(result) | {"side": side, "peak": result["rate"].max()})
