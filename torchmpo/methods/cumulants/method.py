@@ -163,8 +163,9 @@ class CumulantExpansion(Method):
 
     @classmethod
     def watched(cls, problem: Problem, state: Cumulants) -> np.ndarray:
-        """The couplings may lie along a direction that no column of the table looks at."""
-        return state.of_sets(Setting.of(problem).strongest).ravel()
+        """The couplings may lie along a direction that no column looks at. As in a column, their pairs are averaged."""
+        pairs = np.abs(state.of_sets(Setting.of(problem).strongest))
+        return pairs.sum(0) / max(1, len(pairs))
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
