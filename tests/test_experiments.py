@@ -74,10 +74,20 @@ def test_the_accuracy_tables(tmp_path):
     ("frontier", "asymmetry", 0.1), ("estimators", "apart", 1e-3), ("kets", "error", 2e-3),
     ("trajectories", "deviations", 5), ("arrays", "asymmetry", 1e-2), ("noisy-shots", "shots", 1001),
     ("braket", "density", 0.7), ("cycles", "error", 1e-2), ("gates", "moved", 5e-3),
+    ("cumulants-cases", "error", 1e-3), ("cumulants-twin", "error", 1e-3), ("cumulants-pauli", "error", 1e-2),
+    ("cumulants-scaling", "peak_gigabytes", 4),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("__main__", tmp_path, "--only", study)
     assert 0 < np.abs(column(next(tmp_path.glob("*.csv")), name)).max() < bound
+
+
+def test_what_cumulants_add_to_the_paper(tmp_path):
+    quick("beyond", tmp_path)
+    series, mpo = column(tmp_path / "beyond_rings.csv", "mx")
+    assert series == pytest.approx(mpo, abs=2e-2) and column(tmp_path / "beyond_plane.csv", "trusted") == 1
+    rate, mz = (column(tmp_path / "beyond_burst.csv", name) for name in ("rate", "mz"))
+    assert rate[1] == pytest.approx((mz[0] - mz[2]) / 0.2, abs=1e-2)
 
 
 def test_the_infinite_plane_and_the_kicked_chain(tmp_path):
