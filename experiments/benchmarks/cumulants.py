@@ -56,7 +56,9 @@ def twin(quick: bool) -> Rows:
     """The compiled loops beside PyTorch."""
     warm_up()
     for compiled in (True, False):
-        yield _measured("infinite/dipolar_plane", 2 if quick else None, accuracy=1e-3, method="cumulants", compiled=compiled)
+        yield _measured(
+            "infinite/dipolar_plane", 2 if quick else None, accuracy=1e-3, method="cumulants", compiled=compiled
+        )
 
 
 def pauli(quick: bool) -> Rows:

@@ -16,7 +16,7 @@ from experiments.paper.readings import Reading
 from torchmpo import plots
 
 Rows = list[dict[str, Any]]
-SPACING = 0.2  # of the emitters, in wavelengths
+SPACING = 0.3  # of the emitters, in wavelengths
 
 
 def judged(result: tm.Result) -> dict[str, Any]:
@@ -88,12 +88,12 @@ def emitters(side: int) -> tuple[tm.Lindbladian, Any]:
 
 def burst(quick: bool) -> tuple[Rows, Any]:
     """The rate is −d⟨n⟩/dt. The array of 3 x 3 is held against QuTiP."""
-    times, rows = np.linspace(0, 1.5, 31)[: 3 if quick else None].tolist(), []
+    times, rows = np.linspace(0, 0.5, 11)[: 3 if quick else None].tolist(), []
     figure, ((axis,),) = plots.panels(1, 1)
     for side in (2,) if quick else (3, 10):
         model, rates = emitters(side)
         emission = {"rate": lambda state, own=rates: (own * tm.correlation_matrix(state, "+", "-")).sum().real}
-        result = common.run(model, "+z", times, method="cumulants", accuracy=3e-2, time_limit=300, observables=emission)
+        result = common.run(model, "+z", times, method="cumulants", accuracy=3e-2, time_limit=120, observables=emission)
         rows += [{"side": side, "t": t, "rate": result["rate"][k], "mz": result["mz"][k]} for k, t in enumerate(times)]
         axis.plot(times, result["rate"], label=f"{side} × {side}")
         common.say(judged(result) | {"side": side, "peak": result["rate"].max()})
@@ -103,7 +103,7 @@ def burst(quick: bool) -> tuple[Rows, Any]:
                 rates[i, j] * a.dag() * b for (i, a), (j, b) in itertools.product(enumerate(lowering), repeat=2)
             )
             true = common.solved(model, "+z", times, {"rate": total}, method="tsit5", rtol=1e-5, atol=1e-8)["rate"]
-            axis.plot(times[::2], true[::2], "kx", label=f"{side} × {side}, QuTiP")
+            axis.plot(times, true, "kx", label=f"{side} × {side}, QuTiP")
             common.say(f"The rate differs from QuTiP's by {np.abs(true - result['rate']).max():.1e}")
     axis.plot(times, np.exp(-np.array(times)), ":", color="grey", label="independent atoms")
     axis.set(xlabel=r"$\gamma t$", ylabel=r"emission rate per atom / $\gamma$")
