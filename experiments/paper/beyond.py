@@ -29,7 +29,7 @@ def rings(quick: bool) -> tuple[Rows, Any]:
     """N S_zz does not depend on N where the order is short-ranged."""
     sizes, strengths = ([4], [0.5]) if quick else ([20, 50, 100, 200], COARSE)
     reading, rows = Reading(1.5, -0.5, "shifted"), []
-    series = [(sites, {"method": "cumulants", "accuracy": 1e-2, "time_limit": 20}) for sites in sizes]
+    series: list[Any] = [(sites, {"method": "cumulants", "accuracy": 1e-2, "time_limit": 20}) for sites in sizes]
     figure, (axes,) = plots.panels(1, 2)
     for index, (sites, options) in enumerate([*series, (sizes[0], ACCURATE | {"unit_cell": sizes[0]})]):
         found = []
@@ -67,7 +67,7 @@ def plane(quick: bool) -> tuple[Rows, Any]:
     for axis, (name, title) in zip(
         axes, {"mz": r"$\langle\sigma^z\rangle$", "czz_1": "$C^{zz}_1$"}.items(), strict=True
     ):
-        values = np.ma.masked_array(np.reshape([row[name] for row in rows], doubted.shape), doubted)
+        values: Any = np.ma.masked_array(np.reshape([row[name] for row in rows], doubted.shape), doubted)
         style: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name == "czz_1" else {}
         axis.patch.set(hatch="///", edgecolor="grey")
         figure.colorbar(axis.pcolormesh(fields, strengths, values, shading="nearest", **style), ax=axis, label=title)

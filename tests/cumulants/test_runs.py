@@ -107,6 +107,15 @@ def test_a_series_that_does_not_converge_hands_over_or_warns():
         assert len(tm.evolve(blockade, "-z", [0, 5], method="cumulants", progress=False).times) == 2
 
 
+def test_the_cumulants_stand_if_the_mpo_does_worse(monkeypatch):
+    monkeypatch.setattr("torchmpo.methods.cumulants.method.MPO_WORK", 1e3)
+    model = tm.Lindbladian(ARRAY).add_coupling("z", "z", 0.15).add_jump("z", 0.5)
+    with pytest.warns(tm.AccuracyWarning, match="was not reached"):
+        result = tm.evolve(model, "+x", [1.2], accuracy=1e-4, bond_dim=2, progress=False)
+    assert result.settings["method"] == "cumulants"
+    assert abs(result.profiles[0, 3, 0] - math.exp(-1.2) * math.cos(0.36) ** 3) < result.verdict.error_estimate < 0.1
+
+
 def test_what_only_an_mpo_gives_comes_when_it_is_asked_for(tmp_path, caplog):
     model = ising(ARRAY).add_field("x", tm.PiecewiseLinear([0, 1], [0, 1])).add_gate("y", angle=0.3, times=0.25)
     first = evolve(model, "+x", [0.25])

@@ -128,7 +128,7 @@ class Run(Search):
             self._past.opened, self.resolution, self.restarts = True, resolution, self.restarts + 1
 
     def begin(self, resolution: Resolution, study: ConvergenceStudy) -> None:
-        is_answer = self.simulation.finished and not study.probe
+        is_answer = self.simulation.finished and not study.probe and not self._is_beaten(study)
         best, plan = self.record() if is_answer else self._past.best, self.plan
         if whole := choice.whole_state_plan(self.problem, plan, resolution.size):
             plan, self.news = whole, (self.news or "").partition(" The next")[0]
@@ -185,7 +185,7 @@ class Run(Search):
         best = self._past.best
         if best is None or self.study is None:
             return None
-        if self.judged is not None and self.simulation.finished and not self.judged.probe:
+        if self.judged and self.simulation.finished and not (self.judged.probe or self._is_beaten(self.judged)):
             return None
         verdict, study = Verdict.from_record(best["verdict"]), self.judged or self.study
         others = [each for each in verdict.findings if each.kind != "accuracy"]
@@ -326,6 +326,13 @@ class Run(Search):
         self.problem, self._past = replace(problem, times=[*earlier, *later]), Past(self._past.spent)
         self._begin_first()
         return True
+
+    def _is_beaten(self, study: ConvergenceStudy) -> bool:
+        """Say whether the cumulants that have handed over are still the better answer."""
+        best = self._past.best
+        if best is None or study.is_met or not best["settings"]["method"] == "cumulants" != self.plan.method:
+            return False
+        return best["verdict"]["error_estimate"] < study.best_guess
 
     def _hand_over(self) -> bool:
         """Leave the problem to an MPO, if cumulants were only the default and have failed. Says whether it did."""
