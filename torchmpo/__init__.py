@@ -43,13 +43,14 @@ _HOMES = {
     "model.noise": "AtomNoise",
     "runs.findings": "Finding",
     "export": "to_qutip",
+    "parts": "draw_configurations fit_start local_estimator metric_and_force",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = [*sorted(_HOME_OF), "models"]
+__all__ = [*sorted(_HOME_OF), "ansatz", "models"]
 
 if TYPE_CHECKING:
     # ruff: noqa: F401
-    from torchmpo import models
+    from torchmpo import ansatz, models
     from torchmpo.api import evolve, load, mean_field, steady_state
     from torchmpo.errors import AccuracyWarning, EvolutionError, InputError
     from torchmpo.estimators.contraction.estimator import Contraction
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.noise import AtomNoise
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
+    from torchmpo.parts import draw_configurations, fit_start, local_estimator, metric_and_force
     from torchmpo.response.correlations import g2, two_time
     from torchmpo.response.gap import liouvillian_gap
     from torchmpo.response.gradients.evolution import differentiable_evolve
@@ -99,8 +101,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name == "models":
-            return importlib.import_module("torchmpo.models")
+        if name in ("ansatz", "models"):
+            return importlib.import_module(f"torchmpo.{name}")
         if name not in _HOME_OF:
             raise AttributeError(f"module 'torchmpo' has no attribute {name!r}")
         return getattr(importlib.import_module(f"torchmpo.{_HOME_OF[name]}"), name)

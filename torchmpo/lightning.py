@@ -9,25 +9,29 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from torchmpo.driver import drive, warn_about
 from torchmpo.errors import InputError
+from torchmpo.files.board import Board, time_unit
 from torchmpo.files.storage import FORMAT_VERSION, current_format, plain
 from torchmpo.machine import launchers
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group
 from torchmpo.methods.choice import named, warn_if_unsampled
+from torchmpo.methods.module.method import options_for_module
 from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.problem import Problem, require_same
-from torchmpo.runs.result import Result
+from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.run import Run, settled_options
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, flat
+from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.starts import starting_state
+from torchmpo.state.starts import Start, starting_state
 
 __all__ = ["TDVPModule", "trainer_options"]
 
@@ -42,6 +46,8 @@ class TDVPModule(pl.LightningModule):
     >>> module = TDVPModule(tm.models.competing_ising(tm.Ring(8)), "-y", [0, 0.1], bond_dim=2)
     """
 
+    state: Any
+
     def __init__(
         self,
         model: Lindbladian,
@@ -54,7 +60,13 @@ class TDVPModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        checked = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options)
+        self._forget()
+        checked, given = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options), as_state(start, model)
+        if isinstance(own := getattr(given, "state", given) if isinstance(given, Result) else given, ModuleState):
+            self.model, self._begun, self.state = model, Start(own), own.module
+            self._problem = Problem.of(model, given, times, options_for_module(checked))
+            return
+        start = given
         if (
             checked.numerics.method != "auto" and PeriodicMPO not in named(checked.numerics).forms
         ) or not model.lattice.is_finite:
@@ -70,9 +82,24 @@ class TDVPModule(pl.LightningModule):
         cell = model.lattice.sites if checked.numerics.method == "splitting" else checked.unit_cell
         self.model, self._begun = model, starting_state(model, getattr(start, "state", start), checked.bond_dim, cell)
         self.state, self._problem = self._begun.state, Problem.of(model, start, times, checked)
+
+    def _forget(self) -> None:
         self._simulation: Simulation | None = None
         self._record: dict[str, Any] | None = None
         self._row: Row | None = None
+        self._boards: list[Board] = []
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override]
+        """Return a module with the saved `result`. To go on from it, give the arguments of the first call too."""
+        if arguments or keywords.keys() - {"map_location", "strict", "weights_only"}:
+            return super().load_from_checkpoint(checkpoint_path, *arguments, **keywords)
+        module, saved = cls.__new__(cls), torch.load(checkpoint_path, "cpu", weights_only=True)
+        pl.LightningModule.__init__(module)
+        module._forget()
+        module._record = current_format(saved["torchmpo"], "The checkpoint")["record"]
+        module.state = module.result.state
+        return module
 
     @property
     def simulation(self) -> Simulation:
@@ -82,9 +109,16 @@ class TDVPModule(pl.LightningModule):
 
     @property
     def result(self) -> Result:
-        return self.simulation.result()
+        if self._record is None:
+            return self.simulation.result()
+        result = result_from(self._record)
+        if isinstance(result.state, ModuleState) and isinstance(getattr(self, "state", None), torch.nn.Module):
+            result.state.use(self.state)
+        return result
 
     def setup(self, stage: str) -> None:
+        if not hasattr(self, "model"):
+            raise InputError("To go on from a checkpoint, give the model, the start and the times again.")
         if current_group().rank > 0 and self.trainer.world_size == 1:
             # Under mpiexec with one device, every process believes that it is rank 0, and would write.
             self.trainer.loggers = []
@@ -94,7 +128,10 @@ class TDVPModule(pl.LightningModule):
     def configure_optimizers(self) -> TDVP:
         if self._simulation is None or self._record is not None:
             numerics = self._problem.options.numerics
-            self._simulation = Simulation(self._problem, self._begun, numerics)
+            begun = self._begun
+            if isinstance(begun.state, ModuleState):  # the trainer has moved the module, and may have loaded it
+                begun = Start(ModuleState.of(self.state, self.model))
+            self._simulation = Simulation(self._problem, begun, numerics)
             self._optimizer = TDVP.around(self._simulation.solver, self.state)
             warn_if_unsampled(numerics, self._optimizer.method.name, stacklevel=1)
         return self._optimizer
@@ -108,6 +145,9 @@ class TDVPModule(pl.LightningModule):
         self._record = None
         for logger in self.loggers:
             logger.log_hyperparams(self.simulation.settings())
+        unit = time_unit(self._problem.times, self._problem.t_start)
+        writers = [each.experiment for each in self.loggers if isinstance(each, TensorBoardLogger)]
+        self._boards = [Board(each, self.simulation, unit) for each in writers if self.trainer.is_global_zero]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         self.trainer.should_stop |= self.simulation.finished
@@ -116,6 +156,8 @@ class TDVPModule(pl.LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._row = self.simulation.advance(self.optimizers().step)  # type: ignore[union-attr]
         self._optimizer.write_state()  # a gate or a search may have moved it without a step
+        for board in self._boards:  # with the tags and the time axis of a run folder
+            board.add(self._row and flat(self._row))
         if (report := self.simulation.report) is not None:
             self.log_dict({"step_size": report.step_size, "residual": report.residual}, batch_size=1)
 

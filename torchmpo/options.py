@@ -1,7 +1,7 @@
 """The numerical options, checked once. None stands for a default that depends on the problem."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 from torchmpo import limits
@@ -99,8 +99,8 @@ class Stepping(Checked):
             raise InputError("A fixed step turns the step control off: drop step, or tolerance and max_step.")
 
 
-SAMPLING_KEYS = tuple(field.name for field in fields(Sampling))
-STEPPING_KEYS = tuple(field.name for field in fields(Stepping))
+SAMPLING_KEYS = tuple(each.name for each in fields(Sampling))
+STEPPING_KEYS = tuple(each.name for each in fields(Stepping))
 RUNGE_KUTTA_KEYS = ("shift", "damping", "snr_cutoff")
 OPTION_KEYS = ("method", "estimator", "preset", *SAMPLING_KEYS, *STEPPING_KEYS)
 
@@ -115,6 +115,7 @@ class Numerics:
     runge_kutta: bool = False
     method: str = "auto"
     needs_whole_state: bool = False  # as shots do, so that the default is never the cumulants
+    solver: Any = field(default=None, compare=False)  # the user's own, for S v = f
 
     @property
     def allows_splitting(self) -> bool:
@@ -145,7 +146,13 @@ class Numerics:
             given |= {"tolerance": None, "max_step": None}
         found = self.of({"estimator": self.estimator, **given, **changes})
         method = "auto" if found.runge_kutta or changes.get("integrator") else self.method
-        return replace(found, sampling=self.sampling, runge_kutta=found.runge_kutta or self.runge_kutta, method=method)
+        return replace(
+            found,
+            sampling=self.sampling,
+            runge_kutta=found.runge_kutta or self.runge_kutta,
+            method=method,
+            solver=self.solver,
+        )
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -156,7 +163,7 @@ class Numerics:
         the options of the regularisation select Runge-Kutta.
         """
         for key in options:
-            if key not in OPTION_KEYS:
+            if key not in (*OPTION_KEYS, "solver"):
                 raise unknown("option", key, OPTION_KEYS)
         given = {key: value for key, value in options.items() if value is not None}
         name = choice("estimator", given.get("estimator", "auto"), ESTIMATORS)
@@ -183,13 +190,17 @@ class Numerics:
                         f"{key} belongs to Monte Carlo, and contraction would ignore it. Drop one of them."
                     )
                 name = "monte-carlo"
+        if "solver" in given:
+            if not callable(given["solver"]) or name == "contraction":
+                raise InputError("solver must be a function of S and f, and goes with Monte Carlo only.")
+            name = "monte-carlo"
         explicit = [key for key in RUNGE_KUTTA_KEYS if key in given]
         if splitting and (explicit or name == "monte-carlo"):
             other = f"{explicit[0]}, which belongs to Runge-Kutta" if explicit else "Monte Carlo: it always contracts"
             named = "integrator = 'splitting'" if method == "auto" else f"method = {method!r}"
             raise InputError(f"{named} does not go with {other}. Drop one of them.")
         runge_kutta = not splitting and bool(explicit or stepping.integrator or method != "auto")
-        return cls(name, sampling, stepping, runge_kutta, method)
+        return cls(name, sampling, stepping, runge_kutta, method, solver=given.get("solver"))
 
 
 @dataclass(frozen=True)
@@ -239,5 +250,5 @@ class RunOptions(Checked):
     @classmethod
     def of(cls, **keywords: Any) -> Self:
         """Sort the keywords of a call, or the keys of a run file, into checked options."""
-        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:] if field.name in keywords}
+        own = {each.name: keywords.pop(each.name) for each in fields(cls)[1:] if each.name in keywords}
         return cls(Numerics.of(keywords), **own)

@@ -21,6 +21,7 @@ from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.importing import is_correlated
 from torchmpo.state.lazy import compact_form
+from torchmpo.state.module import ModuleState
 from torchmpo.state.starts import given_ket, given_state, is_pure
 from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
@@ -126,7 +127,7 @@ class Problem:
             "the times": [self.t_start, *self.times],
             **{name if name.startswith("the ") else f"the model's {name}": each for name, each in parts.items()},
             **{name: getattr(options, name) for name in names},
-            "the options": replace(numerics, sampling=replace(numerics.sampling, seed=None)),
+            "the options": replace(numerics, sampling=replace(numerics.sampling, seed=None), solver=None),
         }
 
 
@@ -168,6 +169,8 @@ def checked_times(times: Any, start: float) -> list[float]:
 def _moments(model: Lindbladian, start: Any) -> Digest:
     """Return the state of each site, and the means of a few random strings. Any form of one state gives the same."""
     lattice = model.lattice
+    if isinstance(start, ModuleState):
+        return {"the start": start.vector.cpu()}
     if isinstance(start, State):
         state = compact_form(start)
     elif isinstance(lattice, InfiniteLattice):

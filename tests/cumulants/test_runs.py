@@ -108,7 +108,7 @@ def test_a_series_that_does_not_converge_hands_over_or_warns():
 
 
 def test_the_cumulants_stand_if_the_mpo_does_worse(monkeypatch):
-    monkeypatch.setattr("torchmpo.methods.cumulants.method.MPO_WORK", 1e3)
+    monkeypatch.setattr("torchmpo.methods.cumulants.method.MPO_WORK", 3e4)
     model = tm.Lindbladian(ARRAY).add_coupling("z", "z", 0.15).add_jump("z", 0.5)
     with pytest.warns(tm.AccuracyWarning, match="was not reached"):
         result = tm.evolve(model, "+x", [1.2], accuracy=1e-4, bond_dim=2, progress=False)

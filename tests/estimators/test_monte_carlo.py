@@ -13,9 +13,9 @@ from torchmpo.estimators.contraction.ring import ring_system
 from torchmpo.estimators.sampling import kernels, sampler
 from torchmpo.estimators.sampling.batch import FLATTENING
 from torchmpo.estimators.sampling.derivatives import InFrame, cached_derivatives
-from torchmpo.estimators.sampling.frames import frame
 from torchmpo.estimators.sampling.local import LocalEstimator
 from torchmpo.estimators.sampling.products import Amplitudes, in_frame
+from torchmpo.state.bases import frame
 from torchmpo.state.gauge import canonical
 from torchmpo.state.norms import unit_norm
 from torchmpo.state.transfer import apply_onsite

@@ -9,7 +9,17 @@ from threadpoolctl import threadpool_limits
 
 from tests.harness.judge import OUTCOMES, judged
 
-for module in ("dynamics", "stationary", "response", "large", "families", "returns", "cumulants", "machines"):
+for module in (
+    "dynamics",
+    "stationary",
+    "response",
+    "large",
+    "families",
+    "returns",
+    "cumulants",
+    "modules",
+    "machines",
+):
     importlib.import_module(f"tests.harness.{module}")
 
 

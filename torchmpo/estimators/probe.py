@@ -14,12 +14,12 @@ from torch import Tensor
 from torchmpo.estimators.contraction.canonical import channel_means
 from torchmpo.estimators.sampling.chains import Chains
 from torchmpo.estimators.sampling.derivatives import cached_derivatives
-from torchmpo.estimators.sampling.frames import frame
 from torchmpo.estimators.sampling.local import LocalEstimator
 from torchmpo.estimators.sampling.products import Amplitudes, in_frame
 from torchmpo.machine.groups import Group
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
+from torchmpo.state.bases import frame
 from torchmpo.state.gauge import Canonical
 from torchmpo.state.transfer import apply_onsite
 

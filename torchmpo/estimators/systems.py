@@ -4,16 +4,20 @@ S and f are per site, and the direction of ρ itself is projected out of both.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchmpo.errors import InputError
 from torchmpo.saving import saved
 from torchmpo.state.transfer import identity
 
 RESERVE = 0.1  # the squared norm that damping leaves to an idle bond state, so that it can be used later
+
+Solver = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Regularisation:
     shift: float
     snr_cutoff: float = 0.0
     damping: float = 0.0
+    solver: Solver | None = None  # the user's own, in place of all three
 
 
 @saved
@@ -84,7 +89,9 @@ class DenseSystem:
             # and S grow with them, so pulling the tensors back, the harder the larger S is, removes these ghosts.
             shift *= max(1.0, float(self.metric.diagonal().max()))
             drift = -shift * regularisation.damping * self._excess()
-        if regularisation.snr_cutoff and self.variance is not None:
+        if regularisation.solver:
+            solution = solved_by(regularisation.solver, self.metric, force)
+        elif regularisation.snr_cutoff and self.variance is not None:
             solution = self._filtered(drift, shift, regularisation.snr_cutoff, self.variance)
         else:
             solution = self._shifted(force + drift, shift)
@@ -129,6 +136,14 @@ class DenseSystem:
         noise = ((signal**2 + values * max(variance, 0)) / self.samples).sqrt()
         kept = signal.abs() / (signal.abs() + snr_cutoff * noise).clamp_min(torch.finfo(signal.dtype).tiny)
         return modes @ ((kept * signal + modes.T @ drift) / (values + shift))
+
+
+def solved_by(solver: Solver, metric: Tensor, force: Tensor) -> Tensor:
+    """Return the velocity that a user's solver gives. It gets copies, which it may change."""
+    velocity = solver(metric.clone(), force.clone())
+    if not torch.is_tensor(velocity) or velocity.shape != force.shape:
+        raise InputError(f"solver(S, f) must return a tensor of the shape {tuple(force.shape)}.")
+    return velocity.detach().to(force, copy=True)
 
 
 def split_residual(in_sample: float, parameters: int, samples: int) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,14 @@ def time_unit(times: list[float], t_start: float) -> float:
 class Board:
     """Writes one simulation's events. On a resume, those after the checkpoint are hidden from TensorBoard."""
 
-    def __init__(self, folder: Path, simulation: Simulation, unit: float) -> None:
+    def __init__(self, folder: Path | Any, simulation: Simulation, unit: float) -> None:
+        """In place of the `folder` it takes a writer that is open already."""
         from torch.utils.tensorboard import SummaryWriter
 
         self._simulation, self._unit = simulation, unit
         purge = self._step(simulation.table.rows[-1]["t"]) + 1 if simulation.table.rows else 0
-        self._writer = SummaryWriter(str(folder), purge_step=purge, flush_secs=5)
+        is_open = not isinstance(folder, Path)
+        self._writer: Any = folder if is_open else SummaryWriter(str(folder), purge_step=purge, flush_secs=5)
         self._seconds, self._samples = simulation.seconds, 0.0
         self._writer.add_text(
             "about", f"Time t = step × {unit:g} + {simulation.t_start:g}.\n\n```\n{simulation.model}\n```", purge

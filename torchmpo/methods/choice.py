@@ -20,6 +20,7 @@ from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
 from torchmpo.methods.kets.vector import WholeVector, entries_per_amplitude
+from torchmpo.methods.module.method import AnyModule
 from torchmpo.methods.runge_kutta.stepper import RungeKutta
 from torchmpo.methods.splitting import Splitting
 from torchmpo.model.generators import Generators
@@ -43,6 +44,7 @@ BY_NAME: dict[str, type[Method]] = {
     "vector": WholeVector,
     "dense": WholeMatrix,
     "cumulants": CumulantExpansion,
+    "module": AnyModule,
 }
 FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finite MPO or a ket
 DEAREST_GIVEN_STAGE = 1e11  # operations of Runge-Kutta on a ring, at a given χ
@@ -71,7 +73,7 @@ def named(numerics: Numerics) -> type[Method]:
 def unused_samples(numerics: Numerics, method: str) -> str | None:
     """Say if `samples` has had no effect. It is no error, so that one set of options serves both estimators."""
     message = f"samples is not used: method = {method!r} draws none. To sample, give estimator = 'monte-carlo'."
-    return message if numerics.sampling.samples and method != "monte-carlo" else None
+    return message if numerics.sampling.samples and method not in ("monte-carlo", "module") else None
 
 
 def warn_if_unsampled(numerics: Numerics, method: str, stacklevel: int) -> None:
@@ -82,6 +84,8 @@ def warn_if_unsampled(numerics: Numerics, method: str, stacklevel: int) -> None:
 
 def choose(problem: Problem) -> Plan:
     """Return the method that the options name, or else the one that should reach the answer first."""
+    if problem.options.numerics.method == "module":
+        return Plan("module", "since the start is a module of your own")
     if (reason := cumulants_reason(problem)) is None:
         return whole_plan(problem)
     if not problem.model.lattice.is_finite or problem.options.numerics.method != "auto":

@@ -15,13 +15,17 @@ from torchmpo.machine.processes import current_group, require_agreement
 from torchmpo.methods.base import Method
 from torchmpo.methods.choice import method_for, warn_if_unsampled
 from torchmpo.methods.evolution import Evolution
+from torchmpo.methods.module.method import numerics_for_module
 from torchmpo.migrations import FORMAT_VERSION, solver_in_format_4
 from torchmpo.model.events import Events
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import Numerics, RunOptions, Sampling
 from torchmpo.problem import Problem
+from torchmpo.saving import is_same, packed
 from torchmpo.state.lazy import Lazy
+from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.observables import require_same_system
+from torchmpo.state.wrapped import unwrapped
 from torchmpo.stepping.solver import StepReport
 
 BOOKKEEPING = {"params", "name", "initial_lr"}  # keys of a parameter group that are no options
@@ -30,7 +34,8 @@ BOOKKEEPING = {"params", "name", "initial_lr"}  # keys of a parameter group that
 class TDVP(torch.optim.Optimizer):
     """Advances `state` under `model`: by solving S v = f at every Runge-Kutta stage, or by projector splitting.
 
-    `estimator` is `MonteCarlo(...)`, `Contraction()` or a name; the keywords are the options of the manual.
+    `state` is a `PeriodicMPO`, or any module whose `forward` gives log-amplitudes. `estimator` is `MonteCarlo(...)`,
+    `Contraction()` or a name; the keywords are the options of the manual.
     Steps never pass `t_end` or a gate, and gates act when a step ends on them. After each step the state has trace 1.
     An option that is changed in `param_groups` holds from the next step on, and `lr` there reports the size of the last
     step.
@@ -58,7 +63,9 @@ class TDVP(torch.optim.Optimizer):
         t_end: float = math.inf,
         **options: Any,
     ) -> None:
-        require_same_system(state, current_model(model))
+        state = unwrapped(state)
+        start = _start_of(state, current_model(model))
+        require_same_system(start, model)
         if isinstance(state, Lazy):
             state.become_mpo()
         given = estimator if isinstance(estimator, Estimator) else None
@@ -68,8 +75,10 @@ class TDVP(torch.optim.Optimizer):
             numerics = Numerics.of({**options, "estimator": given.name if given else estimator})
         if given and numerics.sampling != Sampling():
             raise InputError("Give the sampling options to MonteCarlo(...), or the estimator by name with a preset.")
+        if isinstance(start, ModuleState):
+            numerics, given = numerics_for_module(numerics, given), None
         span = real("time", time), real("t_end", t_end, infinite=True)
-        _require_agreement(state, model, numerics, given, span)
+        _require_agreement(start, model, numerics, given, span)
         self._begin(state, model, numerics, given, span)
         warn_if_unsampled(numerics, self.method.name, stacklevel=2)
 
@@ -101,6 +110,12 @@ class TDVP(torch.optim.Optimizer):
         return self.solver.steps
 
     @property
+    def rho(self) -> Any:
+        """The present state, for observables. It serves any module, and later steps leave it as it is."""
+        self._follow_edits()
+        return self.solver.new_state()
+
+    @property
     def method(self) -> Method:
         return self.solver.method
 
@@ -112,7 +127,7 @@ class TDVP(torch.optim.Optimizer):
             closure()
         if not (target := min(until, self.t_end)) > self.time:
             raise InputError(f"No step is left: the time is {self.time:g} and the step must end by {target:g}.")
-        if any(each.dtype != torch.float64 for each in self.param_groups[0]["params"]):
+        if self.method.name != "module" and any(each.dtype != torch.float64 for each in self.param_groups[0]["params"]):
             raise InputError("The state must stay in float64. For faster sampling set precision = 'single'.")
         self._follow_edits()
         report = self.solver.advance(until)
@@ -133,6 +148,9 @@ class TDVP(torch.optim.Optimizer):
         if self._written is self.solver.state:
             return
         self._written = self.solver.state
+        if isinstance(self._written, ModuleState):
+            self.mpo.load_state_dict(self._written.state_dict())
+            return
         self.mpo.load({"tensors": self._written.tensors.detach(), "path": getattr(self._written, "path", None)})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -175,8 +193,9 @@ class TDVP(torch.optim.Optimizer):
         model.check([span[0], *(corner for corner in model.corners if corner > span[0])])
         events = Events(model.gates)
         events.require_few(*span)
-        method = method_for(state, numerics, given)(state, model, numerics, given, span)
-        self._attach(Evolution(method, state, events), state, given)
+        start = _start_of(state, model)
+        method = method_for(start, numerics, given)(start, model, numerics, given, span)
+        self._attach(Evolution(method, start, events), state, given)
 
     def _attach(self, solver: Evolution, state: Any, given: Estimator | None) -> None:
         self.solver, self.mpo, self.model, self.group = solver, state, solver.method.model, solver.group
@@ -192,10 +211,17 @@ class TDVP(torch.optim.Optimizer):
 
     def _follow_edits(self) -> None:
         """Take over whatever the user has done to the options, the model or the module since the last step."""
-        group, own, written = self.param_groups[0], self.mpo.tensors.detach(), self._written.tensors.detach()
+        group = self.param_groups[0]
         edits = {key: group[key] for key in group.keys() - BOOKKEEPING if group[key] != self._announced.get(key)}
         if "lr" in edits:
             raise InputError("lr only reports the last step's size. Change step, max_step or tolerance instead.")
+        if isinstance(self._written, ModuleState):
+            is_kept = is_same(packed(dict(self.mpo.state_dict())), self._written.state_dict())
+            if edits or not is_kept or self.model.refresh().revision != self._revision:
+                numerics = replace(self.method.numerics, method="auto", estimator="auto").edited(edits)
+                self._recompile(numerics_for_module(numerics))
+            return
+        own, written = self.mpo.tensors.detach(), self._written.tensors.detach()
         paths: list[Any] = [getattr(each, "path", None) for each in (self.mpo, self._written)]
         is_alike = (own.shape, own.device) == (written.shape, written.device) and np.array_equal(*paths)
         if edits or not is_alike or self.model.refresh().revision != self._revision:
@@ -212,11 +238,18 @@ class TDVP(torch.optim.Optimizer):
         if self.model.refresh().revision != self._revision:  # the carry holds parts of the old L
             saved, solver.events = saved | {"options": None}, Events(self.model.gates)
         span = self.method.span[0], self.t_end
-        solver.stepper = method_for(self.mpo, numerics, self._given)(self.mpo, self.model, numerics, self._given, span)
-        solver.load_state_dict(saved, self.mpo)
+        start = _start_of(self.mpo, self.model)
+        solver.stepper = method_for(start, numerics, self._given)(start, self.model, numerics, self._given, span)
+        solver.load_state_dict(saved, start)
         self._announce()
         self.param_groups[0].update(self._announced)
         self.defaults.update(self._announced)
+
+
+def _start_of(module: Any, model: Lindbladian) -> Any:
+    if not isinstance(module, torch.nn.Module):
+        raise InputError(f"TDVP advances a PeriodicMPO or another nn.Module, got {type(module).__name__}.")
+    return as_state(module, model)
 
 
 def _require_agreement(

@@ -106,6 +106,17 @@ def measure(state: State, columns: Columns | None = None) -> tuple[dict[str, flo
     return {name: float(value) for name, value in row.items()}, columns.profiles(moments)
 
 
+def standard_errors(parts: list[Traced], columns: Columns) -> dict[str, float]:
+    """Return those of the standard columns, from independent estimates of a state."""
+    rows = [local | waves for local, waves in (columns.values(columns.moments(each)) for each in parts)]
+    return {f"{name}_stderr": float(sem([row[name] for row in rows])) for name in (rows[0] if rows else ())}
+
+
+def sem(values: list[Any]) -> Any:
+    """Return the standard error of the mean."""
+    return np.std(values, axis=0, ddof=1) / math.sqrt(len(values))
+
+
 def populations(state: State) -> np.ndarray:
     """Return the population of each level on each site of the cell: (D, d)."""
     diagonals = hermitian_basis(state.local_dim).diagonal(axis1=1, axis2=2).real

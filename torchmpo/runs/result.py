@@ -14,6 +14,7 @@ from torchmpo.model.infinite import lattice_from
 from torchmpo.problem import Earlier
 from torchmpo.runs.table import columns_of
 from torchmpo.runs.verdict import Verdict
+from torchmpo.state.module import ModuleState
 from torchmpo.state.records import public, state_from
 
 if TYPE_CHECKING:
@@ -136,10 +137,17 @@ class CumulantSettings(dict):
         raise KeyError(name)
 
 
-def result_from(record: dict[str, Any], device: torch.device | None = None) -> Result:
-    """Return the result that a run's record holds, with its last state on `device`."""
+def result_from(record: dict[str, Any], device: torch.device | None = None, live: Any = None) -> Result:
+    """Return the result that a run's record holds, with its last state on `device`.
+
+    A record has no code. So the states of a module take that from the run's `live` state.
+    """
     lattice, cycle = lattice_from(**record["lattice"]), record.get("cycle")
     state, settings = public(state_from(lattice, record["state"], device)), record["settings"]
+    states = tuple(public(state_from(lattice, each)) for each in record["states"])
+    if isinstance(live, ModuleState):
+        state = live
+        states = tuple(each.use(live.module) for each in states if isinstance(each, ModuleState))
     return Result(
         table=columns_of(record),
         profiles=record["profiles"].numpy(),
@@ -150,7 +158,7 @@ def result_from(record: dict[str, Any], device: torch.device | None = None) -> R
         converged=record["converged"],
         settings=CumulantSettings(settings, state) if settings["method"] == "cumulants" else settings,
         solve_seconds=record["seconds"],
-        states=tuple(public(state_from(lattice, each)) for each in record["states"]),
+        states=states,
         cycle=cycle and {name: each.numpy() for name, each in cycle["curve"].items()},
         cycle_mean=cycle and {name: each.numpy()[()] for name, each in cycle["mean"].items()},
         physics=record.get("physics"),

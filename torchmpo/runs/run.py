@@ -15,6 +15,7 @@ from torchmpo.machine.processes import independent, require_agreement
 from torchmpo.methods import choice
 from torchmpo.methods.choice import BY_NAME, Plan
 from torchmpo.methods.cumulants.method import has_mpo
+from torchmpo.methods.module.method import options_for_module
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
@@ -34,6 +35,7 @@ from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.lazy import compact_form
+from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import Start
 
@@ -69,6 +71,9 @@ class Run(Search):
         deadline: float | None = None,
     ) -> None:
         self._start_is_implied = options.t_start is None and not isinstance(start, Result) and checkpoint is None
+        start = as_state(start, model)
+        if isinstance(start.state if isinstance(start, Result) else start, ModuleState):
+            options = options_for_module(options)
         if checkpoint is not None:
             require_kind(checkpoint, self.kind)
             options = _resumed_options(options, checkpoint["record"]["settings"], isinstance(start, Result))
@@ -197,7 +202,7 @@ class Run(Search):
         return self.earlier_answer() or self.record()
 
     def result(self) -> Result:
-        return result_from(self.answer(), self.simulation.solver.method.device)
+        return result_from(self.answer(), self.simulation.solver.method.device, self.simulation.state)
 
     def checkpoint(self, until: float | None = None) -> Checkpoint:
         solver = self.simulation.solver
@@ -213,6 +218,7 @@ class Run(Search):
             if "order" in settings
             else f"bond_dim {settings['bond_dim']}{width}"
         )
+        size = f"{settings['parameters']} parameters" if "parameters" in settings else size
         lines = [
             self.news,
             f"Run {settings['runs']} towards an accuracy of {self.study.accuracy:g}." if self.study else None,
@@ -297,6 +303,10 @@ class Run(Search):
         earlier, settings = state_from(self.model.snapshot().lattice, record["state"]), record["settings"]
         if settings["method"] == "cumulants" and self._begins_anew(record):
             return
+        if isinstance(earlier, ModuleState):
+            if not isinstance(self.problem.start, ModuleState):
+                raise InputError("This run resumes only from Python, with its module as the start.")
+            earlier.use(self.problem.start.module)
         bond_dim = earlier.bond_dim if options.accuracy or self._past.opened else options.bond_dim or earlier.bond_dim
         plan = choice.resumed(self.problem, earlier, settings, bond_dim)
         method, onward = BY_NAME[plan.method], replace(self.problem, start=earlier)
@@ -401,7 +411,12 @@ def settled_options(options: RunOptions, result: Result) -> RunOptions:
 def _with_defaults(options: RunOptions, model: Lindbladian, start: Any, was_search: bool | None) -> RunOptions:
     """Without a bond dimension or an accuracy, a state keeps the bond dimension that it has. Others get an accuracy."""
     state, is_resumed = start.state if isinstance(start, Result) else start, was_search is not None
-    if options.accuracy is not None or options.bond_dim is not None or was_search is False:
+    if (
+        options.accuracy is not None
+        or options.bond_dim is not None
+        or was_search is False
+        or isinstance(state, ModuleState)
+    ):
         return options
     if options.numerics.method == "cumulants" or (
         isinstance(state, State) and isinstance(compact_form(state), Cumulants)

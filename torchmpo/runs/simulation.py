@@ -17,7 +17,7 @@ from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import SMALL, Columns, measure, populations
+from torchmpo.runs.measurements import SMALL, Columns, measure, populations, standard_errors
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.cycle import CycleSearch
 from torchmpo.runs.steady.search import SteadySearch, Task
@@ -26,6 +26,7 @@ from torchmpo.runs.table import Row, Table
 from torchmpo.runs.tape import Tape
 from torchmpo.runs.verdict import WARN_ERROR, Monitor, Verdict
 from torchmpo.saving import packed, unpacked
+from torchmpo.state.module import ModuleState
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.starts import Start
 from torchmpo.stepping.control import Integrable
@@ -45,7 +46,9 @@ class Simulation:
         self.model, self.times, self.t_start = model, problem.times, problem.t_start
         model.check([self.t_start, *(corner for corner in model.corners if corner > self.t_start)])
         self.table = Table(model, options.observables, options.keep_states)
-        self.table.require_free_names(start.state, ["profiles"] if options.period else [])
+        self.table.require_free_names(
+            start.state, ["profiles"] if options.period else [], isinstance(start.state, ModuleState)
+        )
         method = method_for(start.state, numerics, None)(start.state, model, numerics, None, problem.span)
         self.solver = Evolution(method, start.state, problem.events())
         search = SteadySearch if options.period is None else CycleSearch
@@ -55,6 +58,8 @@ class Simulation:
         self.report: StepReport | None = None
         self.imbalance = 1.0
         self._options, self._columns = options, Columns(start.state.traced())
+        is_sampled = isinstance(start.state, ModuleState) and method.samples > 0
+        self._scattered = [f"{name}_stderr" for name in self._columns.names if is_sampled]
         self._task: Task | None = None
         self.tape = Tape() if taped else None
         if self.tape is not None:
@@ -129,7 +134,9 @@ class Simulation:
         verdict = self.monitor.verdict(method.remedy, method.samples, method.free_parameters(), bool(search), measured)
         own = search.findings(self.solver.time, verdict.error_estimate) if search else []
         left = [each.figure for each in own if each.kind == "unsteady" and math.isfinite(each.figure)]
-        verdict = replace(verdict, error_estimate=max([verdict.error_estimate, *left]))
+        scatter = [row[name] for row in self.table.rows for name in self._scattered]
+        own_error = max([verdict.error_estimate, *left])
+        verdict = replace(verdict, error_estimate=own_error, standard_error=max(scatter, default=0.0))
         return verdict.with_findings([*verdict.findings, *own])
 
     def record(self) -> dict[str, Any]:
@@ -172,7 +179,7 @@ class Simulation:
 
     def result(self) -> Result:
         """Return the run so far."""
-        return result_from(self.record(), self.solver.method.device)
+        return result_from(self.record(), self.solver.method.device, self.state)
 
     def _next_time(self) -> float | None:
         index = bisect.bisect_left(self.times, self.solver.time)
@@ -184,7 +191,9 @@ class Simulation:
     def _record(self, rho_dot_squared: float) -> Row:
         monitor, state, only_last = self.monitor, self.state, self.search is not None
         with threads_for(1e2 * state.bond_dim**3), plain_arithmetic():
+            parts = state.independent_parts(self.solver.group)
             measured, profiles = measure(state, self._columns)
+            measured |= standard_errors(parts, self._columns) | self.table.standard_errors(parts)
             if self.model.has_bosons:
                 top = float(populations(state)[:, -1].max())
                 monitor.top_level = top if only_last else max(top, monitor.top_level)

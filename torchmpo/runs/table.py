@@ -8,7 +8,7 @@ import torch
 
 from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.runs.measurements import standard_columns
+from torchmpo.runs.measurements import sem, standard_columns
 from torchmpo.state.base import State
 from torchmpo.state.user_columns import Observables, observables_of
 
@@ -47,6 +47,11 @@ class Table:
         if self._keep_states:
             self.states.append(state.record())
         return row
+
+    def standard_errors(self, parts: list[Any]) -> Row:
+        """Return those of the user's operators, from independent estimates of a state."""
+        found = {name: [self.observables[name].function(0.0, each) for each in parts] for name in self.scales if parts}
+        return {f"{name}_stderr": as_numbers(name, sem(values)) for name, values in found.items()}
 
     def record(self) -> dict[str, Any]:
         """Return the rows as tensors: real numbers in one matrix, and each other observable by itself."""

@@ -5,16 +5,22 @@ import math
 import torch
 from torch import Tensor
 
-from torchmpo.model.operators import hermitian_basis
 from torchmpo.state.transfer import trace
 
 BLOCK_ENTRIES = 2**24  # of the matrices that are picked at once
 
 
 def computational_frame(tensors: Tensor) -> Tensor:
-    """Return frame[x, s] = ⟨σ|B_s|σ′⟩ with x = d σ + σ′, in the precision and on the device of `tensors`."""
-    frame = torch.from_numpy(hermitian_basis(math.isqrt(tensors.shape[1]))).flatten(1).T
-    return frame.to(tensors.device, tensors.dtype.to_complex())
+    """Return frame[x, s] = ⟨σ|B_s|σ′⟩ with x = d σ + σ′, in the precision and on the device of `tensors`.
+
+    This is `hermitian_basis` in PyTorch alone, so that `forward` compiles as one graph.
+    """
+    unit = torch.eye(math.isqrt(tensors.shape[1]), dtype=tensors.dtype, device=tensors.device)
+    low, high = torch.triu_indices(len(unit), len(unit), 1, device=unit.device)
+    moves, below = unit[low, :, None] * unit[high, None], torch.ones_like(unit).tril(-1)
+    pairs = torch.stack([moves + moves.mT, 1j * (moves.mT - moves)], 1).flatten(0, 1)
+    basis = torch.cat([unit[None], pairs, torch.diag_embed(below - unit * below.sum(1))[1:]]).flatten(1)
+    return (basis / basis.abs().square().sum(1, keepdim=True).sqrt()).T
 
 
 def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Tensor:
@@ -38,6 +44,16 @@ def log_amplitudes(tensors: Tensor, frame: Tensor, configurations: Tensor) -> Te
     product, logs = _product(torch.stack(blocks, dim=-3))
     amplitudes = trace(product)
     return (amplitudes if frame.is_complex() else amplitudes.abs()).log() + log_scale + logs
+
+
+def product_means(tensors: Tensor, vectors: Tensor) -> Tensor:
+    """Return tr(Π op ρ)/tr ρ, with a graph. `vectors` (products, N, q) has tr(B_s op) along the tensors' path."""
+    unit = torch.zeros_like(vectors[:1])
+    unit[..., 0] = vectors.shape[2] ** 0.25
+    cells = torch.cat([unit, vectors]).unflatten(1, (-1, len(tensors)))
+    products, logs = _product(torch.einsum("kris,isab->kriab", cells, tensors.to(vectors.dtype)).flatten(1, 2))
+    logs = torch.as_tensor(logs, device=tensors.device).expand(len(cells))
+    return (trace(products) * (logs - logs[0]).exp())[1:] / trace(products[0])
 
 
 def _product(matrices: Tensor) -> tuple[Tensor, Tensor | float]:

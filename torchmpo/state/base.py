@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError
+from torchmpo.machine.groups import Group
 from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice, is_open
 from torchmpo.state.traced import Traced
@@ -98,6 +99,10 @@ class State(ABC):
     def as_mpo(self) -> Any:
         """Return ρ as a `PeriodicMPO`."""
         raise self._refusal("A finite MPO")
+
+    def independent_parts(self, group: Group) -> list[Traced]:
+        """Return estimates of a sampled state, whose scatter gives the standard errors. All ranks call this."""
+        return []
 
     def larger_cells(self) -> Iterator[tuple[int, Self]]:
         """Yield the state on cells in which an order could break its own, each with the multiple of its period."""

@@ -151,10 +151,17 @@ class PeriodicMPO(nn.Module, State):
     def typical_bond(self) -> float:
         return typical_bond(self.bond_dim, self.unit_cell, self.local_dim**2) if self.is_open else self.bond_dim
 
+    @property
+    def has_own_forward(self) -> bool:
+        """Whether a subclass has changed the amplitudes, so that the tensors are not all of the state."""
+        return type(self).forward is not PeriodicMPO.forward
+
     def traced(self) -> Traced:
+        self._require_plain()
         return TracedChain(self) if self.is_open else TracedRing(self)
 
     def renyi2(self) -> float:
+        self._require_plain()
         return -log_norm(unit_trace(self.tensors.detach().double(), self.lattice.sites)[0], self.lattice.sites)
 
     def record(self) -> dict[str, Any]:
@@ -221,6 +228,7 @@ class PeriodicMPO(nn.Module, State):
         return lost / weight**2
 
     def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
+        self._require_plain()
         order = np.arange(len(bases)) if self.path is None else self.path
         levels, dropped = mpo_shots(trimmed(self.tensors.detach().double()), bases[order], shots, source)
         return levels.numpy()[:, np.argsort(order)], dropped
@@ -245,8 +253,18 @@ class PeriodicMPO(nn.Module, State):
         """Return log ⟨σ|ρ|σ′⟩, complex, for configurations x_i = d σ_i + σ′_i. Shapes: (batch, N) to (batch,)."""
         if configurations.shape[-1:] != (self.lattice.sites,):
             raise InputError(f"configurations must be (batch, {self.lattice.sites}), got {configurations.shape}.")
-        ordered = configurations if self.path is None else configurations[..., self.path.tolist()]
+        ordered = configurations if self.path is None else configurations[..., torch.as_tensor(self.path)]
         return log_amplitudes(self.tensors, computational_frame(self.tensors), ordered)
+
+    def _require_plain(self) -> None:
+        """A subclass that only watches `forward` can still be contracted."""
+        if self.has_own_forward:
+            source = torch.Generator().manual_seed(0)
+            batch = torch.randint(self.local_dim**2, (8, self.lattice.sites), generator=source).to(self.device)
+            with torch.no_grad():
+                own, plain = self(batch), PeriodicMPO.forward(self, batch)
+            if not torch.allclose(own.to(plain), plain):
+                raise InputError("This subclass changes forward, so its tensors are not ρ. Measure optimizer.rho.")
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

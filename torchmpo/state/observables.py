@@ -10,18 +10,21 @@ import torch
 from torchmpo.errors import InputError, flag
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.lindbladian import Lindbladian, current_model
-from torchmpo.model.operators import operator
+from torchmpo.model.operators import components, operator
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
+from torchmpo.state.amplitudes import product_means
 from torchmpo.state.base import State
 from torchmpo.state.importing import whole_components
+from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator, checked_wave_vector
 
 
-def expectation(state: State, operators: Any) -> float | complex:
+def expectation(state: State, operators: Any, *, differentiable: bool = False) -> Any:
     """Return the mean of a product {site: op}, a sum [(weight, {site: op}), …], or a matrix on all sites.
 
-    It is complex only if the operator is not Hermitian.
+    It is complex only if the operator is not Hermitian. If `differentiable`, it is a tensor with a gradient by the
+    tensors of a `PeriodicMPO`.
 
     >>> import torchmpo as tm
     >>> neel = tm.PeriodicMPO.product_state(tm.Ring(4), ["+z", "-z"], bond_dim=1)
@@ -29,8 +32,17 @@ def expectation(state: State, operators: Any) -> float | complex:
     -1.0
     """
     given = Operator.on(state, operators)
-    value = given.mean(state.traced())
+    value = _with_graph(state, given) if flag("differentiable", differentiable) else given.mean(state.traced())
     return value.real if given.is_hermitian() else value
+
+
+def _with_graph(state: State, given: Operator) -> torch.Tensor:
+    if not isinstance(state, PeriodicMPO) or state.has_own_forward or given.matrix is not None:
+        raise InputError("differentiable needs a plain PeriodicMPO, and a product or a sum of products.")
+    unit, sites = np.eye(state.local_dim), range(given.sites) if state.path is None else state.path.tolist()
+    vectors = components(np.array([[product.get(site, unit) for site in sites] for _, product in given.terms]))
+    means = product_means(state.tensors, torch.as_tensor(vectors, device=state.device))
+    return means @ means.new_tensor([weight for weight, _ in given.terms])
 
 
 def profile(state: State, op: Any) -> np.ndarray:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchmpo.errors import InputError
 from torchmpo.estimators.sampling.chains import Chains
 from torchmpo.estimators.sampling.chunks import Outcome, map_chunks
-from torchmpo.estimators.sampling.frames import frame
 from torchmpo.estimators.sampling.local import LocalEstimator, connected_reach
 from torchmpo.estimators.sampling.products import RESCALE_EVERY, Amplitudes, in_frame, memory_length
 from torchmpo.model.generator import Generator
 from torchmpo.options import Sampling
+from torchmpo.state.bases import frame
 
 PILOT_CHAINS = 64
 FLATTENING = 1.5  # the share of the weight taken off for sampling, times √N: it keeps the importance weights even

@@ -14,6 +14,7 @@ from torchmpo.estimators.sampling.products import Amplitudes
 from torchmpo.estimators.sampling.sampler import sweep
 from torchmpo.machine.groups import Group
 from torchmpo.options import Sampling
+from torchmpo.state.wrapped import Wrapped
 
 
 class Chains:
@@ -29,13 +30,13 @@ class Chains:
         self.states: Tensor | None = None  # (N, chains), one byte each
         self.acceptance = self.autocorrelation = 0.0
 
-    def draw(self, amplitudes: Amplitudes, samples: int) -> Tensor:
+    def draw(self, amplitudes: Amplitudes | Wrapped, samples: int) -> Tensor:
         """Return this process's share of `samples` configurations: (N, n), one byte each."""
         count = min(max(self.options.chains or samples, self.group.size), samples)
-        share, device = self.group.part(count), amplitudes.matrices.device
+        share, device = self.group.part(count), amplitudes.device
         self.draws += 1
         if self.states is None or self.states.shape != (amplitudes.sites, count):
-            mine = self.guess(amplitudes.matrices, amplitudes.sites, share.stop - share.start)
+            mine = self._first(amplitudes, share.stop - share.start)
             mine = self._advance(amplitudes, mine, self.options.burn_in, 0)[0]
         else:
             mine = self.states[:, share].to(device)
@@ -43,7 +44,7 @@ class Chains:
         for turn in range(math.ceil(samples / count)):
             before = mine
             mine, accepted = self._advance(amplitudes, mine, self.options.sweeps, turn + 1)
-            statistics = statistics + _statistics(before, mine, accepted, amplitudes.matrices.shape[1])
+            statistics = statistics + _statistics(before, mine, accepted, amplitudes.size)
             drawn.append(mine[:, : max(0, samples - turn * count - share.start)])
         self._report(self.group.sum(statistics), amplitudes.sites)
         everyone = mine.new_zeros(amplitudes.sites, count)
@@ -80,7 +81,10 @@ class Chains:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(self.group.rank, self.draws, *keys))
         return torch.Generator(device).manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
 
-    def _advance(self, amplitudes: Amplitudes, states: Tensor, sweeps: int, turn: int) -> tuple[Tensor, Tensor]:
+    def _first(self, amplitudes: Any, count: int) -> Tensor:
+        return self.guess(amplitudes.matrices, amplitudes.sites, count)
+
+    def _advance(self, amplitudes: Any, states: Tensor, sweeps: int, turn: int) -> tuple[Tensor, Tensor]:
         update = kernels.load().sweep if amplitudes.compiled else sweep
 
         def advance(part: slice) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from torchmpo.errors import InputError
 from torchmpo.estimators.sampling.chunks import cached_samples
 from torchmpo.estimators.sampling.products import Products
 from torchmpo.state.amplitudes import log_amplitudes
+from torchmpo.state.wrapped import real_view
 
 
 def log_derivatives(module: nn.Module, configurations: Tensor, *, chunk: int | None = None) -> Tensor:
@@ -20,6 +21,25 @@ def log_derivatives(module: nn.Module, configurations: Tensor, *, chunk: int | N
     >>> log_derivatives(rho, torch.zeros(5, 6, dtype=torch.long)).shape
     torch.Size([5, 16])
     """
+    real, imaginary = _gradients(module, configurations, chunk)
+    columns = [each.conj() for each in real]  # for a complex input, grad is the conjugate derivative
+    if imaginary:
+        columns = [a if a.is_complex() else torch.complex(a, b) for a, b in zip(columns, imaginary, strict=True)]
+    return torch.cat(columns, dim=1)
+
+
+def real_derivatives(module: nn.Module, configurations: Tensor, chunk: int) -> Tensor:
+    """Do the same by the real and the imaginary part of each complex parameter, so for any module."""
+    parts = [
+        torch.cat([real_view(each.resolve_conj()).flatten(1) for each in own], dim=1)
+        for own in _gradients(module, configurations, chunk)
+        if own
+    ]
+    return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _gradients(module: nn.Module, configurations: Tensor, chunk: int | None) -> tuple[list[Tensor], list[Tensor]]:
+    """Return those of the output's real part by each parameter, and those of its imaginary part if it has one."""
     parameters = {name: value.detach() for name, value in module.named_parameters() if value.requires_grad}
     if not parameters:
         raise InputError("The module has no trainable parameters to differentiate.")
@@ -33,11 +53,7 @@ def log_derivatives(module: nn.Module, configurations: Tensor, *, chunk: int | N
         by_name = torch.func.vmap(gradient, in_dims=(None, 0), chunk_size=chunk)(parameters, configurations)
         return [each.reshape(len(configurations), -1) for each in by_name.values()]
 
-    columns = [each.conj() for each in gradients(False)]  # for a complex input, grad is the conjugate derivative
-    if parts(parameters, configurations[0]).is_complex():
-        pairs = zip(columns, gradients(True), strict=True)
-        columns = [real if real.is_complex() else torch.complex(real, imaginary) for real, imaginary in pairs]
-    return torch.cat(columns, dim=1)
+    return gradients(False), gradients(True) if parts(parameters, configurations[0]).is_complex() else []
 
 
 class InFrame(nn.Module):

@@ -76,6 +76,7 @@ class Amplitudes:
 
     def __init__(self, matrices: Tensor, sites: int, memory: int | None, compiled: bool = False) -> None:
         self.matrices, self.sites, self.memory = matrices, sites, memory
+        self.size, self.device = matrices.shape[1], matrices.device
         self.compiled = compiled and matrices.device.type == "cpu" and matrices.dtype == torch.float64
         self.forward, self.backward = Factors(matrices), Factors(matrices.mT)
         self.rank = matrices.shape[-1] if memory is None else 1

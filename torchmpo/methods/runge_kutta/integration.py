@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmpo.errors import InputError
-from torchmpo.estimators.systems import Motion, System
+from torchmpo.estimators.systems import Motion
 from torchmpo.methods.runge_kutta.tableaus import Tableau
 from torchmpo.model.timeline import margin
-from torchmpo.state.transfer import unit_trace
 
-Evaluate = Callable[[Tensor, float], tuple[System, Motion]]
+Evaluate = Callable[[Tensor, float], tuple[Any, Motion]]  # the first has the metric's `norm`
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,13 @@ class Attempt:
 
 
 def attempt(
-    tableau: Tableau, evaluate: Evaluate, start: Tensor, first: Motion, time: float, end: float, sites: int
+    tableau: Tableau,
+    evaluate: Evaluate,
+    start: Tensor,
+    first: Motion,
+    time: float,
+    end: float,
+    log_trace: Callable[[Tensor], float] | None = None,
 ) -> Attempt | None:
     """Step from `start`, where the motion is `first`. Returns None if the numbers ran away."""
     size, motions = end - time, [first]
@@ -52,7 +58,7 @@ def attempt(
     except torch.linalg.LinAlgError:
         return None
     try:
-        drift = unit_trace(tensors, sites)[1] - unit_trace(start, sites)[1] + growth
+        drift = log_trace(tensors) - log_trace(start) + growth if log_trace else 0.0
     except InputError:
         return None
     error = system.norm(change(tableau.errors)) if tableau.errors else None

@@ -81,6 +81,8 @@ class RungeKutta(Method):
         self.estimator, self.choice = select(self._given or numerics.estimator, numerics.sampling, like, generator)
         if stepping.snr_cutoff and state.is_open:
             raise InputError("snr_cutoff needs the eigenmodes of S, which an open chain never forms. Set it to 0.")
+        if numerics.solver and (state.is_open or self.estimator.name != "monte-carlo"):
+            raise InputError("solver needs S as a matrix: Monte Carlo on a ring, or a module of your own.")
         integrator, tolerance = self.estimator.default_stepping(like, generator)
         integrator, tolerance = stepping.integrator or integrator, stepping.tolerance or tolerance
         self.options = replace(
@@ -137,7 +139,10 @@ class RungeKutta(Method):
         def evaluate(tensors: Tensor, time: float) -> tuple[System, Motion]:
             return self._evaluate(tensors, time, carry.shift)
 
-        tried = attempt(self._tableau, evaluate, carry.tensors, carry.motion, step.time, step.end, self.lattice.sites)
+        def log_trace(tensors: Tensor) -> float:
+            return unit_trace(tensors, self.lattice.sites)[1]
+
+        tried = attempt(self._tableau, evaluate, carry.tensors, carry.motion, step.time, step.end, log_trace)
         # Rounding may differ between machines, so rank 0 decides for all.
         error = self._group.share(math.nan if tried is None else self._error(tried, carry, step))
         if not math.isfinite(error) or tried is None:
@@ -235,7 +240,9 @@ class RungeKutta(Method):
         self._evaluations += 1
         system = self.estimator.estimate(tensors, self._generators.at(time))
         damping = options.damping * self._generators.rate(time)
-        return system, system.solve(Regularisation(options.shift or shift, options.snr_cutoff, damping))
+        return system, system.solve(
+            Regularisation(options.shift or shift, options.snr_cutoff, damping, self.numerics.solver)
+        )
 
     def _error(self, tried: Attempt, carry: Working, step: Step) -> float:
         speed = carry.motion.speed if carry.motion else 0.0

@@ -1,0 +1,58 @@
+"""Checks of any module: a table of all amplitudes, which is exact, and the shipped ansätze by sampling."""
+
+import numpy as np
+import torch
+
+import torchmpo as tm
+from tests.harness.cases import draw
+from tests.harness.cumulants import pairs_error
+from tests.harness.families import Random, ising_case, miss_of, pure
+from tests.harness.judge import QUIET, Miss, check
+
+
+class Table(torch.nn.Module):
+    """One parameter for each configuration."""
+
+    def __init__(self, sites, size=4, basis="measurement"):
+        super().__init__()
+        self.basis, dtype = basis, torch.float64 if basis == "measurement" else torch.complex128
+        self.values = torch.nn.Parameter(torch.full((size**sites,), float(basis != "measurement"), dtype=dtype))
+        self.register_buffer("strides", size ** torch.arange(sites - 1, -1, -1))
+
+    def forward(self, configurations):
+        values = self.values[(configurations * self.strides).sum(-1)]
+        return values if self.basis == "measurement" else values.log()
+
+
+def table_case(random: Random, basis: str) -> Miss:
+    """In the computational basis no entry may vanish, so the start is a random state."""
+    case = draw(random, (1, 4 if basis == "measurement" else 3), stiff=False, spins=True)
+    if case.chance(0.3):
+        case.gate(random.uniform(0, case.duration))
+    table = Table(case.sites, case.levels**2, basis)
+    if basis == "measurement":
+        tm.fit_start(table, case.model, case.start)
+    else:
+        case.start = [{"bloch": (0.9 * each / np.linalg.norm(each)).tolist()} for each in random.normal(size=(1, 3))]
+        start = tm.PeriodicMPO.product_state(case.model.lattice, case.start, bond_dim=1)
+        table.values.data = start(torch.cartesian_prod(*[torch.arange(4)] * case.sites).view(-1, case.sites)).exp().data
+        case.rho = lambda: tm.density_matrix(start)
+    result = tm.evolve(case.model, table, case.times, t_start=0, keep_states=True, **QUIET)
+    return pairs_error(case, result, result.states, case.oracle.evolve(case.rho(), case.times.tolist()), 1e-3)
+
+
+check("modules, a table of outcomes")(lambda random: table_case(random, "measurement"))
+check("modules, a table of entries")(lambda random: table_case(random, "computational"))
+
+
+@check("large, modules by sampling")
+def sampled(random: Random) -> Miss:
+    """Ising couplings with noise, on a ring or a torus of 16 sites or more. The verdict's own bound is the unit."""
+    lattice, kind = [tm.Ring(20), tm.Torus(4, 4)][random.integers(2)], random.integers(3)
+    strength, distances = 10 ** random.uniform(-1.5, -0.5), lattice.distances(lattice.sites)
+    model = tm.Lindbladian(lattice).add_coupling("z", "z", strength)
+    parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(random.uniform(0.2, 0.5), 1, None)]
+    case = ising_case(random, model, strength * np.isclose(distances, 1), legs, ["+x"], parts, strings={}, rate=1)
+    module = (tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution)[kind](case.model, "+x")
+    result = tm.evolve(case.model, module, case.times, t_start=0, samples=300 if kind else 1000, seed=0, **QUIET)
+    return miss_of(result, case, 1e-2 + 3 * result.verdict.standard_error * lattice.sites**0.5)

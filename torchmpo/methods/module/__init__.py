@@ -1,0 +1,1 @@
+"""Time-dependent variational Monte Carlo for any module."""
