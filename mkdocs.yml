@@ -39,6 +39,7 @@ nav:
       - gates.md
       - response.md
       - gradients.md
+      - modules.md
       - pulser.md
       - braket.md
       - clusters.md

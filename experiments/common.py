@@ -77,7 +77,7 @@ def run(model: tm.Lindbladian, start: Any, times: Sequence[float] | None, **opti
             tm.steady_state(model, start, **options) if times is None else tm.evolve(model, start, times, **options)
         )
     name = result.settings["method"]
-    method = result.state.form if name == "cumulants" else f"{name}, χ = {result.state.bond_dim}"
+    method = result.state.form if name in ("cumulants", "module") else f"{name}, χ = {result.state.bond_dim}"
     say(f"{model.lattice}; {method}, {result.solve_seconds:.1f} s. {result.verdict}")
     return result
 

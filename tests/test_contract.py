@@ -38,6 +38,10 @@ def table(function, *arguments):
     return call
 
 
+def of_module(model, start, times, **options):
+    return tm.evolve(model, tm.ansatz.Jastrow(model, start, order=2), times, **options)
+
+
 def two_time(model, start, observables=None, **options):
     return tm.two_time(model, start, [0, 0.1], (observables or {"o": Z0})["o"], {}, times=[0.3], **options).ravel()
 
@@ -82,6 +86,7 @@ ENTRIES = {
     "vector": Entry(EVOLVE, tm.Chain(4), {"method": "vector"}, noise=0),
     "dense": Entry(EVOLVE, tm.Chain(3), {"method": "dense"}),
     "cumulants": Entry(EVOLVE, tm.InfinitePlane(), {"method": "cumulants", "accuracy": 3e-3}),
+    "module": Entry(table(of_module, TIMES), tm.Ring(4), {"samples": 100, "seed": 0}),
     "steady cumulants": Entry(STEADY, tm.Torus(4, 4), {"order": 2}, noise=3),
     "steady state": Entry(STEADY, tm.Ring(30), {"method": "contraction", "bond_dim": 1}, noise=3),
     "limit cycle": Entry(STEADY, tm.Chain(2), {"bond_dim": 4, "period": 0.5, "save_every": 0.25}),

@@ -53,7 +53,7 @@ def test_a_table_is_exact_with_a_pulse_and_gates(basis):
 @pytest.mark.parametrize("kind", [tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution])
 def test_the_shipped_ansaetze_follow_by_sampling(kind):
     model = ising(tm.Ring(7))
-    found = evolve(model, kind(model, "-y"), samples=800, seed=0, observables={"o": {0: "z", 1: "z", 2: "y"}})
+    found = evolve(model, kind(model, "-y"), samples=400, seed=0, observables={"o": {0: "z", 1: "z", 2: "y"}})
     true = evolve(model, "-y", method="dense", observables={"o": {0: "z", 1: "z", 2: "y"}})
     assert apart(found, true) < 2e-2 and 0 < found["czz_1_stderr"][-1] <= found.verdict.standard_error < 1e-2
     assert abs(found["o"] - true["o"])[-1] < 5 * found["o_stderr"][-1] + 5e-3 and np.isnan(found["purity"]).all()

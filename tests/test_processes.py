@@ -40,6 +40,17 @@ def test_ranks_draw_their_own_samples_and_hold_equal_parameters(launcher, tmp_pa
     assert first["threads"] <= max(1, os.cpu_count() // 2)
 
 
+@BOTH
+def test_ranks_share_a_module(launcher, tmp_path):
+    done = command(SCRIPT, "modules", tmp_path, launcher=launcher)
+    assert done.returncode == 0, done.stderr
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    model = tm.Lindbladian(tm.Ring(5)).add_field("x", 0.5).add_coupling("z", "z", 0.3).add_jump("-")
+    assert all(first[key][0].equal(second[key][0]) and first[key][0].any() for key in first)
+    for samples, bound in {40: 0.1, 500: 2e-2, 1024: 1e-3}.items():
+        assert first[samples][1] == pytest.approx(evolve(model, "-y", [0.2])["mz"][0], abs=bound)
+
+
 def test_the_command_matches_the_reference_and_resumes_under_any_launcher(tmp_path):
     out, launcher = tmp_path / "run", LAUNCHERS["torchrun"]
     flags = [

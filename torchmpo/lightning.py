@@ -90,7 +90,7 @@ class TDVPModule(pl.LightningModule):
         self._boards: list[Board] = []
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Any:
         """Return a module with the saved `result`. To go on from it, give the arguments of the first call too."""
         if arguments or keywords.keys() - {"map_location", "strict", "weights_only"}:
             return super().load_from_checkpoint(checkpoint_path, *arguments, **keywords)

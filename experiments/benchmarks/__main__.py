@@ -11,6 +11,7 @@ peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one ev
 cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
 estimators: Monte Carlo beside contraction.
 cumulants-cases, -scaling, -twin, -pauli: the reference cases, up to 32 x 32, the compiled loops, and Pauli propagation.
+modules-cases, -scaling, -netket: the shipped ansätze, ten times the samples, and NetKet.
 """
 
 import os
@@ -27,6 +28,7 @@ from experiments.benchmarks import (
     lab,
     ladder,
     machines,
+    modules,
     peers,
     phases,
     release,
@@ -54,6 +56,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
     **{f"cumulants-{name}": _table(getattr(cumulants, name)) for name in ("cases", "scaling", "twin", "pauli")},
     "steppers": lab.steppers,
+    **{f"modules-{name}": _table(getattr(modules, name)) for name in ("cases", "scaling", "netket")},
     "lab-peers": lab.peers,
     "open-scaling": scaling.open_chains,
     "frontier": lab.frontier,

@@ -38,6 +38,9 @@ JOBS: list[dict[str, Any]] = [
 ]
 
 
+NETWORK = {"kind": "network", "sites": 16, "bond_dim": 0, "samples": 4000, "t_end": 0.06, "steps": 2}
+
+
 def perform(
     kind: str, sites: int, bond_dim: int, samples: int = 0, t_end: float = 0, steps: int = 0
 ) -> dict[str, float]:
@@ -61,6 +64,12 @@ def perform(
             started = time.monotonic()
             tm.trajectories(model, "-z", [t_end], trajectories=count, bond_dim=bond_dim, seed=0, progress=False)
         figures = {"seconds": time.monotonic() - started}
+    elif kind == "network":
+        model = tm.Lindbladian(tm.Ring(sites)).add_field("x", 0.5).add_coupling("z", "z", 0.3).add_jump("-")
+        for count in (16, samples):
+            network = tm.ansatz.Convolution(model, "+x")
+            result = common.run(model, network, [t_end], samples=count, seed=0, step=t_end / steps)
+        figures = {"seconds": result.solve_seconds}
     elif kind == "gradient":
         figures = {"seconds": response.gradient_run(sites, bond_dim, 1, t_end, step=t_end / steps)[1]}
     else:
@@ -106,7 +115,7 @@ def open_chains(quick: bool) -> tuple[list[dict[str, Any]], None]:
 def ranks(quick: bool) -> tuple[list[dict[str, Any]], None]:
     sampled = {"kind": "run", "sites": 200, "bond_dim": 10, "samples": 5000, "t_end": 0.1}
     split = {"kind": "trajectories", "sites": 12, "bond_dim": 32, "samples": 2000, "t_end": 1.0}
-    jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split]
+    jobs = [sampled | {"bond_dim": 3, "samples": 100}] if quick else [sampled, split, NETWORK]
     groups = [{name: launched(job, each, OMP_NUM_THREADS="1") for name, each in LAUNCHERS.items()} for job in jobs]
 
     rows = (

@@ -12,7 +12,7 @@ SIZES: dict[str, tuple[float, dict, dict[int, dict]]] = {  # t_end, the options 
     "quick": (0.2, {"bond_dim": 3}, {3: {"bond_dim": 3}, 4: {"bond_dim": 2}}),
     "default": (
         4,
-        {"accuracy": 1e-3},
+        {"estimator": "monte-carlo", "bond_dim": 10, "samples": 3000, "seed": 0},
         {3: {"accuracy": 1e-3}, 4: {"accuracy": 1e-3}, 6: {"accuracy": 1e-3, "bond_dim": 64}},
     ),
     "paper": (

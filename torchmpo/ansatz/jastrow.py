@@ -34,19 +34,20 @@ class Jastrow(nn.Module):
         is_near = model.lattice.distances(count) <= number("reach", reach) * model.lattice.spacing * (1 + 1e-9)
         firsts = np.unique(images.min(0)).tolist()
         near = {i: [j for j in np.flatnonzero(is_near[i]) if j != i] for i in firsts}
-        listed = [
+        listed: list[list[Any]] = [
             [(i,) for i in firsts],
             [(i, j) for i in firsts for j in range(count) if j != i],
             [(i, *pair) for i in firsts for pair in itertools.combinations(near[i], 2)],
         ]
         self.register_buffer("features", outcome_features(model.local_dim), persistent=False)
         self.weights = nn.ParameterList()
+        self.scale = min(1.0, count / len(images))  # a set may come several times among its images
         for size, sets in enumerate(filter(None, listed[: integer("order", order, 1, 3)]), 1):
             classes = np.unique([min(np.sort(images[:, each]).tolist()) for each in sets], axis=0)
             self.register_buffer(f"sets{size}", torch.as_tensor(images[:, classes].swapaxes(0, 1)), persistent=False)
             self.weights.append(torch.zeros(len(classes), *[self.features.shape[1]] * size))
-        self.scale = min(1.0, count / len(images))  # a set may come several times among its images
-        fit_start(self, model, start)
+            if size == 1:  # a product state needs no more
+                fit_start(self, model, start)
 
     def forward(self, outcomes: Tensor) -> Tensor:
         features, total = self.features[outcomes], torch.zeros(())

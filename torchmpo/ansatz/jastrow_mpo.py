@@ -29,7 +29,7 @@ class JastrowMPO(nn.Module):
         super().__init__()
         self.jastrow, bond = Jastrow(model, start, order=2), integer("bond_dim", bond_dim, 1, limits.BOND_DIM)
         shape = start_period(model, start), model.local_dim**2, bond, bond
-        tensors = torch.randn(shape, generator=torch.Generator().manual_seed(seed)).triu(1) / 2
+        tensors = torch.randn(shape, generator=torch.Generator().manual_seed(seed)).triu(1)
         tensors[..., 0, 0] = 1
         self.tensors = nn.Parameter(tensors)
 

@@ -138,6 +138,11 @@ class DenseSystem:
         return modes @ ((kept * signal + modes.T @ drift) / (values + shift))
 
 
+def held_back(shift: float | None, motion: Motion, residual: float) -> float:
+    """Return by how much a shift could account for more than half of the residual. It leaves up to √shift |v|."""
+    return 2 * math.sqrt(shift or 0.0) * float(motion.velocity.norm()) - residual
+
+
 def solved_by(solver: Solver, metric: Tensor, force: Tensor) -> Tensor:
     """Return the velocity that a user's solver gives. It gets copies, which it may change."""
     velocity = solver(metric.clone(), force.clone())

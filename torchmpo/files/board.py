@@ -23,7 +23,7 @@ def time_unit(times: list[float], t_start: float) -> float:
 class Board:
     """Writes one simulation's events. On a resume, those after the checkpoint are hidden from TensorBoard."""
 
-    def __init__(self, folder: Path | Any, simulation: Simulation, unit: float) -> None:
+    def __init__(self, folder: Any, simulation: Simulation, unit: float) -> None:
         """In place of the `folder` it takes a writer that is open already."""
         from torch.utils.tensorboard import SummaryWriter
 

@@ -14,6 +14,7 @@ WARN_EIGENVALUE = -5e-3
 WARN_DRIFT = 1e-2
 WARN_TOP_LEVEL = 1e-3
 WARN_AUTOCORRELATION = 0.9
+SHARE_AT_FAULT = 0.2  # of the error, from which on a setting is named
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,9 @@ class Monitor:
             advice = "Lower the tolerance or the step."
         else:
             advice = remedy
+        if samples and advice == remedy:  # noise and long steps spoil the state, and so raise the residual too
+            others = {"Raise samples too.": noise, "Lower the tolerance or the step too.": stepping}
+            advice = " ".join([advice, *(text for text, size in others.items() if size > SHARE_AT_FAULT * estimate)])
         since = "" if self.doubted_from is None else f" from t = {self.doubted_from:.3g} on"
         details = {"advice": advice, "subject": "the final state" if final_only else f"the curve{since}"}
         drift = abs(self.local_drift) if final_only else self.worst_drift

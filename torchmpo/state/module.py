@@ -248,7 +248,8 @@ class Block(Traced):
 
     def _enumerated(self, sets: np.ndarray) -> Tensor:
         """Return the mean of each set's state, given the levels of the other sites."""
-        wrapped, sites, total = self._state.ready(), torch.as_tensor(sets, device=self.device), 0.0
+        wrapped, sites = self._state.ready(), torch.as_tensor(sets, device=self.device)
+        total = torch.zeros((), dtype=torch.float64, device=self.device)
         for part in self._drawn.split(wrapped.chunk(sites)):
             logs = wrapped.log_ratios(part.long(), sites).to(self._duals.dtype)
             values = (logs - logs.real.amax(2, keepdim=True)).exp()
@@ -256,4 +257,4 @@ class Block(Traced):
                 values = (values.unflatten(2, (wrapped.size, -1)).mT @ self._duals).flatten(2)
             total = (values / values[..., :1]).real.sum(0) + total
         scale = len(self._drawn) * self.local_dim ** (sites.shape[1] / 2)
-        return torch.as_tensor(total / scale).view(len(sites), *[wrapped.size] * sites.shape[1])
+        return (total / scale).view(len(sites), *[wrapped.size] * sites.shape[1])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ class LocalTerms:
     """One matrix for each coefficient and each set of sites. The sets of each size are one batch."""
 
     def __init__(self, wrapped: Wrapped, terms: Iterable[Placed]) -> None:
-        terms, self._wrapped, self._batches = list(terms), wrapped, []
+        terms, self._wrapped, self._batches = list(terms), wrapped, list[Any]()
         frame, inverse = wrapped.frame.cpu().numpy(), wrapped.inverse.cpu().numpy()
         for width in sorted({each.sites.shape[1] for each in terms}):
             own = [each for each in terms if each.sites.shape[1] == width]

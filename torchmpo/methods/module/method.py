@@ -1,6 +1,7 @@
 """Runge-Kutta steps on the parameters of any module."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchmpo.errors import EvolutionError, InputError
 from torchmpo.estimators.sampling.estimator import MonteCarlo
-from torchmpo.estimators.systems import Motion
+from torchmpo.estimators.systems import Motion, held_back
 from torchmpo.machine.groups import Group
 from torchmpo.machine.memory import free_memory, require_memory
 from torchmpo.machine.processes import current_group
@@ -89,6 +90,7 @@ class AnyModule(Method):
     name, choice, forms = "module", "by t-VMC on your module", (ModuleState,)
     is_shared, advice = True, "more samples, or a larger shift"
     _drawn: tuple[Tensor, Tensor]
+    _is_gate = False
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
@@ -115,7 +117,7 @@ class AnyModule(Method):
             TABLEAUS[stepping.integrator or integrator],
         )
         self.embedded_order, self._chains = self._tableau.error_order or 1, ModuleChains(sampling, self._group)
-        self._fresh, self._is_shifted = self._chains.state_dict(), False
+        self._fresh, self._held = self._chains.state_dict(), 0.0
         coefficients = [Coefficient(None, "")]
         self._terms = LocalTerms(self.wrapped, placed_terms(self.model, coefficients))
         for gate in self.model.gates:
@@ -144,7 +146,7 @@ class AnyModule(Method):
                 replace(self.stepping, step=None, max_step=None),
             )
             flow._tableau = TABLEAUS[(SAMPLED if self.samples else SUMMED)[0]]
-            flow.embedded_order = flow._tableau.error_order
+            flow.embedded_order, flow._is_gate = flow._tableau.error_order, True
             solver = Solver(flow, Point.first(flow, replace(carry, motion=None), 0.0, 0.0), Events([]))
             while solver.time < 1:
                 solver.step(1.0, 1.0)
@@ -163,12 +165,11 @@ class AnyModule(Method):
             with self.at_work(carry):
                 if other is None and self.samples:
                     self._draw(carry.vector)
-                    other = self._evaluate(carry.vector, time, carry.shift)[1]
+                    other = self._evaluate(carry.vector, time, carry.shift or self._shift(0))[1]
                 self._draw(carry.vector)
-                fit, motion = self._evaluate(carry.vector, time, carry.shift)
+                fit, motion = self._evaluate(carry.vector, time, carry.shift or self._shift(0))
                 missed = fit.missed((other or motion).velocity)
-                speed = max(float((other or motion).velocity.norm()), step.frequency, 1e-300)
-                shift = self.options.shift or DISCREPANCY * (missed / speed) ** 2
+                shift = self._shift(missed / (step.frequency or math.inf))
                 motion, unseen = fit.solve(shift, self.numerics.solver), self._unseen(time)
         except torch.linalg.LinAlgError as error:
             message = f"The run stopped at t = {step.time:.6g}: the module's amplitudes or derivatives are not finite."
@@ -177,8 +178,7 @@ class AnyModule(Method):
         residual = math.sqrt(max(0.0, missed**2 - noise**2)) if self.samples else motion.residual or 0.0
         if not carry.has_moved:
             _require_sight(fit, motion.speed, residual, unseen, self.stepping.tolerance * step.frequency)
-        # The shift alone leaves about this much of the motion.
-        self._is_shifted |= bool(self.options.shift) and 4 * shift * float(motion.velocity.square().sum()) > residual**2
+        self._held += step.size * held_back(self.options.shift, motion, residual)
         motion = replace(motion, residual=math.hypot(residual, unseen), noise=noise)
         return replace(carry, chains=self._chains.state_dict(), shift=shift, motion=motion, is_prepared=True)
 
@@ -186,7 +186,12 @@ class AnyModule(Method):
         first = carry.motion
         assert first is not None
         tried = attempt(
-            self._tableau, lambda *at: self._evaluate(*at, carry.shift), carry.vector, first, step.time, step.end
+            self._tableau,
+            functools.partial(self._evaluate, shift=carry.shift),
+            carry.vector,
+            first,
+            step.time,
+            step.end,
         )
         euler = step.size**2 * first.speed * step.frequency / 4
         error = self._group.share(math.nan if tried is None else euler if tried.error is None else tried.error)
@@ -219,11 +224,11 @@ class AnyModule(Method):
         """The Hilbert-Schmidt norm holds the trace less well than Fisher's metric, as for an MPO at the weight 1."""
         size = self.wrapped.power**2 * step.size
         parts = size * step.history.residual, NOISE_GAIN * size * trial.noise, STEP_GAIN * trial.error
-        return StepErrors(*parts, self.relaxation_rate(step.fit.mean)), budget
+        return StepErrors(*parts, 0.0 if self._is_gate else self.relaxation_rate(step.fit.mean)), budget
 
     @property
     def remedy(self) -> str:
-        if self._is_shifted:
+        if self._held > 0:
             return f"Lower the shift (now {self.options.shift:g}), or drop it."
         other = ", or write it in the measurement basis" if self.wrapped.basis == "computational" else ""
         return f"The module cannot follow the motion. Give it more parameters{other}."
@@ -247,6 +252,10 @@ class AnyModule(Method):
     def _require_room(self) -> None:
         free = self._group.share(free_memory(self.device))
         require_memory(self.memory(), f"A module of {self.free_parameters()} parameters", "Lower samples.", free)
+
+    def _shift(self, missed: float) -> float:
+        """Parameters that move at the rate of L may cost a share of what the module, or a short step, misses anyway."""
+        return self.options.shift or DISCREPANCY * max(missed, self.stepping.tolerance / self.first_phase) ** 2
 
     def _draw(self, vector: Tensor) -> None:
         if self.samples:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmpo.errors import EvolutionError, InputError
 from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.selection import select
-from torchmpo.estimators.systems import Motion, Regularisation, System
+from torchmpo.estimators.systems import Motion, Regularisation, System, held_back
 from torchmpo.machine.processes import current_group
 from torchmpo.methods.base import BALANCED, Method
 from torchmpo.methods.runge_kutta.integration import Attempt, attempt
@@ -95,7 +95,7 @@ class RungeKutta(Method):
         shift = f"a larger shift (such as {100 * (stepping.shift or 1e-8):g})"
         self.advice = "more samples" if self.samples else shift
         self._loaded = self._fresh = self.estimator.state_dict()
-        self._evaluations = 0
+        self._evaluations, self._held = 0, 0.0
 
     @classmethod
     def tuned(cls, stepping: Stepping, tolerance: float) -> Stepping:
@@ -165,6 +165,8 @@ class RungeKutta(Method):
         except (torch.linalg.LinAlgError, InputError) as error:
             message = f"The run stopped at t = {step.time:.6g}: the state diverged. Try {self.advice}."
             raise EvolutionError(message) from error
+        assert before.motion is not None
+        self._held += step.size * held_back(self.options.shift, before.motion, residual)
         shift, self._loaded = carry.shift, self.estimator.state_dict()
         if step.frequency:  # directions so weak that noise would turn them faster than L does are better left alone
             shift = min(max(SHIFT, NOISE_SHIFT * (trial.noise / step.frequency) ** 2), LARGEST_SHIFT)
@@ -226,6 +228,12 @@ class RungeKutta(Method):
         pure = 1 + (self.model.local_dim - 1) * self.stepping.weight**2
         ratio = math.exp(min(700.0, self.lattice.sites / 2 * math.log(pure)))
         return ratio if ratio > BALANCED and self.state(carry).far_correlation() > DEFAULT_ACCURACY else 1.0
+
+    @property
+    def remedy(self) -> str:
+        return (
+            f"{super().remedy} Lower the shift too (now {self.options.shift:g})." if self._held > 0 else super().remedy
+        )
 
     def free_parameters(self) -> int:
         return free_parameters(self._like, self.lattice.sites)
