@@ -29,13 +29,13 @@ def evolve(
     metric = nk.optimizer.qgt.QGTJacobianDense(diag_shift=shift, mode="complex")
     options = {"qgt": metric, "linear_solver": nk.optimizer.solver.cholesky}
     first = state.parameters
-    nkx.TDVP(generator, state, nkx.dynamics.Heun(dt=step), **options).advance(2 * step)
+    nkx.TDVP(generator, state, nkx.dynamics.Heun(dt=step), **options).run(2 * step, show_progress=False)
     state.parameters, rows, seconds = first, [], 0.0
     driver = nkx.TDVP(generator, state, nkx.dynamics.Heun(dt=step), **options)
     for interval in np.diff(times, prepend=times[0]):
         started = time.process_time()
         if interval:
-            driver.advance(interval)
+            driver.run(interval, show_progress=False)
         jax.block_until_ready(state.parameters)
         seconds += time.process_time() - started
         rho = np.asarray(state.to_matrix())

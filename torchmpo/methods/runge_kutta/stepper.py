@@ -95,7 +95,7 @@ class RungeKutta(Method):
         shift = f"a larger shift (such as {100 * (stepping.shift or 1e-8):g})"
         self.advice = "more samples" if self.samples else shift
         self._loaded = self._fresh = self.estimator.state_dict()
-        self._evaluations, self._held = 0, 0.0
+        self._evaluations, self._held, self._missed = 0, 0.0, 0.0
 
     @classmethod
     def tuned(cls, stepping: Stepping, tolerance: float) -> Stepping:
@@ -167,6 +167,8 @@ class RungeKutta(Method):
             raise EvolutionError(message) from error
         assert before.motion is not None
         self._held += step.size * held_back(self.options.shift, before.motion, residual)
+        if (own := (carry.motion or before.motion).residual) is not None:  # what the fit itself sees of the residual
+            self._missed += step.size * (residual - 2 * own)
         shift, self._loaded = carry.shift, self.estimator.state_dict()
         if step.frequency:  # directions so weak that noise would turn them faster than L does are better left alone
             shift = min(max(SHIFT, NOISE_SHIFT * (trial.noise / step.frequency) ** 2), LARGEST_SHIFT)
@@ -231,6 +233,8 @@ class RungeKutta(Method):
 
     @property
     def remedy(self) -> str:
+        if self._missed > 0:
+            return f"The samples miss part of the motion. Raise samples (now {self.samples}), or the shift."
         return (
             f"{super().remedy} Lower the shift too (now {self.options.shift:g})." if self._held > 0 else super().remedy
         )
