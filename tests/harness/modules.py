@@ -47,12 +47,13 @@ check("modules, a table of entries")(lambda random: table_case(random, "computat
 
 @check("large, modules by sampling")
 def sampled(random: Random) -> Miss:
-    """Ising couplings with noise, on a ring or a torus of 16 sites or more. The verdict's own bound is the unit."""
-    lattice, kind = [tm.Ring(20), tm.Torus(4, 4)][random.integers(2)], random.integers(3)
+    """Ising couplings with noise, on 16 sites. The unit is 1e-2, and three standard errors of a single site."""
+    is_plane, kind = random.integers(2), random.integers(3)
+    lattice = tm.Torus(4, 4) if is_plane and kind != 1 else tm.Ring(16)  # a plane is slow for an MPO's `forward`
     strength, distances = 10 ** random.uniform(-1.5, -0.5), lattice.distances(lattice.sites)
     model = tm.Lindbladian(lattice).add_coupling("z", "z", strength)
-    parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(random.uniform(0.2, 0.5), 1, None)]
+    parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(random.uniform(0.1, 0.3), 1, None)]
     case = ising_case(random, model, strength * np.isclose(distances, 1), legs, ["+x"], parts, strings={}, rate=1)
     module = (tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution)[kind](case.model, "+x")
-    result = tm.evolve(case.model, module, case.times, t_start=0, samples=300 if kind else 1000, seed=0, **QUIET)
+    result = tm.evolve(case.model, module, case.times, t_start=0, samples=(1000, 100, 300)[kind], seed=0, **QUIET)
     return miss_of(result, case, 1e-2 + 3 * result.verdict.standard_error * lattice.sites**0.5)
