@@ -76,6 +76,7 @@ class Entry(NamedTuple):
 
 
 EVOLVE, STEADY, KETS = table(tm.evolve, TIMES), table(tm.steady_state), table(tm.trajectories, TIMES)
+OF_MODULE = table(of_module, TIMES)
 SWEPT, FEW = {"method": "splitting", "accuracy": 1e-2}, {"trajectories": 6, "seed": 1}
 ENTRIES = {
     "splitting": Entry(EVOLVE, tm.Chain(8), {"method": "splitting", "accuracy": 1e-3, "bond_dim": 8}),
@@ -86,7 +87,7 @@ ENTRIES = {
     "vector": Entry(EVOLVE, tm.Chain(4), {"method": "vector"}, noise=0),
     "dense": Entry(EVOLVE, tm.Chain(3), {"method": "dense"}),
     "cumulants": Entry(EVOLVE, tm.InfinitePlane(), {"method": "cumulants", "accuracy": 3e-3}),
-    "module": Entry(table(of_module, TIMES), tm.Ring(4), {"samples": 100, "seed": 0}),
+    "module": Entry(OF_MODULE, tm.Ring(5), {"samples": 640, "seed": 0, "tolerance": 2e-5}),
     "steady cumulants": Entry(STEADY, tm.Torus(4, 4), {"order": 2}, noise=3),
     "steady state": Entry(STEADY, tm.Ring(30), {"method": "contraction", "bond_dim": 1}, noise=3),
     "limit cycle": Entry(STEADY, tm.Chain(2), {"bond_dim": 4, "period": 0.5, "save_every": 0.25}),
@@ -160,7 +161,7 @@ def test_a_changed_problem_is_refused(entry, steps, tmp_path):
     for name, change in changes.items():
         with pytest.raises(tm.InputError, match=f"Cannot resume: .*{name}.* differs"):
             entry(out=tmp_path / "run", resume=True, **own | change)
-    other = ENTRIES["dense" if entry.call not in (EVOLVE, STEADY) else "two_time"]
+    other = ENTRIES["dense" if entry.call not in (EVOLVE, STEADY, OF_MODULE) else "two_time"]
     with pytest.raises(tm.InputError, match="the folder holds a run of"):
         other(out=tmp_path / "run", resume=True)
     assert {path: path.read_bytes() for path in files} == files

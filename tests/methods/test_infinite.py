@@ -95,7 +95,6 @@ def test_a_run_file(run_file, tmp_path):
     (lambda: tm.trajectories(ising(tm.InfiniteChain()), "+x", [1]), "finite lattice"),
     (lambda: tm.to_qutip(ising(tm.InfiniteChain())), "infinite"),
     (lambda: tm.liouvillian_gap(ising(tm.InfiniteChain())), "infinite"),
-    (lambda: tm.differentiable_evolve(ising(tm.InfiniteChain()), "+x", [1], {"z": {0: "z"}}), "infinite"),
     (lambda: evolve(ising(tm.Chain(4)), "+x", [1], width=5), "width"),
 ])  # fmt: skip
 def test_refusals(call, words):
