@@ -186,6 +186,7 @@ class PeriodicMPO(nn.Module, State):
         self.tensors.data.copy_(record["tensors"])
 
     def as_mpo(self) -> "PeriodicMPO":
+        self._require_plain()
         return self
 
     def one_site_states(self) -> np.ndarray:
