@@ -44,9 +44,9 @@ def miss_of(result: tm.Result, case: Case, accuracy: float) -> Miss:
     """A run that says that it has stopped early is judged by the rows that it has."""
     found, rows = result.profiles[:, np.arange(case.profiles.shape[1]) % result.profiles.shape[1]], len(result.times)
     errors = [np.nanmax(np.abs(found - case.profiles[:rows]))]
-    columns = {name: np.broadcast_to(true, len(case.times))[:rows] for name, true in case.columns.items()}
+    columns = {name: np.broadcast_to(true, len(case.profiles))[:rows] for name, true in case.columns.items()}
     errors += [np.nanmax(np.abs(result[name] - true), initial=0) for name, true in columns.items()]
-    is_faulty = result["purity"].max() > 1 or rows < len(case.times)
+    is_faulty = result["purity"].max() > 1 or rows < len(case.profiles)
     errors.append(math.inf if result.verdict.trusted and is_faulty else 0.0)
     return Miss(max(errors) / accuracy, result.verdict.error_estimate / accuracy)
 
