@@ -39,6 +39,15 @@ def parser(description: str | None, script: str, paper: bool = True) -> argparse
     return flags
 
 
+def run_studies(studies: Sequence[Callable], prefix: str, doc: str | None, script: str, arguments: Any) -> None:
+    """Run each study of a script, or only one, and save its rows and figure."""
+    named, flags = {each.__name__: each for each in studies}, parser(doc, script, paper=False)
+    flags.add_argument("--only", choices=named)
+    given = flags.parse_args(arguments)
+    for name in [given.only] if given.only else named:
+        save(given.out, f"{prefix}_{name}", *named[name](given.size == "quick"))
+
+
 def published(bond_dim: int, samples: int, shift: float, snr_cutoff: float, **more: Any) -> dict[str, Any]:
     """Return the options of one line of the paper's tables. `samples` counts all its chains.
 

@@ -76,7 +76,7 @@ def test_the_accuracy_tables(tmp_path):
     ("braket", "density", 0.7), ("cycles", "error", 1e-2), ("gates", "moved", 5e-3),
     ("cumulants-cases", "error", 1e-3), ("cumulants-twin", "error", 1e-3), ("cumulants-pauli", "error", 1e-2),
     ("cumulants-scaling", "peak_gigabytes", 4), ("modules-cases", "error", 1e-2), ("modules-scaling", "peak_GB", 2),
-    ("modules-netket", "error", 2e-2),
+    ("modules-netket", "error", 2e-2), ("cumulants-limit", "error", 1e-3), ("cumulants-hand-over", "share", 1e3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("__main__", tmp_path, "--only", study)

@@ -96,11 +96,11 @@ def test_the_space_of_the_samples_gives_the_same_step():
 
     for options in ({"shift": 1e-3}, {"solver": solver}):
         module = tm.ansatz.Jastrow(model, "-y").double()
-        module.weights[0].requires_grad_(False)
-        frozen = module.weights[0].clone()
+        module.terms[0].weights.requires_grad_(False)
+        frozen = module.terms[0].weights.clone()
         tm.TDVP(module, model, tm.MonteCarlo(30, seed=0), step=0.01, **options).step()
-        steps.append(module.weights[1].detach())
-        assert module.weights[0].equal(frozen)
+        steps.append(module.terms[1].weights.detach())
+        assert module.terms[0].weights.equal(frozen)
     assert torch.allclose(*steps, atol=1e-8) and steps[0].abs().max() > 1e-4
 
 
@@ -125,7 +125,7 @@ def test_the_optimizer_follows_edits_and_its_state_dict():
     ahead, behind = (tm.TDVP(each, model, tm.MonteCarlo(200, seed=0)) for each in (first, second))
     ahead.step()
     behind.load_state_dict(ahead.state_dict()), second.load_state_dict(first.state_dict())
-    assert ahead.step().time == behind.step().time and first.weights[1].equal(second.weights[1])
+    assert ahead.step().time == behind.step().time and first.terms[1].weights.equal(second.terms[1].weights)
     tm.fit_start(first, model, "+z")
     assert tm.magnetization(ahead.rho, "z") == pytest.approx(1, abs=1e-3)
 
@@ -154,6 +154,22 @@ def test_a_subclass_is_evolved_whole_and_never_read_as_its_tensors():
 def test_what_only_an_mpo_has_is_refused(options, text):
     with pytest.raises(tm.InputError, match=text):
         evolve(ising(tm.Chain(2)), Table(2), **options)
+
+
+@pytest.mark.parametrize(("function", "arguments"), [
+    ("mean_field", [[0.1]]), ("trajectories", [[0.1]]), ("differentiable_evolve", [[0.1], {"z": {0: "z"}}]),
+    ("two_time", [[0.1], {0: "z"}, {0: "z"}]), ("g2", [[0.1], {0: "-"}]),
+])  # fmt: skip
+def test_functions_that_need_an_mpo_refuse_a_module_by_their_name(function, arguments):
+    model = ising(tm.Chain(2))
+    for start in (Table(2), evolve(model, Table(2), [0])):
+        with pytest.raises(tm.InputError, match=f"{function} is not available for a module"):
+            getattr(tm, function)(model, start, *arguments)
+
+
+def test_a_bare_module_is_no_state():
+    with pytest.raises(tm.InputError, match=r"magnetization needs a state.*optimizer\.rho"):
+        tm.magnetization(Table(2), "z")
 
 
 def test_blind_starts_and_bad_modules_are_refused():

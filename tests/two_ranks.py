@@ -105,7 +105,7 @@ def modules(folder):
     if tm.launch("cpu").size > 1 and torch.distributed.is_initialized():
         optimizer = tm.TDVP(torch.nn.parallel.DistributedDataParallel(module), model, tm.MonteCarlo(100))
         optimizer.step()
-        found["wrapped"] = module.weights[1].detach(), None
+        found["wrapped"] = module.terms[1].weights.detach(), None
     torch.save(found, folder / f"{tm.launch().rank}.pt")
 
 

@@ -17,11 +17,12 @@ from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs.findings import note
-from torchmpo.runs.result import Result, result_from
+from torchmpo.runs.result import Result, result_from, state_of
 from torchmpo.runs.run import Run
 from torchmpo.runs.timing import search_times
 from torchmpo.runs.verdict import Verdict
 from torchmpo.state.lazy import whole_form
+from torchmpo.state.module import refuse_module
 from torchmpo.state.user_columns import Observables
 from torchmpo.unravelling.folder import EnsembleFolder, load_ensemble
 
@@ -102,7 +103,7 @@ def steady_state(
     cycle = {} if period is None else {"period": period, "cycle_step": save_every}
     checked = RunOptions.of(**options, **cycle, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
     times = search_times(current_model(model), checked, t_end, save_every)
-    start = start.state if isinstance(start, Result) else start
+    start = state_of(start)
     return warn_about(_run(model, start, times, checked, out, resume, progress))
 
 
@@ -115,6 +116,7 @@ def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | N
     >>> mean_field(tm.Lindbladian(tm.Ring(9)).add_jump("-"), "+z", [1])["mz"].round(3)
     array([-0.264])
     """
+    refuse_module(start, "mean_field")
     options = RunOptions.of(order=1, accuracy=MEAN_FIELD_ACCURACY, device="cpu", t_start=t_start)
     problem = Problem.of(current_model(model), start, times, options)
     if has_mpo(problem) and (obstacle(problem) or not problem.has_product_start):

@@ -25,7 +25,7 @@ from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.problem import Problem, require_same
-from torchmpo.runs.result import Result, result_from
+from torchmpo.runs.result import Result, result_from, state_of
 from torchmpo.runs.run import Run, settled_options
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, flat
@@ -62,7 +62,7 @@ class TDVPModule(pl.LightningModule):
         self.automatic_optimization = False
         self._forget()
         checked, given = RunOptions.of(bond_dim=bond_dim, unit_cell=unit_cell, **options), as_state(start, model)
-        if isinstance(own := getattr(given, "state", given) if isinstance(given, Result) else given, ModuleState):
+        if isinstance(own := state_of(given), ModuleState):
             self.model, self._begun, self.state = model, Start(own), own.module
             self._problem = Problem.of(model, given, times, options_for_module(checked))
             return
@@ -80,7 +80,7 @@ class TDVPModule(pl.LightningModule):
             trial = Run(model, start, times, replace(checked, numerics=numerics, observables=None))
             checked = settled_options(checked, warn_about(drive(trial, progress=False)))
         cell = model.lattice.sites if checked.numerics.method == "splitting" else checked.unit_cell
-        self.model, self._begun = model, starting_state(model, getattr(start, "state", start), checked.bond_dim, cell)
+        self.model, self._begun = model, starting_state(model, state_of(start), checked.bond_dim, cell)
         self.state, self._problem = self._begun.state, Problem.of(model, start, times, checked)
 
     def _forget(self) -> None:

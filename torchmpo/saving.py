@@ -60,7 +60,7 @@ def unpacked(data: Any, device: torch.device | None = None) -> Any:
 def is_same(first: Any, second: Any) -> bool:
     """Say whether two packed values are equal, to the last bit."""
     if isinstance(first, torch.Tensor) and isinstance(second, torch.Tensor):
-        return first.dtype == second.dtype and first.equal(second)
+        return (first.dtype, first.device) == (second.dtype, second.device) and first.equal(second)
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):

@@ -10,7 +10,8 @@ the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep
 peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
 cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
 estimators: Monte Carlo beside contraction.
-cumulants-cases, -scaling, -twin, -pauli: the reference cases, up to 32 x 32, the compiled loops, and Pauli propagation.
+cumulants-cases, -limit, -hand-over: the reference cases, ten minutes on one, and models that are too strong.
+cumulants-scaling, -twin, -pauli: up to 32 x 32, the compiled loops, and Pauli propagation.
 modules-cases, -scaling, -netket: the shipped ansätze, ten times the samples, and NetKet.
 """
 
@@ -36,6 +37,7 @@ from experiments.benchmarks import (
     scaling,
 )
 
+CUMULANTS = ("cases", "limit", "hand_over", "scaling", "twin", "pauli")
 MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
 
 
@@ -54,7 +56,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "ladder": ladder.study,
     "response": response.study,
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
-    **{f"cumulants-{name}": _table(getattr(cumulants, name)) for name in ("cases", "scaling", "twin", "pauli")},
+    **{f"cumulants-{name.replace('_', '-')}": _table(getattr(cumulants, name)) for name in CUMULANTS},
     "steppers": lab.steppers,
     **{f"modules-{name}": _table(getattr(modules, name)) for name in ("cases", "scaling", "netket")},
     "lab-peers": lab.peers,

@@ -11,6 +11,9 @@ import numpy as np
 
 import torchmpo as tm
 from experiments import common
+from torchmpo.driver import drive
+from torchmpo.options import RunOptions
+from torchmpo.runs.run import Run
 
 Rows = Iterator[dict[str, Any]]
 PLANES = ("dipolar_plane", "triangular_plane", "cubic", "competing_field_plane")
@@ -34,6 +37,45 @@ def cases(quick: bool) -> Rows:
     planes = [(f"infinite/{name}", accuracy) for accuracy in (1e-3, 1e-4) for name in PLANES]
     for name, accuracy in planes[1:2] if quick else [*planes, *((name, 3e-3) for name in ARRAYS)]:
         yield _measured(name, 2 if quick else None, accuracy=accuracy)
+
+
+def limit(quick: bool) -> Rows:
+    """The least error on the dipolar plane in ten minutes."""
+    warm_up()
+    options: dict[str, Any] = {"method": "cumulants", "accuracy": 1e-5, "time_limit": 3 if quick else 600}
+    yield _measured("infinite/dipolar_plane", 2 if quick else None, **options)
+
+
+def _too_strong() -> Iterator[tuple[str, tm.Lindbladian, Any, float]]:
+    """Yield models on which the series does not converge, each with a start and a time."""
+    hopping = tm.Lindbladian(tm.Patch(5, 5)).add_coupling("x", "x", 0.5, alpha=3).add_coupling("y", "y", 0.5, alpha=3)
+    yield "closed dipolar XY, 5 x 5", hopping, ["+z", "-z"], 1
+    ising = tm.Lindbladian(tm.Patch(5, 5)).add_field("x", 1.5).add_coupling("z", "z", 1)
+    yield "closed Ising quench, 5 x 5", ising, "-z", 1
+    for name, lattice in (("4 x 4", tm.Patch(4, 4)), ("infinite plane", tm.InfinitePlane())):
+        ising = tm.Lindbladian(lattice).add_field("x", 2).add_coupling("z", "z", 1).add_jump("-")
+        yield f"Ising near its transition, {name}", ising, "-z", 1.5
+    for c6 in (3, 30):
+        atoms = tm.models.rydberg_array(tm.Patch(4, 4), rabi=2.0, detuning=0.0, c6=c6, decay=0.1)
+        yield f"blockade of {c6 / 2:g} Rabi frequencies, 4 x 4", atoms, "-z", 2
+
+
+def hand_over(quick: bool) -> Rows:
+    """The time until the default gives the cumulants up, beside that of the MPO or the ket, which may take a minute."""
+    warm_up()
+    for name, model, start, time in list(_too_strong())[-1 if quick else 0 :]:
+        options = RunOptions.of(accuracy=1e-2, time_limit=1 if quick else 60)
+        tried, run = common.timed(functools.partial(_until_handed_over, model, start, np.linspace(0, time, 6), options))
+        rest, result = common.timed(functools.partial(drive, run, progress=False))
+        own = {"method": result.settings["method"], "trusted": result.verdict.trusted}
+        yield {"case": name, **own, "cumulants_seconds": tried, "other_seconds": rest, "share": tried / rest}
+
+
+def _until_handed_over(*arguments: Any) -> Run:
+    run = Run(*arguments)
+    while run.plan.method == "cumulants" and not run.finished:
+        run.advance()
+    return run
 
 
 def _square(side: int) -> dict[str, Any]:

@@ -112,11 +112,7 @@ def burst(quick: bool) -> tuple[Rows, Any]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    studies, parser = {each.__name__: each for each in (rings, plane, burst)}, common.parser(__doc__, __file__, False)
-    parser.add_argument("--only", choices=studies)
-    flags = parser.parse_args(arguments)
-    for name in [flags.only] if flags.only else studies:
-        common.save(flags.out, f"beyond_{name}", *studies[name](flags.size == "quick"))
+    common.run_studies([rings, plane, burst], "beyond", __doc__, __file__, arguments)
 
 
 if __name__ == "__main__":

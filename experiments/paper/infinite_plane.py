@@ -95,14 +95,7 @@ def transition(quick: bool) -> tuple[Rows, Any]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    studies, parser = (
-        {each.__name__: each for each in (dynamics, known, transition)},
-        common.parser(__doc__, __file__, paper=False),
-    )
-    parser.add_argument("--only", choices=studies)
-    flags = parser.parse_args(arguments)
-    for name in [flags.only] if flags.only else studies:
-        common.save(flags.out, f"plane_{name}", *studies[name](flags.size == "quick"))
+    common.run_studies([dynamics, known, transition], "plane", __doc__, __file__, arguments)
 
 
 if __name__ == "__main__":

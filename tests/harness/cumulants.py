@@ -1,4 +1,7 @@
-"""Checks of the cumulants. The couplings range from weak to far too strong, so many cases must warn or hand over."""
+"""Checks of the cumulants. Half of the cases are `too_strong` for them, and must warn, hand over, or still be right.
+
+On a few sites the last order is exact at any strength. There such a case is held to a lower one.
+"""
 
 import itertools
 import math
@@ -11,11 +14,11 @@ import torch
 import torchmpo as tm
 from tests.harness import families, response, stationary
 from tests.harness.cases import Case, draw
-from tests.harness.families import SECONDS, Random, ising_case, missed_by, pure
+from tests.harness.families import Random, ising_case, missed_by, pure
 from tests.harness.judge import QUIET, Miss, check, gap
 from tests.harness.oracle import ising_with_decay
 
-NAMED: dict[str, Any] = {"method": "cumulants", "time_limit": SECONDS}
+NAMED: dict[str, Any] = {"method": "cumulants", "time_limit": 6}
 SLANTED = np.array([[1, 0], [0.5, 3**0.5 / 2]])
 CRYSTALS = [
     (np.eye(1), [[0]]),
@@ -28,6 +31,10 @@ CRYSTALS = [
     (np.diag([1, 1, 1.3]), [[0, 0, 0]]),
     (2 / 3**0.5 * np.eye(3), [[0, 0, 0], [3**-0.5] * 3]),
 ]
+
+
+def too_strong(random: Random) -> bool:
+    return random.random() < 0.5
 
 
 def pairs_error(case: Case, result: tm.Result, states: Any, true: Any, accuracy: float) -> Miss:
@@ -47,14 +54,13 @@ def evolved(case: Case, accuracy: float, **options: Any) -> Miss:
 
 @check("cumulants, awkward models")
 def awkward(random: Random) -> Miss:
-    """On so few sites the last order is exact, if the lower ones do not run away first."""
-    case = draw(random, (1, 5))
+    case = draw(random, (4, 5) if (is_cut := too_strong(random)) else (1, 5))
     for _ in range(case.pick(0, 0, 1, 2)):
         case.gate(case.pick(case.times[1], random.uniform(0, case.duration)), wide=False)
-    return evolved(case, case.pick(1e-2, 1e-3, 1e-4), compiled=case.chance(0.8))
+    return evolved(case, case.pick(1e-2, 1e-3, 1e-4), compiled=case.chance(0.8), order=2 if is_cut else None)
 
 
-def lattice_case(random: Random, shape: tuple[int, ...]) -> Case:
+def lattice_case(random: Random, shape: tuple[int, ...], is_strong: bool) -> Case:
     """Return a small grid, whose symmetries some terms or the start may break. Its noise acts on every site."""
     case, wraps = Case(random, math.prod(shape)), [bool(each) for each in random.integers(2, size=len(shape))]
     case.model, unit = tm.Lindbladian(tm.Lattice(shape, wraps)), case.unit
@@ -64,7 +70,10 @@ def lattice_case(random: Random, shape: tuple[int, ...]) -> Case:
     profile = case.pick(None, None, (-1.0) ** points.sum(1), np.eye(case.sites)[0], random.normal(size=case.sites))
     case.field("x", unit * case.pick(0, *random.uniform(0.1, 1.5, 2)))
     case.field("z", unit * random.uniform(-1, 1), profile)
-    strength, alpha = unit * 10 ** random.uniform(-1.6, 0.2), case.pick(None, 1, 3, 6)
+    strength, alpha = (
+        unit * 10 ** random.uniform(*((-0.1, 0.6) if is_strong else (-1.6, -0.1))),
+        case.pick(None, 1, 3, 6),
+    )
     for legs in case.pick(["zz"], ["xx"], ["+-", "-+"], ["nn"], ["xx", "zz"]):
         case.coupling(legs[0], legs[1], strength, alpha)
     case.jump(case.pick("-", "-", "+"), unit * random.uniform(0.5, 2))
@@ -76,15 +85,16 @@ def lattice_case(random: Random, shape: tuple[int, ...]) -> Case:
 
 @check("cumulants, 8 sites that truncate")
 def truncating(random: Random) -> Miss:
-    case = lattice_case(random, [(8,), (4, 2), (2, 4), (2, 2, 2)][random.integers(4)])
+    case = lattice_case(random, [(8,), (4, 2), (2, 4), (2, 2, 2)][random.integers(4)], is_strong := too_strong(random))
     case.times, case.duration = case.times / 2, case.duration / 2
-    return evolved(case, case.pick(1e-2, 3e-3, 1e-3))
+    return evolved(case, case.pick(1e-2, 3e-3, 1e-3), order=case.pick(3, 4) if is_strong else None)
 
 
 @check("cumulants, steady state")
 def steady(random: Random) -> Miss:
-    case = lattice_case(random, [(4,), (2, 2), (5,), (6,), (3, 2)][random.integers(5)])
-    result = tm.steady_state(case.model, case.start, accuracy=(accuracy := case.pick(1e-2, 1e-3)), **NAMED, **QUIET)
+    case = lattice_case(random, [(4,), (2, 2), (5,), (6,), (3, 2)][random.integers(5)], is_strong := too_strong(random))
+    accuracy, order = case.pick(1e-2, 1e-3), case.pick(2, 3) if is_strong else None
+    result = tm.steady_state(case.model, case.start, accuracy=accuracy, order=order, **NAMED, **QUIET)
     return pairs_error(case, result, [result.state], case.oracle.evolve(case.rho(), [80 / case.unit]), accuracy)
 
 
@@ -122,7 +132,7 @@ def ising_array(random: Random) -> families.Case:
     """A power law with decay or dephasing, from +x or a pattern. It may be reversed, or have all its spins flipped."""
     lattice, distances, asked = _lattice(random)
     (couplings, alpha), time = _couplings(lattice, distances, random), random.uniform(0.3, 1.2)
-    strength = 10 ** random.uniform(-1.3, 0.2) / couplings.max()
+    strength = 10 ** random.uniform(*((0, 0.4) if too_strong(random) else (-1.3, -0.3))) / couplings.max()
     sites, echo = couplings.shape[1], random.choice(["none", "none", "sign", "flip"])
     schedule = tm.PiecewiseConstant([0, time], [strength, -strength]) if echo == "sign" else strength
     model = tm.Lindbladian(lattice).add_coupling("z", "z", schedule, alpha=alpha)
@@ -163,6 +173,7 @@ def against_an_mpo(random: Random) -> Miss:
     """A drive, with couplings and jumps on up to three sites that do not commute, on a ladder or a long chain."""
     lattice = [tm.Lattice([8, 2], False), tm.Chain(24), tm.InfiniteChain()][random.integers(3)]
     levels, strength = 3 if lattice.is_line and random.random() < 0.2 else 2, 10 ** random.uniform(-1.3, -0.3)
+    strength = random.uniform(0.7, 1.2) if lattice.is_line and too_strong(random) else strength
     turn, model = scipy.stats.unitary_group.rvs(levels, random_state=random), tm.Lindbladian(lattice, levels)
     model.add_field("x", tm.PiecewiseLinear([0, 1], random.uniform(0, 1, 2))).add_jump("-", random.uniform(0.7, 2))
     model.add_coupling("z", "z", strength, alpha=3).add_coupling("x", "x", strength * random.normal())
@@ -185,9 +196,8 @@ def gradients(random: Random) -> float:
     while lattice.is_finite and lattice.sites > 50:
         lattice, distances, _ = _lattice(random)
     couplings, alpha = _couplings(lattice, distances, random)
-    point = np.array(
-        [random.choice([0, *random.uniform(0.03, 0.2, 3)]) / couplings.max(), alpha, random.uniform(0.5, 2)]
-    )
+    strength = random.uniform(1, 2.5) if too_strong(random) else random.choice([0, *random.uniform(0.03, 0.2, 3)])
+    point = np.array([strength / couplings.max(), alpha, random.uniform(0.5, 2)])
     knobs, time, apart = torch.tensor(point, requires_grad=True), random.uniform(0.3, 1), distances[0, 1:]
     model = tm.Lindbladian(lattice).add_coupling("z", "z", knobs[0], alpha=knobs[1]).add_jump("-", knobs[2])
     values = tm.differentiable_evolve(model, "+x", [time], {"a": {0: "+"}}, accuracy=1e-3, **NAMED)["a"]
@@ -204,7 +214,7 @@ def gradients(random: Random) -> float:
 @check("large, lengths and structure factors of cumulants")
 def readings(random: Random) -> float:
     """Glauber's flips along one direction of a plane or a crystal. The correlators fall by tanh K from site to site."""
-    axes, coupling = int(random.integers(1, 4)), random.uniform(0.03, 0.2)
+    axes, coupling = int(random.integers(1, 4)), random.uniform(*((0.4, 0.7) if too_strong(random) else (0.03, 0.2)))
     step, vectors = (
         np.append(1, random.integers(2, size=axes - 1))[random.permutation(axes)],
         np.diag(random.uniform(1, 1.5, axes)),
@@ -214,7 +224,8 @@ def readings(random: Random) -> float:
     for left, own, right in itertools.product(level, repeat=3):
         rate = 1 / (1 + math.exp(2 * coupling * own * (left + right)))
         model.add_jump([level[left], "-" if own > 0 else "+", level[right]], rate, offsets=offsets)
-    state, wave = tm.evolve(model, "mixed", [12], accuracy=3e-3, **NAMED, **QUIET).state, random.normal(size=axes)
+    time = 8 / (1 - math.tanh(2 * coupling))  # by which the domain walls have settled
+    state, wave = tm.evolve(model, "mixed", [time], accuracy=3e-3, **NAMED, **QUIET).state, random.normal(size=axes)
     factor = (1 - t**2) / (1 + t**2 - 2 * t * math.cos(wave @ (apart := step @ vectors)))
     errors = [
         tm.renyi2_entropy(state) + math.log((1 + t**2) / 2),

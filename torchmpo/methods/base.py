@@ -79,6 +79,7 @@ class Method(Stepper):
     is_exact = False  # apart from its steps
     is_shared = False  # among the ranks; otherwise rank 0 steps alone
     has_shortcuts = False  # to a steady state
+    is_series = False  # whose terms follow from the whole span, and may not converge
     samples = 0  # over all processes
     operations = 0.0  # of one stage, where that can be told before it is taken
 
@@ -152,14 +153,23 @@ class Method(Stepper):
         """Return what two runs are compared by, beside what an accuracy bounds."""
         return np.zeros(0)
 
+    @classmethod
+    def revived(cls, problem: Problem, state: State) -> State:
+        """Return a saved state, with whatever a file cannot hold."""
+        return state
+
+    @classmethod
+    def size_in_words(cls, settings: dict[str, Any]) -> str:
+        """Say how large the ansatz is."""
+        return f"bond_dim {settings['bond_dim']}" + (f", width {settings['width']}" if settings.get("width") else "")
+
     @property
     def cell(self) -> int:
         """The number of sites after which the compiled terms repeat."""
         return self.terms.cell
 
-    @property
-    def remedy(self) -> str:
-        """What to try if the size is what limits the accuracy."""
+    def remedy(self, carry: Any) -> str:
+        """Say what to try if the size is what limits the accuracy."""
         return f"Raise bond_dim (now {self.bond_dim}) until the curve stops changing."
 
     def conserves_a_sum(self, values: np.ndarray) -> bool:

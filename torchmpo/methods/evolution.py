@@ -73,7 +73,7 @@ class Evolution(Solver):
             kept = {"history": before.history, "budget": before.budget, "integrable": self.point.integrable}
             self.point = point._replace(**kept).disturbed(carry)
         else:
-            self.point, self._read = before, (None, None)
+            self.point = before
             if not is_same(self.state.record(), state.record()):
                 self.restart(state)
 

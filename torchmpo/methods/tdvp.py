@@ -21,7 +21,6 @@ from torchmpo.model.events import Events
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.options import Numerics, RunOptions, Sampling
 from torchmpo.problem import Problem
-from torchmpo.saving import is_same, packed
 from torchmpo.state.lazy import Lazy
 from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.observables import require_same_system
@@ -79,7 +78,7 @@ class TDVP(torch.optim.Optimizer):
             numerics, given = numerics_for_module(numerics, given), None
         span = real("time", time), real("t_end", t_end, infinite=True)
         _require_agreement(start, model, numerics, given, span)
-        self._begin(state, model, numerics, given, span)
+        self._begin(state, model, numerics, given, span, start)
         warn_if_unsampled(numerics, self.method.name, stacklevel=2)
 
     @classmethod
@@ -188,12 +187,18 @@ class TDVP(torch.optim.Optimizer):
         self.load_state_dict(state["saved"])
 
     def _begin(
-        self, state: Any, model: Lindbladian, numerics: Numerics, given: Estimator | None, span: tuple[float, float]
+        self,
+        state: Any,
+        model: Lindbladian,
+        numerics: Numerics,
+        given: Estimator | None,
+        span: tuple[float, float],
+        start: Any = None,
     ) -> None:
         model.check([span[0], *(corner for corner in model.corners if corner > span[0])])
         events = Events(model.gates)
         events.require_few(*span)
-        start = _start_of(state, model)
+        start = _start_of(state, model) if start is None else start
         method = method_for(start, numerics, given)(start, model, numerics, given, span)
         self._attach(Evolution(method, start, events), state, given)
 
@@ -216,8 +221,7 @@ class TDVP(torch.optim.Optimizer):
         if "lr" in edits:
             raise InputError("lr only reports the last step's size. Change step, max_step or tolerance instead.")
         if isinstance(self._written, ModuleState):
-            is_kept = is_same(packed(dict(self.mpo.state_dict())), self._written.state_dict())
-            if edits or not is_kept or self.model.refresh().revision != self._revision:
+            if edits or not self._written.is_held_by(self.mpo) or self.model.refresh().revision != self._revision:
                 numerics = replace(self.method.numerics, method="auto", estimator="auto").edited(edits)
                 self._recompile(numerics_for_module(numerics))
             return

@@ -20,6 +20,7 @@ from torchmpo.response.request import Request
 from torchmpo.runs.calculation import Outcome
 from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import warn
+from torchmpo.state.module import refuse_module
 from torchmpo.state.products import Operator, is_one_operator
 from torchmpo.state.spectra import density_matrix
 from torchmpo.stepping.stepper import StepOptions
@@ -53,6 +54,7 @@ def two_time(
     >>> two_time(model, "+z", [0, 1], {0: "+"}, {0: "-"}, progress=False).round(3)  # e^−τ
     array([1.   +0.j, 0.368+0.j])
     """
+    refuse_module(start, "two_time")
     grid = Grid(Request.of("two_time", model, progress, options), start, times, taus)
     firsts, seconds = operators_of(model, a), operators_of(model, b)
     if c is not None and (flag("reverse", reverse) or not is_one_operator(a) or not is_one_operator(c)):
@@ -99,6 +101,7 @@ def g2(
     >>> g2(atom, None, [0, 20], {0: "-"}, progress=False).round(3) + 0
     array([0., 1.])
     """
+    refuse_module(start, "g2")
     grid, field = Grid(Request.of("g2", model, progress, options), start, times, taus), Operator.on(model, a)
     intensity, everywhere = field.adjoint().times(field), np.ones(grid.shape, dtype=bool)
     if not is_one_operator(a):

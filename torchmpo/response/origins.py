@@ -12,7 +12,7 @@ from torchmpo.model.fingerprint import fingerprint
 from torchmpo.problem import Problem
 from torchmpo.response.request import Request
 from torchmpo.runs.findings import Finding
-from torchmpo.runs.result import Result
+from torchmpo.runs.result import Result, state_of
 from torchmpo.runs.timing import search_times
 from torchmpo.splitting.path import best_path
 from torchmpo.state.mpo import PeriodicMPO
@@ -85,7 +85,7 @@ def steady_origin(
         plain = request._replace(options=replace(request.options, t_start=None))
         return given_origin(plain, found)._replace(is_steady=True)
 
-    given = "mixed" if start is None else start.state if isinstance(start, Result) else start
+    given = "mixed" if start is None else state_of(start)
     origin = given_origin(request, start) if is_limit_of(request, start, period) else search(given, 1.0)
     for _ in range(2):  # a rough state may overstate a faint answer
         share = faintness(origin.state) if faintness else 1.0
@@ -99,7 +99,7 @@ def origins_at(request: Request, start: Any, times: Sequence[float], faintness: 
     """Return the states at rising times, from one run."""
     options = request.run_options(faintness, keep_states=True)
     options = replace(options, t_start=request.start_time(start))
-    own = getattr(start, "state", start)
+    own = state_of(start)
     if isinstance(own, PeriodicMPO) and options.bond_dim is not None and is_own_mpo(own):
         options = replace(options, bond_dim=max(options.bond_dim, own.bond_dim))
     result = request.run(start, times, options)

@@ -27,7 +27,7 @@ from torchmpo.runs.calculation import Calculation, Outcome
 from torchmpo.runs.convergence import Estimate, Resolution
 from torchmpo.runs.findings import Finding, warn
 from torchmpo.runs.job import GRACE, Checkpoint
-from torchmpo.runs.result import Result
+from torchmpo.runs.result import Result, state_of
 from torchmpo.runs.run import Run
 from torchmpo.runs.verdict import WARN_ERROR
 from torchmpo.state.products import Operator
@@ -121,7 +121,7 @@ class Request(NamedTuple):
         options = replace(self.options, t_start=start.time if is_result else self.options.t_start)
         until = max([until, options.t_start or 0.0, *self.model.corners])
         asked = asked | {"the kind of start": "steady" if start is None else "result" if is_result else "state"}
-        problem = Problem.of(self.model, start.state if is_result else start, [until], options, asked=asked)
+        problem = Problem.of(self.model, state_of(start), [until], options, asked=asked)
 
         def idle(checkpoint: Checkpoint | None) -> Calculation:
             return self._replace(problem=problem)._calculation(lambda *_: NotImplemented, None, checkpoint)

@@ -27,6 +27,7 @@ from torchmpo.runs.calculation import Outcome
 from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.findings import Finding, note, warn
 from torchmpo.runs.progress import progress_bar
+from torchmpo.state.module import refuse_module
 from torchmpo.state.products import Operator
 from torchmpo.state.spectra import density_matrix
 from torchmpo.stepping.stepper import StepOptions
@@ -60,6 +61,7 @@ def spectrum(
     >>> spectrum(atom, None, [0, 1], {0: "+"}, {0: "-"}, progress=False).round(6)
     array([1. , 0.5])
     """
+    refuse_module(start, "spectrum")
     request = Request.of("spectrum", model, progress, options)
     require_few("omegas", omegas, limits.POINTS)
     frequencies, late, early = np.atleast_1d(array("omegas", omegas)), operators_of(model, a), operators_of(model, b)

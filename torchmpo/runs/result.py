@@ -137,6 +137,11 @@ class CumulantSettings(dict):
         raise KeyError(name)
 
 
+def state_of(start: Any) -> Any:
+    """Return the state of a `Result`, or any other start as it is."""
+    return start.state if isinstance(start, Result) else start
+
+
 def result_from(record: dict[str, Any], device: torch.device | None = None, live: Any = None) -> Result:
     """Return the result that a run's record holds, with its last state on `device`.
 

@@ -25,7 +25,7 @@ from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
 from torchmpo.runs.measurements import compared_values
 from torchmpo.runs.pace import Pace
-from torchmpo.runs.result import Result, result_from
+from torchmpo.runs.result import Result, result_from, state_of
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, columns_of
 from torchmpo.runs.verdict import WARN_ERROR, Verdict
@@ -72,7 +72,7 @@ class Run(Search):
     ) -> None:
         self._start_is_implied = options.t_start is None and not isinstance(start, Result) and checkpoint is None
         start = as_state(start, model)
-        if isinstance(start.state if isinstance(start, Result) else start, ModuleState):
+        if isinstance(state_of(start), ModuleState):
             options = options_for_module(options)
         if checkpoint is not None:
             require_kind(checkpoint, self.kind)
@@ -157,7 +157,7 @@ class Run(Search):
         chosen: dict[str, Any] = {"reason": self.plan.reason}
         if study is not None:
             chosen |= {"accuracy": study.accuracy, "runs": len(study.resolutions) + (self.judged is None)}
-        if self.plan.method == "cumulants" and self.resolution is not None:
+        if BY_NAME[self.plan.method].is_series and self.resolution is not None:
             chosen |= {"level": self.resolution.size, "fixed_order": self.problem.options.order}
         return self.simulation.settings() | chosen | ({"limited_by": self.judged.limiting} if self.judged else {})
 
@@ -212,18 +212,11 @@ class Run(Search):
     def announcement(self) -> str:
         method, settings = self.simulation.solver.method, self.settings()
         samples = f", {settings['samples']} samples" if "samples" in settings else ""
-        width = f", width {settings['width']}" if settings.get("width") else ""
-        size = (
-            f"order {settings['order']}, {settings['sets']} sets"
-            if "order" in settings
-            else f"bond_dim {settings['bond_dim']}{width}"
-        )
-        size = f"{settings['parameters']} parameters" if "parameters" in settings else size
         lines = [
             self.news,
             f"Run {settings['runs']} towards an accuracy of {self.study.accuracy:g}." if self.study else None,
             f"Method: {settings['method']}, {self.plan.reason}.",
-            f"{size}, unit cell {settings['unit_cell']}{samples}, on "
+            f"{method.size_in_words(settings)}, unit cell {settings['unit_cell']}{samples}, on "
             f"{settings['device']}; about {method.memory() / 1e9:.2g} GB of memory.",
         ]
         if self.group.size > 1:
@@ -301,12 +294,10 @@ class Run(Search):
     def _resume(self, checkpoint: Checkpoint, study: ConvergenceStudy | None, resolution: Resolution | None) -> None:
         record, options = checkpoint["record"], self.problem.options
         earlier, settings = state_from(self.model.snapshot().lattice, record["state"]), record["settings"]
-        if settings["method"] == "cumulants" and self._begins_anew(record):
+        saved_by = BY_NAME[settings["method"]]
+        if saved_by.is_series and self._begins_anew(record):
             return
-        if isinstance(earlier, ModuleState):
-            if not isinstance(self.problem.start, ModuleState):
-                raise InputError("This run resumes only from Python, with its module as the start.")
-            earlier.use(self.problem.start.module)
+        earlier = saved_by.revived(self.problem, earlier)
         bond_dim = earlier.bond_dim if options.accuracy or self._past.opened else options.bond_dim or earlier.bond_dim
         plan = choice.resumed(self.problem, earlier, settings, bond_dim)
         method, onward = BY_NAME[plan.method], replace(self.problem, start=earlier)
@@ -329,7 +320,7 @@ class Run(Search):
         if problem.times[-1] < record["time"]:
             return False  # which is refused
         is_same = problem.times[-1] == settings["t_end"] and problem.options.order == settings["fixed_order"]
-        if is_same and choice.choose(problem).method == "cumulants":
+        if is_same and choice.choose(problem).method == settings["method"]:
             return False
         earlier = [] if problem.options.steady else columns_of(record).get("t", np.zeros(0)).tolist()
         later = [time for time in problem.times if not earlier or time > earlier[-1] + ROUNDING * abs(earlier[-1])]
@@ -340,16 +331,16 @@ class Run(Search):
     def _is_beaten(self, study: ConvergenceStudy) -> bool:
         """Say whether the cumulants that have handed over are still the better answer."""
         best = self._past.best
-        if best is None or study.is_met or not best["settings"]["method"] == "cumulants" != self.plan.method:
+        if best is None or study.is_met or study.bounds.is_series:
             return False
-        return best["verdict"]["error_estimate"] < study.best_guess
+        return BY_NAME[best["settings"]["method"]].is_series and best["verdict"]["error_estimate"] < study.best_guess
 
     def _hand_over(self) -> bool:
         """Leave the problem to an MPO, if cumulants were only the default and have failed. Says whether it did."""
         judged, problem = self.judged, self.problem
         if judged is None or judged.is_met or self.stopped_by or judged.stopped_by == self.late:
             return False
-        if self.plan.method != "cumulants" or problem.options.numerics.method != "auto" or not has_mpo(problem):
+        if not judged.bounds.is_series or problem.options.numerics.method != "auto" or not has_mpo(problem):
             return False
         before = dict(vars(self))
         best = self.answer()
@@ -410,7 +401,7 @@ def settled_options(options: RunOptions, result: Result) -> RunOptions:
 
 def _with_defaults(options: RunOptions, model: Lindbladian, start: Any, was_search: bool | None) -> RunOptions:
     """Without a bond dimension or an accuracy, a state keeps the bond dimension that it has. Others get an accuracy."""
-    state, is_resumed = start.state if isinstance(start, Result) else start, was_search is not None
+    state, is_resumed = state_of(start), was_search is not None
     if (
         options.accuracy is not None
         or options.bond_dim is not None

@@ -131,7 +131,8 @@ class Simulation:
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
         method, search = self.solver.method, self.search
-        verdict = self.monitor.verdict(method.remedy, method.samples, method.free_parameters(), bool(search), measured)
+        remedy = method.remedy(self.solver.point.carry)
+        verdict = self.monitor.verdict(remedy, method.samples, method.free_parameters(), bool(search), measured)
         own = search.findings(self.solver.time, verdict.error_estimate) if search else []
         left = [each.figure for each in own if each.kind == "unsteady" and math.isfinite(each.figure)]
         scatter = [row[name] for row in self.table.rows for name in self._scattered]

@@ -1,8 +1,9 @@
 """What runs, observables, shots and files ask of a state, whatever form it has."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torchmpo.machine.groups import Group
 from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice, is_open
 from torchmpo.state.traced import Traced
+
+Reader = TypeVar("Reader", bound=Callable[..., Any])
 
 
 class State(ABC):
@@ -118,3 +121,18 @@ class State(ABC):
 
     def _refusal(self, what: str) -> InputError:
         return InputError(f"{what} is not available for {self.form}. Use expectation or reduced_density_matrix.")
+
+
+def reads_state(function: Reader) -> Reader:
+    """Let a public function refuse a first argument that is no state."""
+
+    @functools.wraps(function)
+    def checked(state: Any, *arguments: Any, **keywords: Any) -> Any:
+        if not hasattr(state, "traced"):
+            raise InputError(
+                f"{function.__name__} needs a state, got {type(state).__name__}. "
+                "Pass result.state, or optimizer.rho for a module of your own."
+            )
+        return function(state, *arguments, **keywords)
+
+    return cast(Reader, checked)

@@ -16,6 +16,7 @@ from torchmpo.machine.groups import Group
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian, current_model
+from torchmpo.saving import is_same
 from torchmpo.state.base import State
 from torchmpo.state.dense import DenseMatrix
 from torchmpo.state.ensemble import TracedEnsemble
@@ -31,8 +32,18 @@ BURN_IN = 5  # sweeps, of chains that begin at random
 def as_state(start: Any, model: Lindbladian) -> Any:
     """Return the state of a module of the user's own. A plain MPO, and any other start, stay as they are."""
     start = unwrapped(start)
-    is_own = isinstance(start, State) and not (isinstance(start, PeriodicMPO) and start.has_own_forward)
-    return ModuleState.of(start, model) if isinstance(start, nn.Module) and not is_own else start
+    return ModuleState.of(start, model) if _is_custom(start) else start
+
+
+def refuse_module(start: Any, caller: str) -> None:
+    """Refuse a module of the user's own, its state or its result, as the start of a function that needs an MPO."""
+    if _is_custom(unwrapped(start)) or ModuleState in (type(start), type(getattr(start, "state", None))):
+        raise InputError(f"{caller} is not available for a module of your own. Use evolve, TDVP or TDVPModule.")
+
+
+def _is_custom(start: Any) -> bool:
+    is_form = isinstance(start, State) and not (isinstance(start, PeriodicMPO) and start.has_own_forward)
+    return isinstance(start, nn.Module) and not is_form
 
 
 @dataclass(eq=False)
@@ -90,6 +101,10 @@ class ModuleState(State):
     def state_dict(self) -> dict[str, Any]:
         """Return what the module's `load_state_dict` takes."""
         return self.saved or {name: each.cpu().clone() for name, each in self.ready().module.state_dict().items()}
+
+    def is_held_by(self, module: nn.Module) -> bool:
+        """Say whether a module has just the parameters and buffers of this state."""
+        return is_same(dict(module.state_dict()), dict(self.ready().module.state_dict()))
 
     def use(self, module: nn.Module) -> Self:
         """Give a saved state the code of its module, so that it can be measured and go on. Returns the state."""

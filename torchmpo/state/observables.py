@@ -14,12 +14,13 @@ from torchmpo.model.operators import components, operator
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.state.amplitudes import product_means
-from torchmpo.state.base import State
+from torchmpo.state.base import State, reads_state
 from torchmpo.state.importing import whole_components
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator, checked_wave_vector
 
 
+@reads_state
 def expectation(state: State, operators: Any, *, differentiable: bool = False) -> Any:
     """Return the mean of a product {site: op}, a sum [(weight, {site: op}), …], or a matrix on all sites.
 
@@ -45,6 +46,7 @@ def _with_graph(state: State, given: Operator) -> torch.Tensor:
     return means @ means.new_tensor([weight for weight, _ in given.terms])
 
 
+@reads_state
 def profile(state: State, op: Any) -> np.ndarray:
     """Return ⟨op_i⟩ for every site: shape (N,). An infinite lattice gives the sites of its unit cell.
 
@@ -56,6 +58,7 @@ def profile(state: State, op: Any) -> np.ndarray:
     return np.tile(state.traced().profile(op).cpu().numpy(), repeats)
 
 
+@reads_state
 def magnetization(state: State, op: Any) -> float | complex:
     """Return the site average of ⟨op_i⟩.
 
@@ -67,6 +70,7 @@ def magnetization(state: State, op: Any) -> float | complex:
     return state.traced().profile(op).mean().item()
 
 
+@reads_state
 def correlator(
     state: State, first: Any, second: Any, displacement: int | Sequence[int] = 1, *, connected: bool = True
 ) -> float | complex:
@@ -82,6 +86,7 @@ def correlator(
     return (weights * chain.pair_moments(displacement, connected)).sum().item()
 
 
+@reads_state
 def structure_factor(
     state: State, op: Any, wave_vector: float | Sequence[float], *, connected: bool | None = None
 ) -> float:
@@ -101,6 +106,7 @@ def structure_factor(
     return float(state.traced().structure_factors(op, vector[None])[0])
 
 
+@reads_state
 def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool = False) -> np.ndarray:
     """Return ⟨a_i b_j⟩ for all sites, less ⟨a_i⟩⟨b_j⟩ if `connected`: (N, N). On the diagonal it is ⟨(a b)_i⟩.
 
@@ -122,6 +128,7 @@ def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool
     return result - connected * np.outer(*(np.tile(marginals @ each, sites // cell) for each in (a, b)))
 
 
+@reads_state
 def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
     """Return ⟨H⟩, with the strengths of `time`.
 
@@ -146,6 +153,7 @@ def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
     return float(total.real)
 
 
+@reads_state
 def fidelity(state: State, ket: Any) -> float:
     """Return ⟨ψ|ρ|ψ⟩ for a product state such as ["+z", "-z"], a dense ket, or an MPS. The ket is normalised.
 
@@ -165,6 +173,7 @@ def require_same_system(state: State, model: Lindbladian) -> None:
         )
 
 
+@reads_state
 def reduced_density_matrix(state: State, sites: Sequence[int]) -> np.ndarray:
     """Return the density matrix of `sites`, in the order given: shape (d^n, d^n).
 

@@ -11,11 +11,12 @@ from torchmpo import limits
 from torchmpo.errors import AccuracyWarning, InputError, choice, integer
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator
-from torchmpo.state.base import State
+from torchmpo.state.base import State, reads_state
 
 ROUNDING = 1e-6  # a negative weight below this is the arithmetic's
 
 
+@reads_state
 def sample(
     state: State, shots: int, basis: Any = "z", seed: int | None = None, *, basis_is: str | None = None
 ) -> np.ndarray:
@@ -39,7 +40,7 @@ def sample(
     levels, dropped = state.draw(shots, bases, source)
     if dropped > ROUNDING:
         message = f"ρ is not quite positive: the shots leave out negative probabilities of {dropped:.1e} in all."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return levels
 
 
@@ -83,6 +84,6 @@ def _columns(given: Any, local_dim: int, reading: str | None) -> np.ndarray:
             "The basis is both Hermitian and unitary, and the two readings differ. It is measured as an observable. "
             'Say which is meant, by basis_is="unitary" or basis_is="observable".',
             AccuracyWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return vectors

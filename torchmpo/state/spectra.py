@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError, integer
-from torchmpo.state.base import State
+from torchmpo.state.base import State, reads_state
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.observables import checked_region, reduced_density_matrix
 from torchmpo.state.trains import compressed
 
 
+@reads_state
 def renyi2_entropy(state: State, sites: Sequence[Any] | None = None) -> float:
     """Return −ln(tr ρ²) per site, of the whole lattice or of any region. Unlike the purity, it does not underflow.
 
@@ -27,6 +28,7 @@ def renyi2_entropy(state: State, sites: Sequence[Any] | None = None) -> float:
     return -state.traced().log_purity(region) / len(region)
 
 
+@reads_state
 def purity(state: State, sites: Sequence[Any] | None = None) -> float:
     """Return tr ρ² of the whole lattice or of any region, or 0 where it underflows. No dense matrix is formed.
 
@@ -44,6 +46,7 @@ def purity_from(sites: int, entropy: float) -> float:
     return math.exp(min(-entropy * sites, 700))
 
 
+@reads_state
 def correlation_length(state: State, direction: Sequence[int] | None = None) -> float:
     """Return the length over which connected correlators fall by 1/e, on an infinite lattice.
 
@@ -62,6 +65,7 @@ def correlation_length(state: State, direction: Sequence[int] | None = None) -> 
     return compact_form(state).correlation_length(direction)  # type: ignore[attr-defined]
 
 
+@reads_state
 def density_matrix(state: State) -> np.ndarray:
     """Return ρ as a d^N x d^N matrix, site 0 slowest. For small N.
 
@@ -73,6 +77,7 @@ def density_matrix(state: State) -> np.ndarray:
     return reduced_density_matrix(state, range(state.lattice.sites))
 
 
+@reads_state
 def smallest_eigenvalue(state: State) -> float:
     """Return the smallest eigenvalue of the dense ρ. The ansatz does not enforce positivity, and nothing clips it.
 
@@ -84,6 +89,7 @@ def smallest_eigenvalue(state: State) -> float:
     return float(np.linalg.eigvalsh(density_matrix(state))[0])
 
 
+@reads_state
 def schmidt_values(state: State, cut: int | None = None) -> np.ndarray:
     """Return the normalised operator Schmidt values between the first `cut` sites (half) and the rest. For small N.
 
@@ -100,6 +106,7 @@ def schmidt_values(state: State, cut: int | None = None) -> np.ndarray:
     return values / np.linalg.norm(values)
 
 
+@reads_state
 def operator_entanglement(state: State) -> np.ndarray:
     """Return −Σ s² ln s² of the operator Schmidt values s of each bond, along the state's `path`: (N − 1,).
 

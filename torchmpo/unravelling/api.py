@@ -11,6 +11,7 @@ from torchmpo.model.lindbladian import current_model
 from torchmpo.model.noise import AtomNoise
 from torchmpo.options import RunOptions
 from torchmpo.runs.result import Result
+from torchmpo.state.module import refuse_module
 from torchmpo.unravelling.folder import EnsembleFolder
 from torchmpo.unravelling.run import EnsembleRun
 
@@ -44,6 +45,7 @@ def trajectories(
     >>> bool(abs(result["mz"][1] + 0.264) < 3 * result["mz_stderr"][1] < 0.15)
     True
     """
+    refuse_module(start, "trajectories")
     checked = RunOptions.of(accuracy=accuracy, bond_dim=bond_dim, seed=seed, **options)
     if noise is not None:
         noise = AtomNoise.of(noise)

@@ -15,20 +15,21 @@ from torchmpo.clusters.family import Family
 from torchmpo.clusters.products import can_compile
 from torchmpo.errors import EvolutionError, InputError, TooLarge
 from torchmpo.machine.memory import host_memory
-from torchmpo.methods.base import Bounds, Method
+from torchmpo.methods.base import Bounds
 from torchmpo.methods.cumulants.equations import slopes_of
 from torchmpo.methods.cumulants.plan import Plan, Strengths
 from torchmpo.methods.cumulants.selection import family_at, work_of
 from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, obstacle
 from torchmpo.methods.cumulants.symmetry import gate_places
 from torchmpo.methods.cumulants.wide import WideTerms
-from torchmpo.methods.runge_kutta.tableaus import TABLEAUS, misses_between_stages
+from torchmpo.methods.runge_kutta.embedded import Embedded
+from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.records import can_record, record_of
 from torchmpo.model.symmetries import conserves_a_sum
-from torchmpo.model.timeline import StepFit, margin
+from torchmpo.model.timeline import margin
 from torchmpo.options import DEFAULT_ACCURACY, Numerics
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
@@ -97,11 +98,11 @@ def flattened(tables: Sequence[Tensor]) -> Tensor:
     return torch.cat([each.flatten(1) for each in tables], 1)
 
 
-class CumulantExpansion(Method):
+class CumulantExpansion(Embedded):
     """A search raises the *level*, which sets the order and the reach together. `probed` asks for its narrow form."""
 
     name, choice, forms = "cumulants", "by the cumulant expansion", (Cumulants,)
-    has_shortcuts, advice, remedy = True, "another method", "Raise the order, or use another method."
+    has_shortcuts, is_series, advice = True, True, "another method"
 
     def __init__(
         self,
@@ -177,6 +178,10 @@ class CumulantExpansion(Method):
             if partners <= SAFE_PARTNERS:
                 first += sum(FEEDBACK * links.least_merit(level + 1) > accuracy for level in range(2, SAFE_LEVEL + 1))
         return Bounds(first, 1, limits.LEVEL, "order", is_series=True)
+
+    @classmethod
+    def size_in_words(cls, settings: dict[str, Any]) -> str:
+        return f"order {settings['order']}, {settings['sets']} sets"
 
     def compile(self, state: Cumulants) -> None:
         self._like = state.copy()
@@ -281,8 +286,8 @@ class CumulantExpansion(Method):
     def distance(self, first: Expansion, second: Expansion) -> float:
         return float(((first.values - second.values) * self._scales).abs().max())
 
-    def misses(self, fit: StepFit, size: float, longest: Callable[[float], float]) -> np.ndarray:
-        return misses_between_stages(fit, self.sizes * size)
+    def remedy(self, carry: Expansion) -> str:
+        return "Raise the order, or use another method."
 
     @property
     def first_phase(self) -> float:

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,17 +17,17 @@ from torchmpo.estimators.systems import Motion, held_back
 from torchmpo.machine.groups import Group
 from torchmpo.machine.memory import free_memory, require_memory
 from torchmpo.machine.processes import current_group
-from torchmpo.methods.base import Method
 from torchmpo.methods.module.chains import NEVER, ModuleChains, enumerated
 from torchmpo.methods.module.fit import Fit
 from torchmpo.methods.module.gates import flows_of, generator_of
 from torchmpo.methods.module.local import SCOUTS, LocalTerms, placed_terms
+from torchmpo.methods.runge_kutta.embedded import Embedded, euler_error
 from torchmpo.methods.runge_kutta.integration import attempt
 from torchmpo.methods.runge_kutta.stepper import FIRST, NOISE_GAIN
-from torchmpo.methods.runge_kutta.tableaus import TABLEAUS, misses_between_stages
+from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.events import Events
 from torchmpo.model.gates import Gate
-from torchmpo.model.timeline import Coefficient, StepFit, Timeline, margin
+from torchmpo.model.timeline import Coefficient, Timeline, margin
 from torchmpo.options import Numerics, RunOptions, Sampling, Stepping
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
@@ -47,7 +47,10 @@ STUCK = 0.5  # of the residual: a start with idle parameters that moves less tha
 @saved
 @dataclass(frozen=True)
 class Parameters:
-    """`motion` is that at the `vector`, on the samples that the `chains` have drawn last."""
+    """`motion` is that at the `vector`, on the samples that the `chains` have drawn last.
+
+    `held` is positive if the shift could account for the residual so far.
+    """
 
     vector: Tensor
     chains: dict[str, Any]
@@ -55,6 +58,7 @@ class Parameters:
     motion: Motion | None = None
     is_prepared: bool = False
     has_moved: bool = False
+    held: float = 0.0
 
 
 def numerics_for_module(numerics: Numerics, given: Any = None) -> Numerics:
@@ -82,7 +86,7 @@ def options_for_module(options: RunOptions) -> RunOptions:
     return replace(options, numerics=numerics_for_module(options.numerics))
 
 
-class AnyModule(Method):
+class AnyModule(Embedded):
     """The stages of a step share their samples. Those of the next step then judge its velocity, which they have not
     been fitted to. That gives the residual and the noise, however many parameters there are.
     """
@@ -97,6 +101,16 @@ class AnyModule(Method):
         if not isinstance(problem.start, ModuleState):
             raise InputError("method = 'module' needs an nn.Module as the start.")
         return Start(problem.start.copy())
+
+    @classmethod
+    def revived(cls, problem: Problem, state: Any) -> ModuleState:
+        if not isinstance(problem.start, ModuleState):
+            raise InputError("This run resumes only from Python, with its module as the start.")
+        return state.use(problem.start.module)
+
+    @classmethod
+    def size_in_words(cls, settings: dict[str, Any]) -> str:
+        return f"{settings['parameters']} parameters"
 
     def compile(self, state: ModuleState) -> None:
         require_same_system(state, self.model)
@@ -117,7 +131,7 @@ class AnyModule(Method):
             TABLEAUS[stepping.integrator or integrator],
         )
         self.embedded_order, self._chains = self._tableau.error_order or 1, ModuleChains(sampling, self._group)
-        self._fresh, self._held = self._chains.state_dict(), 0.0
+        self._fresh = self._chains.state_dict()
         coefficients = [Coefficient(None, "")]
         self._terms = LocalTerms(self.wrapped, placed_terms(self.model, coefficients))
         for gate in self.model.gates:
@@ -178,9 +192,9 @@ class AnyModule(Method):
         residual = math.sqrt(max(0.0, missed**2 - noise**2)) if self.samples else motion.residual or 0.0
         if not carry.has_moved:
             _require_sight(fit, motion.speed, residual, unseen, self.stepping.tolerance * step.frequency)
-        self._held += step.size * held_back(self.options.shift, motion, residual)
+        held = carry.held + step.size * held_back(self.options.shift, motion, residual)
         motion = replace(motion, residual=math.hypot(residual, unseen), noise=noise)
-        return replace(carry, chains=self._chains.state_dict(), shift=shift, motion=motion, is_prepared=True)
+        return replace(carry, chains=self._chains.state_dict(), shift=shift, motion=motion, is_prepared=True, held=held)
 
     def step(self, carry: Parameters, step: Step) -> Trial:
         first = carry.motion
@@ -193,22 +207,16 @@ class AnyModule(Method):
             step.time,
             step.end,
         )
-        euler = step.size**2 * first.speed * step.frequency / 4
+        euler = euler_error(step, first.speed)
         error = self._group.share(math.nan if tried is None else euler if tried.error is None else tried.error)
         if tried is None or not math.isfinite(error):
             raise Unstable
         vector = self.wrapped.at(self._group.agree(tried.tensors)).vector()  # in the module's own precision
-        after = Parameters(vector, carry.chains, carry.shift, tried.motion, has_moved=True)
+        after = Parameters(vector, carry.chains, carry.shift, tried.motion, has_moved=True, held=carry.held)
         chains, residuals = self._chains, np.array([(first.residual or 0.0) ** 2])
         figures = {"samples": self.samples, "acceptance": chains.acceptance, "autocorrelation": chains.autocorrelation}
         own: dict[str, Any] = {"error": error, "noise": first.noise, "figures": figures if self.samples else {}}
         return Trial(after, step.end, first.speed**2, self._evaluations, residuals, **own)
-
-    def distance(self, first: Parameters, second: Parameters) -> float:
-        raise NotImplementedError("An embedded pair has its own estimate.")
-
-    def norm(self, squares: np.ndarray) -> float:
-        return math.sqrt(squares.sum())
 
     def work(self, carry: Parameters) -> float:
         return 1e3 * self.samples * self.cell
@@ -217,18 +225,14 @@ class AnyModule(Method):
     def first_phase(self) -> float:
         return 10 * FIRST
 
-    def misses(self, fit: StepFit, size: float, longest: Callable[[float], float]) -> np.ndarray:
-        return misses_between_stages(fit, self.sizes * size)
-
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
         """The Hilbert-Schmidt norm holds the trace less well than Fisher's metric, as for an MPO at the weight 1."""
         size = self.wrapped.power**2 * step.size
         parts = size * step.history.residual, NOISE_GAIN * size * trial.noise, STEP_GAIN * trial.error
         return StepErrors(*parts, 0.0 if self._is_gate else self.relaxation_rate(step.fit.mean)), budget
 
-    @property
-    def remedy(self) -> str:
-        if self._held > 0:
+    def remedy(self, carry: Parameters) -> str:
+        if carry.held > 0:
             return f"Lower the shift (now {self.options.shift:g}), or drop it."
         other = ", or write it in the measurement basis" if self.wrapped.basis == "computational" else ""
         return f"The module cannot follow the motion. Give it more parameters{other}."

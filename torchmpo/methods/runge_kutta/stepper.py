@@ -1,7 +1,6 @@
 """Runge-Kutta steps that solve S v = f at every stage."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +13,11 @@ from torchmpo.estimators.base import Estimator
 from torchmpo.estimators.selection import select
 from torchmpo.estimators.systems import Motion, Regularisation, System, held_back
 from torchmpo.machine.processes import current_group
-from torchmpo.methods.base import BALANCED, Method
+from torchmpo.methods.base import BALANCED
+from torchmpo.methods.runge_kutta.embedded import Embedded, euler_error
 from torchmpo.methods.runge_kutta.integration import Attempt, attempt
 from torchmpo.methods.runge_kutta.padding import fill_bonds
-from torchmpo.methods.runge_kutta.tableaus import TABLEAUS, misses_between_stages
+from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.generators import Generators
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import StepFit, margin
@@ -43,6 +43,7 @@ class Working:
     """`plain` is the state. `tensors` are the same, weighted and in the estimator's gauge, and `motion` is theirs.
 
     `estimator` is that part's own `state_dict`, with the chains. `drift_rate` is that of the trace in the last step.
+    `held` is positive if the shift could account for the residual so far, and `missed` if the samples could.
     """
 
     plain: Tensor
@@ -53,9 +54,11 @@ class Working:
     drift_rate: float = 0.0
     operations: float = 0.0
     is_prepared: bool = False
+    held: float = 0.0
+    missed: float = 0.0
 
 
-class RungeKutta(Method):
+class RungeKutta(Embedded):
     """Serves rings, and Monte Carlo on any lattice. The estimator is set from the carry when a step begins."""
 
     is_shared = True  # contraction repeats its work on each rank, and agrees on it
@@ -95,7 +98,7 @@ class RungeKutta(Method):
         shift = f"a larger shift (such as {100 * (stepping.shift or 1e-8):g})"
         self.advice = "more samples" if self.samples else shift
         self._loaded = self._fresh = self.estimator.state_dict()
-        self._evaluations, self._held, self._missed = 0, 0.0, 0.0
+        self._evaluations = 0
 
     @classmethod
     def tuned(cls, stepping: Stepping, tolerance: float) -> Stepping:
@@ -111,7 +114,8 @@ class RungeKutta(Method):
         return Working(state.tensors.detach().clone(), self._fresh, operations=self.operations)
 
     def restarted(self, carry: Working, state: PeriodicMPO) -> Working:
-        return replace(self.init(state), estimator=carry.estimator, shift=carry.shift, drift_rate=carry.drift_rate)
+        kept = {name: getattr(carry, name) for name in ("estimator", "shift", "drift_rate", "held", "missed")}
+        return replace(self.init(state), **kept)
 
     def state(self, carry: Working) -> PeriodicMPO:
         return PeriodicMPO.holding(self.lattice, carry.plain.clone(), self.path)
@@ -166,24 +170,20 @@ class RungeKutta(Method):
             message = f"The run stopped at t = {step.time:.6g}: the state diverged. Try {self.advice}."
             raise EvolutionError(message) from error
         assert before.motion is not None
-        self._held += step.size * held_back(self.options.shift, before.motion, residual)
+        held, missed = carry.held + step.size * held_back(self.options.shift, before.motion, residual), carry.missed
         if (own := (carry.motion or before.motion).residual) is not None:  # what the fit itself sees of the residual
-            self._missed += step.size * (residual - 2 * own)
+            missed += step.size * (residual - 2 * own)
         shift, self._loaded = carry.shift, self.estimator.state_dict()
         if step.frequency:  # directions so weak that noise would turn them faster than L does are better left alone
             shift = min(max(SHIFT, NOISE_SHIFT * (trial.noise / step.frequency) ** 2), LARGEST_SHIFT)
         drift_rate = abs(trial.trace_drift) / step.size
-        carry = Working(plain, self._loaded, tensors, carry.motion, shift, drift_rate, carry.operations)
+        carry = Working(
+            plain, self._loaded, tensors, carry.motion, shift, drift_rate, carry.operations, False, held, missed
+        )
         figures = self.estimator.diagnostics()
         return trial._replace(
             carry=carry, products=self._evaluations, residuals=np.array([residual**2]), figures=figures
         )
-
-    def distance(self, first: Working, second: Working) -> float:
-        raise NotImplementedError("An embedded pair has its own estimate.")
-
-    def norm(self, squares: np.ndarray) -> float:
-        return math.sqrt(squares.sum())  # the estimators give their norms per √site
 
     def work(self, carry: Working) -> float:
         return carry.operations / 10
@@ -199,9 +199,6 @@ class RungeKutta(Method):
         rate = self._generators.rate(time + margin(time, time))
         rate = max(rate, self._generators.rate(time + min(size, LONGEST / rate if rate else size) * (1 - 1e-9)))
         return min(size, LONGEST / (rate * max(1.0, self.options.damping))) if rate else size
-
-    def misses(self, fit: StepFit, size: float, longest: Callable[[float], float]) -> np.ndarray:
-        return misses_between_stages(fit, self.sizes * size)
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
         # A weight below the default hides errors from the metric, and one above it holds the trace and the purity
@@ -231,13 +228,11 @@ class RungeKutta(Method):
         ratio = math.exp(min(700.0, self.lattice.sites / 2 * math.log(pure)))
         return ratio if ratio > BALANCED and self.state(carry).far_correlation() > DEFAULT_ACCURACY else 1.0
 
-    @property
-    def remedy(self) -> str:
-        if self._missed > 0:
+    def remedy(self, carry: Working) -> str:
+        if carry.missed > 0:
             return f"The samples miss part of the motion. Raise samples (now {self.samples}), or the shift."
-        return (
-            f"{super().remedy} Lower the shift too (now {self.options.shift:g})." if self._held > 0 else super().remedy
-        )
+        usual = super().remedy(carry)
+        return f"{usual} Lower the shift too (now {self.options.shift:g})." if carry.held > 0 else usual
 
     def free_parameters(self) -> int:
         return free_parameters(self._like, self.lattice.sites)
@@ -258,8 +253,8 @@ class RungeKutta(Method):
 
     def _error(self, tried: Attempt, carry: Working, step: Step) -> float:
         speed = carry.motion.speed if carry.motion else 0.0
-        if tried.error is None:  # Euler has no estimate; this one supposes that v turns at half the generator's rate
-            return step.size**2 * speed * step.frequency / 4
+        if tried.error is None:
+            return euler_error(step, speed)
         # The estimate is linear, and misses a leap of the tensors that the metric sees only at second order, as
         # can happen next to a product state. The trace then jumps by more than the projection has been moving it.
         return max(tried.error, abs(tried.trace_drift) - step.size * (3 * carry.drift_rate + 0.02 * speed))

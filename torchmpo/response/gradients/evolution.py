@@ -39,6 +39,7 @@ from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run, settled_options
 from torchmpo.saving import unpacked
 from torchmpo.state import trains
+from torchmpo.state.module import refuse_module
 from torchmpo.state.products import Operator
 
 QUADRATURE_ERROR, HALVINGS = 5e-3, 3
@@ -69,6 +70,7 @@ def differentiable_evolve(
     >>> round(rate.grad.item(), 3)  # −t e^−γt
     -0.368
     """
+    refuse_module(start, "differentiable_evolve")
     is_series = (
         not current_model(model).lattice.is_finite or options.get("order") or options.get("method") == "cumulants"
     )
