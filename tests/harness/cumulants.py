@@ -70,10 +70,8 @@ def lattice_case(random: Random, shape: tuple[int, ...], is_strong: bool) -> Cas
     profile = case.pick(None, None, (-1.0) ** points.sum(1), np.eye(case.sites)[0], random.normal(size=case.sites))
     case.field("x", unit * case.pick(0, *random.uniform(0.1, 1.5, 2)))
     case.field("z", unit * random.uniform(-1, 1), profile)
-    strength, alpha = (
-        unit * 10 ** random.uniform(*((-0.1, 0.6) if is_strong else (-1.6, -0.1))),
-        case.pick(None, 1, 3, 6),
-    )
+    strength = unit * 10 ** (random.uniform(-0.1, 0.6) if is_strong else random.uniform(-1.6, -0.1))
+    alpha = case.pick(None, 1, 3, 6)
     for legs in case.pick(["zz"], ["xx"], ["+-", "-+"], ["nn"], ["xx", "zz"]):
         case.coupling(legs[0], legs[1], strength, alpha)
     case.jump(case.pick("-", "-", "+"), unit * random.uniform(0.5, 2))

@@ -46,22 +46,26 @@ class Extensions(NamedTuple):
 
 
 class Family:
-    """`sets[n − 1]` has a row of n rising sites for each class: its image of the least hash, sorted by that."""
+    """`sets[n − 1]` has a row of n rising sites for each class: its image of the least hash."""
 
     def __init__(self, group: SpaceGroup, sets: Sequence[np.ndarray]) -> None:
         self.group, self.sets = group, list(sets)
         self._hashes = [_mixed(each).sum(1) for each in self.sets]
+        self._by_hash = [(each[order], order) for each in self._hashes for order in [each.argsort()]]
         self.cache: dict = {}  # for whatever follows from the family alone
 
     @classmethod
     def closed(cls, group: SpaceGroup, given: Sequence[np.ndarray] = ()) -> Self:
-        """Return the smallest family with all single sites, and with some arrays of sets."""
+        """Return the smallest family with all single sites, and with some arrays of sets.
+
+        Sets that lie close together get close rows, so that the equations find their subsets in the cache.
+        """
         given = [group.sites[:, None], *(each for each in given if len(each))]
         sets, above = [], np.zeros((0, 0), dtype=int)
         for order in range(max(each.shape[1] for each in given), 0, -1):
             facets = [np.delete(above, member, axis=1) for member in range(above.shape[1])]
             above = representatives(group, np.concatenate([*facets, *(s for s in given if s.shape[1] == order)]))[0]
-            sets.append(above)
+            sets.append(above[np.lexsort(np.sort(group.orbits(above)).T[::-1])])
         return cls(group, sets[::-1])
 
     @property
@@ -159,7 +163,9 @@ class Family:
         return np.concatenate([self.group.shifted(sets, each) for each in cells])
 
     def _rows(self, hashes: np.ndarray, order: int) -> np.ndarray:
-        return places_in(self._hashes[order - 1], hashes)
+        keys, rows = self._by_hash[order - 1]
+        places = places_in(keys, hashes)
+        return np.where(places < 0, -1, rows[places])
 
 
 def representatives(group: SpaceGroup, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -103,6 +103,10 @@ class SpaceGroup:
         cells, places = self.locate(sites)
         return self.site_at(cells @ operation.turn.T + operation.shifts[places], operation.targets[places])
 
+    def orbits(self, sites: np.ndarray) -> np.ndarray:
+        """Return the least place in the cell that each site can be moved to."""
+        return self._stacked.targets.min(0)[self.locate(sites)[1]]
+
     def images(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the images of sets (count, n) that have a site in the cell at the origin: (count, images, n).
 

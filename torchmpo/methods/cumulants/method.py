@@ -332,9 +332,11 @@ def affordable_work(problem: Problem) -> float:
 
 
 def _combined(values: Tensor, size: float, weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
-    for weight, slope in zip(weights, slopes, strict=True):
-        values = values.add(slope, alpha=size * weight) if weight else values
-    return values
+    """All terms go into one new tensor, since a large one costs more to allocate than to add to."""
+    total = values.add(slopes[0], alpha=size * weights[0])
+    for weight, slope in zip(weights[1:], slopes[1:], strict=True):
+        total = total.add_(slope, alpha=size * weight) if weight else total
+    return total
 
 
 def _origin(problem: Problem, start: Cumulants) -> dict[str, Any] | None:
