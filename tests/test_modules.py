@@ -1,6 +1,7 @@
 """Any module as the ansatz, and the public parts of t-VMC."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from torchmpo.model.generators import Generators
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.options import Sampling
 from torchmpo.state.amplitudes import computational_frame
+from torchmpo.state.module import ModuleState
 from torchmpo.state.wrapped import Wrapped
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmpo.errors.AccuracyWarning")
@@ -57,6 +59,16 @@ def test_the_shipped_ansaetze_follow_by_sampling(kind):
     true = evolve(model, "-y", method="dense", observables={"o": {0: "z", 1: "z", 2: "y"}})
     assert apart(found, true) < 2e-2 and 0 < found["czz_1_stderr"][-1] <= found.verdict.standard_error < 1e-2
     assert abs(found["o"] - true["o"])[-1] < 5 * found["o_stderr"][-1] + 5e-3 and np.isnan(found["purity"]).all()
+
+
+def test_observables_forget_the_state_that_the_chains_come_from():
+    model = ising(tm.Ring(7))
+    module = tm.ansatz.Jastrow(model, "mixed", order=2)
+    module.terms[1].weights.data += 0.04
+    state = ModuleState.of(module, model)
+    stale, exact = replace(state, chains=torch.zeros(5000, 7, dtype=torch.uint8)), replace(state, samples=4**7)
+    for axis in "xyz":
+        assert tm.magnetization(stale, axis) == pytest.approx(tm.magnetization(exact, axis), abs=3e-2)
 
 
 def test_the_computational_basis_is_sampled():

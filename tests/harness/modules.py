@@ -1,5 +1,7 @@
 """Checks of any module: a table of all amplitudes, which is exact, and the shipped ansätze by sampling."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -26,17 +28,17 @@ class Table(torch.nn.Module):
 
 def table_case(random: Random, basis: str) -> Miss:
     """In the computational basis no entry may vanish, so the start is a random state."""
-    case = draw(random, (1, 4 if basis == "measurement" else 3), stiff=False, spins=True)
+    case = draw(random, (1, 4), stiff=False)
     if case.chance(0.3):
         case.gate(random.uniform(0, case.duration))
     table = Table(case.sites, case.levels**2, basis)
     if basis == "measurement":
         tm.fit_start(table, case.model, case.start)
     else:
-        case.start = [{"bloch": (0.9 * each / np.linalg.norm(each)).tolist()} for each in random.normal(size=(1, 3))]
-        start = tm.PeriodicMPO.product_state(case.model.lattice, case.start, bond_dim=1)
-        table.values.data = start(torch.cartesian_prod(*[torch.arange(4)] * case.sites).view(-1, case.sites)).exp().data
-        case.rho = lambda: tm.density_matrix(start)
+        root = random.normal(size=(case.levels, case.levels, 2)) @ [1, 1j]
+        own = root @ root.conj().T / np.square(np.abs(root)).sum()
+        case.rho = lambda: functools.reduce(np.kron, [own] * case.sites)
+        table.values.data = torch.as_tensor(functools.reduce(np.kron, [own.ravel()] * case.sites))
     result = tm.evolve(case.model, table, case.times, t_start=0, keep_states=True, **QUIET)
     return pairs_error(case, result, result.states, case.oracle.evolve(case.rho(), case.times.tolist()), 1e-3)
 
@@ -47,13 +49,18 @@ check("modules, a table of entries")(lambda random: table_case(random, "computat
 
 @check("large, modules by sampling")
 def sampled(random: Random) -> Miss:
-    """Ising couplings with noise, on 16 sites. The unit is 1e-2, and three standard errors of a single site."""
+    """Ising couplings with noise, on 16 sites. The unit is 1e-2, and three standard errors of a single site.
+
+    The Jastrow factor is fast enough for a power law and a longer time, under which its chains mix slowly.
+    """
     is_plane, kind = random.integers(2), random.integers(3)
     lattice = tm.Torus(4, 4) if is_plane and kind != 1 else tm.Ring(16)  # a plane is slow for an MPO's `forward`
     strength, distances = 10 ** random.uniform(-1.5, -0.5), lattice.distances(lattice.sites)
-    model = tm.Lindbladian(lattice).add_coupling("z", "z", strength)
-    parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(random.uniform(0.1, 0.3), 1, None)]
-    case = ising_case(random, model, strength * np.isclose(distances, 1), legs, ["+x"], parts, strings={}, rate=1)
+    alpha, time = (None, random.uniform(0.1, 0.3)) if kind else (random.uniform(2, 4), random.uniform(0.2, 0.8))
+    couplings = np.where(distances > 0, distances, np.inf) ** -alpha if alpha else np.isclose(distances, 1)
+    model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=alpha)
+    parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(time, 1, None)]
+    case = ising_case(random, model, strength * couplings, legs, ["+x"], parts, strings={}, rate=1)
     module = (tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution)[kind](case.model, "+x")
     result = tm.evolve(case.model, module, case.times, t_start=0, samples=(1000, 100, 300)[kind], seed=0, **QUIET)
     return miss_of(result, case, 1e-2 + 3 * result.verdict.standard_error * lattice.sites**0.5)

@@ -26,7 +26,7 @@ from torchmpo.state.wrapped import Wrapped, unwrapped
 
 SAMPLES = 5000
 BLOCKS = 16  # of independent chains, whose scatter gives the standard errors
-BURN_IN = 5  # sweeps, of chains that begin at random
+SLOWEST = 0.9  # the largest autocorrelation that the sweeps make up for; a run warns of a larger one
 
 
 def as_state(start: Any, model: Lindbladian) -> Any:
@@ -186,17 +186,28 @@ class ModuleState(State):
         seed = np.random.SeedSequence([*self.key, index]).generate_state(1, np.uint64)[0]
         source = torch.Generator(self.device).manual_seed(int(seed))
         if self.chains is not None and wrapped.basis == "measurement" and len(self.chains) >= self.samples:
-            drawn, sweeps = self.chains[index * count : (index + 1) * count].to(self.device), 1
+            drawn = self.chains[index * count : (index + 1) * count].to(self.device)
         else:
             levels = torch.randint(self.levels, (count, sites), generator=source, device=self.device)
-            drawn, sweeps = levels * (self.levels + 1), BURN_IN
-        for _ in range(sweeps):
+            drawn = levels * (self.levels + 1)
+        # The chains come from an earlier state. They sweep until what they remember of it is below the noise.
+        before = wrapped.sweep(drawn, source, diagonal=True)
+        drawn = wrapped.sweep(before, source, diagonal=True)
+        kept = _autocorrelation(before, drawn, wrapped.size)
+        for _ in range(2, math.ceil(math.log(self.samples * sites) / 2 / -math.log(kept))):
             drawn = wrapped.sweep(drawn, source, diagonal=True)
         if wrapped.basis != "measurement":
             return drawn.cpu(), None
         singles = torch.arange(sites, device=self.device)[:, None]
         chances = [wrapped.log_ratios(each.long(), singles).softmax(2) for each in drawn.split(wrapped.chunk(singles))]
         return drawn.cpu(), torch.cat(chances).float().cpu()
+
+
+def _autocorrelation(before: Tensor, after: Tensor, size: int) -> float:
+    """Return the largest correlation that the number of sites in one local state keeps over a sweep."""
+    counts = [nn.functional.one_hot(each.long(), size).sum(1).double() for each in (before, after)]
+    kept = nn.functional.cosine_similarity(*(each - each.mean(0) for each in counts), dim=0)
+    return float(kept.max().clamp(1 - SLOWEST, SLOWEST))
 
 
 class Block(Traced):
