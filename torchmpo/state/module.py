@@ -157,14 +157,14 @@ class ModuleState(State):
         if self.is_enumerated:
             return []
         if "parts" not in vars(self):
-            own = [self._drawn(index) for index in range(self._count)[group.part(self._count)]]
+            own = self._drawn(range(self._count)[group.part(self._count)])
             blocks = [Block(self, *each) for part in group.gather(own) for each in part]
             vars(self)["parts"] = [(1 / len(blocks), each) for each in blocks]
         return [each for _, each in self.parts]
 
     @functools.cached_property
     def parts(self) -> list[tuple[float, "Block"]]:
-        return [(1 / self._count, Block(self, *self._drawn(index))) for index in range(self._count)]
+        return [(1 / self._count, Block(self, *each)) for each in self._drawn(range(self._count))]
 
     @property
     def _count(self) -> int:
@@ -180,15 +180,17 @@ class ModuleState(State):
         values = (values / values.flatten()[0]).real / self.levels ** (sites / 2)
         return DenseMatrix(self.lattice, matrix_of(values.reshape((wrapped.size,) * sites), self.levels))
 
-    def _drawn(self, index: int) -> tuple[Tensor, Tensor | None]:
-        """Return a block's configurations. In the measurement basis, also each site's state given the others."""
+    def _drawn(self, blocks: range) -> list[tuple[Tensor, Tensor | None]]:
+        """Return each block's configurations. In the measurement basis, also each site's state given the others."""
+        if not blocks:
+            return []
         wrapped, count, sites = self.ready(), self.samples // self._count, self.lattice.sites
-        seed = np.random.SeedSequence([*self.key, index]).generate_state(1, np.uint64)[0]
+        seed = np.random.SeedSequence([*self.key, blocks.start]).generate_state(1, np.uint64)[0]
         source = torch.Generator(self.device).manual_seed(int(seed))
         if self.chains is not None and wrapped.basis == "measurement" and len(self.chains) >= self.samples:
-            drawn = self.chains[index * count : (index + 1) * count].to(self.device)
+            drawn = self.chains[blocks.start * count : blocks.stop * count].to(self.device)
         else:
-            levels = torch.randint(self.levels, (count, sites), generator=source, device=self.device)
+            levels = torch.randint(self.levels, (len(blocks) * count, sites), generator=source, device=self.device)
             drawn = levels * (self.levels + 1)
         # The chains come from an earlier state. They sweep until what they remember of it is below the noise.
         before = wrapped.sweep(drawn, source, diagonal=True)
@@ -197,10 +199,10 @@ class ModuleState(State):
         for _ in range(2, math.ceil(math.log(self.samples * sites) / 2 / -math.log(kept))):
             drawn = wrapped.sweep(drawn, source, diagonal=True)
         if wrapped.basis != "measurement":
-            return drawn.cpu(), None
+            return [(each, None) for each in drawn.cpu().split(count)]
         singles = torch.arange(sites, device=self.device)[:, None]
         chances = [wrapped.log_ratios(each.long(), singles).softmax(2) for each in drawn.split(wrapped.chunk(singles))]
-        return drawn.cpu(), torch.cat(chances).float().cpu()
+        return list(zip(drawn.cpu().split(count), torch.cat(chances).float().cpu().split(count), strict=True))
 
 
 def _autocorrelation(before: Tensor, after: Tensor, size: int) -> float:
