@@ -28,6 +28,7 @@ def test_no_case_is_wrong_in_silence(name):
     ("spectrum, limit cycle", 8074), ("infinite, observables", 8013),
     ("liouvillian_gap, large route", 8006), ("liouvillian_gap, large route", 8047),
     ("liouvillian_gap, large route", 40034), ("large, commuting gates", 2),
+    ("large, rate equations", 101040), ("large, rate equations", 101045),
 ])  # fmt: skip
 def test_cases_that_are_easy_to_get_wrong(name, seed):
     assert judged(name, seed)["outcome"] == "right"

@@ -21,6 +21,17 @@ def test_the_error_is_right_at_the_assumed_power_and_overstated_at_a_steeper(pow
     assert study.error / 100**-power == pytest.approx((2.5**power - 1) / (2.5**1.3 - 1))
 
 
+@pytest.mark.parametrize(
+    ("has_room", "second", "is_met"), [(True, 0.95, False), (True, 0.3, True), (False, 0.95, True)]
+)
+def test_two_runs_prove_nothing_if_the_cutoff_takes_as_much_from_both(has_room, second, is_met):
+    study = ConvergenceStudy(5e-3, None, BOUNDS)
+    for resolution, share in ((Resolution(16, 3e-4), 1), (Resolution(22, 1e-4), second)):
+        study.add(resolution, np.zeros(1), Estimate(2e-3 * share, 1e-4, has_room=has_room))
+    assert study.is_met == is_met
+    assert is_met or (study.limiting == "tolerance" and study.following().tolerance < 2e-5)
+
+
 def test_a_helix_is_widened_until_the_width_no_longer_limits():
     study = ConvergenceStudy(1e-3, None, BOUNDS._replace(probed=Probed("width", 5, 2, None, 1 / 3)))
     resolution, limits = study.first(), []

@@ -17,6 +17,7 @@ LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the size from run to run
 USUAL_POWER = 3.0  # the error falls about as this power of the size
 BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
 RATIO_POWER = 1.3  # the true error falls as about this power of its estimate
+MISJUDGED = 10  # the factor by which a run's own estimate can be off
 AIM = 0.6  # of the accuracy
 MOST_RUNS = 12
 DEVIATIONS = 2  # the accuracy of a mean over samples is so many standard errors
@@ -36,7 +37,8 @@ class Estimate(NamedTuple):
     """A run's own estimate of its error, from the size and from the steps. One that `is_exact` needs no second run.
 
     No size and no tolerance changes the part that is `unseen`, so two runs do not measure it. A series also has the
-    size of the largest term that it has `left_out`, and its `cost` as a share of what can be afforded.
+    size of the largest term that it has `left_out`, and its `cost` as a share of what can be afforded. If the bonds
+    `has_room`, the projection's error is that of the cutoff, which follows the tolerance.
     """
 
     projection: float
@@ -45,6 +47,7 @@ class Estimate(NamedTuple):
     unseen: float = 0.0
     left_out: float = 0.0
     cost: float = 0.0
+    has_room: bool = False
 
 
 @saved
@@ -74,6 +77,7 @@ class ConvergenceStudy:
     probe_values: np.ndarray | None = None
     errors: list[float] = field(default_factory=list)  # `size_error` after each run
     unseen: tuple[float, float] = (math.inf, 0.0)  # at the last two values of the probed setting
+    projection: float = math.inf  # of the last run's own estimate
 
     @property
     def error(self) -> float:
@@ -121,7 +125,7 @@ class ConvergenceStudy:
         if self.is_probe(resolution):
             self.probe, self.probe_values = resolution, values
             return
-        estimate = own.projection + own.stepping
+        estimate, is_cut_alike = own.projection + own.stepping, False
         if values is not None and self.probe_values is not None and values.shape == self.probe_values.shape:
             self.probed_error = self._probed_error(values, self.probe_values)
         self.probe = self.probe_values = None
@@ -137,13 +141,16 @@ class ConvergenceStudy:
                 # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
                 same_size = resolution.size < min(1.2 * last.size, self.bounds.largest)
                 measured = max(difference * ratio / (1 - ratio), own.stepping / 2, estimate * same_size)
-                self.size_error = min(self.size_error, measured)
+                # Nor does it if both cutoffs fall into one gap of the Schmidt values, so that both runs lose as much.
+                is_cut_alike = own.has_room and own.projection > WORST_RATIO * self.projection
+                self.size_error = min(self.size_error, max(measured, MISJUDGED * own.projection * is_cut_alike))
         is_refined = bool(self.resolutions) and resolution.probed != self.resolutions[-1].probed
         self.unseen = self.unseen[is_refined], own.unseen
         self.errors.append(self.size_error)
         self.resolutions.append(resolution)
         self.estimates.append(estimate)
-        self.values, self.size_limited = values, own.projection > own.stepping
+        self.values, self.projection = values, own.projection
+        self.size_limited = own.projection > own.stepping and not is_cut_alike
 
     def following(self) -> Resolution | None:
         """Return the next resolution, or None at the end."""

@@ -124,9 +124,9 @@ class Simulation:
     def estimate(self) -> Estimate:
         """Return the run's own estimate of its error, without what it has inherited from an earlier result."""
         projection, _, stepping = self.monitor.parts if self.search else self.monitor.peaks
-        return Estimate(
-            max(0.0, projection - self.inherited), stepping, self.solver.method.is_exact, self.monitor.unseen
-        )
+        method, own = self.solver.method, max(0.0, projection - self.inherited)
+        has_room = method.has_room(self.solver.point.carry)
+        return Estimate(own, stepping, method.is_exact, self.monitor.unseen, has_room=has_room)
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""

@@ -152,6 +152,10 @@ class Stepper(ABC):
         """Return how far the states of single sites are apart, at most, if `distance` does not tell."""
         return None
 
+    def has_room(self, carry: Any) -> bool:
+        """Say whether it is the cutoff that keeps states out of the bonds, and not the bond dimension."""
+        return False
+
     def shed(self, carry: Any) -> None:  # noqa: B027
         """Free what a carry keeps only to make further steps quicker."""
 

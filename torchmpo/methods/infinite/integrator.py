@@ -70,6 +70,9 @@ class UniformStepper(Stepper):
         bond = max(each.shape[2] for each in carry.gauge.left)
         return 4.0 * len(carry.gauge.left[0]) * bond**3 * (sum(self.operator.sizes) / 4 + 3)
 
+    def has_room(self, carry: Cell) -> bool:
+        return max(each.shape[2] for each in carry.gauge.left) < self.stepping.bond_dim
+
     def prepared(self, carry: Cell, step: Step) -> Cell:
         """Let the frames follow the means, measure what the bonds miss, and give them the states that are worth it."""
         with self.at_work(carry):
