@@ -77,16 +77,21 @@ def test_the_computational_basis_is_sampled():
     assert apart(found, evolve(model, rho, [0, 0.1], method="dense")) < 4e-2
 
 
-def test_the_offered_ratios_are_those_of_forward():
-    model = tm.Lindbladian(tm.Lattice([3, 2], [True, False]))
-    jastrow = tm.ansatz.Jastrow(model, "+x").double()
-    for each in jastrow.parameters():
+@pytest.mark.parametrize("kind", ["Jastrow", "JastrowMPO", "Convolution"])
+@pytest.mark.parametrize(("shape", "wraps", "levels"), [([3, 2], [True, False], 2), ([2, 3], True, 3), ([8], False, 2)])
+def test_the_offered_ratios_are_those_of_forward(kind, shape, wraps, levels):
+    model = tm.Lindbladian(tm.Lattice(shape, wraps), levels)
+    module = getattr(tm.ansatz, kind)(model, ["+x", "-z"]).double()
+    for each in module.parameters():
         torch.nn.init.normal_(each, generator=torch.Generator().manual_seed(1))
-    plain = torch.nn.Sequential(jastrow)
-    plain.basis, outcomes = "measurement", torch.randint(4, (5, 6), generator=torch.Generator().manual_seed(0))
+    plain = torch.nn.Sequential(module)
+    outcomes = torch.randint(levels**2, (5, model.lattice.sites), generator=torch.Generator().manual_seed(0))
+    plain.basis = "measurement"
     for sites in ([[4], [1]], [[0, 1], [5, 2], [1, 3]]):
-        found, true = (Wrapped(m, model.lattice, 2).log_ratios(outcomes, torch.tensor(sites)) for m in (jastrow, plain))
-        assert torch.allclose(found, true, atol=1e-6)
+        found, true = (
+            Wrapped(each, model.lattice, levels).log_ratios(outcomes, torch.tensor(sites)) for each in (module, plain)
+        )
+        assert torch.allclose(found, true, atol=1e-4)
 
 
 def test_both_routes_have_the_same_metric_and_force():

@@ -12,7 +12,7 @@ from torchmpo.plots import Table
 class Setting(NamedTuple):
     """`density` is that of the hidden and the mixing units, and `scale` the size of the first weights.
 
-    Weights of 0 give +x exactly, and have no derivatives. With a `tolerance` the steps adapt, from the first `step` on.
+    Weights of 0 give +x exactly, and have no derivatives.
     """
 
     samples: int
@@ -20,7 +20,6 @@ class Setting(NamedTuple):
     step: float
     shift: float
     scale: float
-    tolerance: float = 0.0
 
 
 def _problem(sites: int, coupling: float, setting: Setting) -> tuple[Any, Any, Any]:
@@ -55,9 +54,7 @@ def evolve(sites: int, coupling: float, times: list[float], setting: Setting) ->
 
     generator, state, metric = _problem(sites, coupling, setting)
     options, first = {"qgt": metric, "linear_solver": nk.optimizer.solver.cholesky}, state.parameters
-    adaptive = {"adaptive": True, "atol": setting.tolerance, "rtol": 0.0}
-    steps = nkx.dynamics.RK23(setting.step, **adaptive) if setting.tolerance else nkx.dynamics.Heun(setting.step)
-    options["error_norm"] = "qgt"
+    steps = nkx.dynamics.Heun(setting.step)
     nkx.TDVP(generator, state, steps, **options).run(3 * setting.step, show_progress=False)
     state.parameters, rows, seconds = first, [], 0.0
     driver = nkx.TDVP(generator, state, steps, **options)

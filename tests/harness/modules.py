@@ -51,16 +51,20 @@ check("modules, a table of entries")(lambda random: table_case(random, "computat
 def sampled(random: Random) -> Miss:
     """Ising couplings with noise, on 16 sites. The unit is 1e-2, and three standard errors of a single site.
 
-    The Jastrow factor is fast enough for a power law and a longer time, under which its chains mix slowly.
+    A module that offers `log_ratios` is fast enough for a power law and a longer time, under which its chains mix
+    slowly. The last kind is a network that has only `forward`.
     """
-    is_plane, kind = random.integers(2), random.integers(3)
-    lattice = tm.Torus(4, 4) if is_plane and kind != 1 else tm.Ring(16)  # a plane is slow for an MPO's `forward`
+    is_plane, kind = random.integers(2), random.integers(4)
+    lattice = tm.Torus(4, 4) if is_plane else tm.Ring(16)
     strength, distances = 10 ** random.uniform(-1.5, -0.5), lattice.distances(lattice.sites)
-    alpha, time = (None, random.uniform(0.1, 0.3)) if kind else (random.uniform(2, 4), random.uniform(0.2, 0.8))
+    alpha, time = (None, random.uniform(0.1, 0.3)) if kind == 3 else (random.uniform(2, 4), random.uniform(0.2, 0.8))
     couplings = np.where(distances > 0, distances, np.inf) ** -alpha if alpha else np.isclose(distances, 1)
     model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=alpha)
     parts, legs = [(1, np.array([pure("+x")] * lattice.sites))], [(time, 1, None)]
     case = ising_case(random, model, strength * couplings, legs, ["+x"], parts, strings={}, rate=1)
-    module = (tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution)[kind](case.model, "+x")
-    result = tm.evolve(case.model, module, case.times, t_start=0, samples=(1000, 100, 300)[kind], seed=0, **QUIET)
+    module = (tm.ansatz.Jastrow, tm.ansatz.JastrowMPO, tm.ansatz.Convolution)[min(kind, 2)](case.model, "+x")
+    if kind == 3:
+        module = torch.nn.Sequential(module)
+        module.basis = "measurement"
+    result = tm.evolve(case.model, module, case.times, t_start=0, samples=500 if kind else 1000, seed=0, **QUIET)
     return miss_of(result, case, 1e-2 + 3 * result.verdict.standard_error * lattice.sites**0.5)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmpo.ansatz.jastrow import Jastrow
-from torchmpo.ansatz.tools import outcome_features
+from torchmpo.ansatz.tools import outcome_features, pair_ratios
 from torchmpo.errors import InputError, integer
 from torchmpo.model.lindbladian import Lindbladian
 
@@ -38,9 +38,43 @@ class Convolution(nn.Module):
         self.kernel, self.bias = nn.Parameter(kernel), nn.Parameter(torch.zeros(shape[0]))
 
     def forward(self, outcomes: Tensor) -> Tensor:
-        image = self.features[outcomes].mT.unflatten(2, self.shape)
+        return self.product(outcomes) + _gated(self._convolved(self.features[outcomes]) + self.bias[:, None]).sum(1)
+
+    def log_ratios(self, outcomes: Tensor, sites: Tensor) -> Any:
+        """Return ln p(x′)/p(x) for every assignment of one or two sites. Only the gates that see them change."""
+        if sites.shape[1] > 2:
+            return NotImplemented
+        inputs = (self._convolved(self.features[outcomes]) + self.bias[:, None]).permute(2, 1, 0)  # (N, 2C, batch)
+        used, places = sites.unique(return_inverse=True)
+        lone = nn.functional.one_hot(used, len(inputs))[:, None, :, None] * self.features[:, None]
+        effects = self._convolved(lone.flatten(0, 1)).unflatten(0, lone.shape[:2]).permute(0, 3, 2, 1)
+        own = outcomes.T[used]
+
+        def table(chosen: Tensor) -> Tensor:
+            """Sum the gates that see all the `used[chosen]` of a set, at each assignment: (K, qⁿ, batch)."""
+            sets, gates = effects.flatten(2).any(2)[chosen].all(1).nonzero().T
+            varied = inputs[gates, :, None]
+            for site in chosen[sets].T:
+                effect = effects[site, gates]  # (gates, 2C, q)
+                without = varied - effect.gather(2, own[site, None].expand(-1, effect.shape[1], -1))[:, :, None]
+                varied = (without[:, :, :, None] + effect[:, :, None, :, None]).flatten(2, 3)
+            return varied.new_zeros(len(chosen), *varied.shape[2:]).index_add_(0, sets, _gated(varied))
+
+        singles = table(torch.arange(len(used), device=used.device)[:, None])
+        singles = singles - singles.gather(1, own[:, None])
+        singles += self.product.log_ratios(outcomes, used[:, None]).permute(1, 2, 0)
+        if sites.shape[1] == 1:
+            return singles[places[:, 0]].permute(2, 0, 1)
+        return pair_ratios(table(places), singles[places], own[places])
+
+    def _convolved(self, features: Tensor) -> Tensor:
+        """Shapes: (batch, N, p) to (batch, 2C, N)."""
+        image = features.mT.unflatten(2, self.shape)
         for axis, wraps in enumerate(self.wraps, 2):
             image = torch.cat([image.narrow(axis, -1, 1) * wraps, image, image.narrow(axis, 0, 1) * wraps], axis)
-        convolve = getattr(nn.functional, f"conv{len(self.shape)}d")
-        values, gates = convolve(image, self.kernel, self.bias).chunk(2, 1)
-        return self.product(outcomes) + (values * gates.tanh()).flatten(1).sum(1)
+        return getattr(nn.functional, f"conv{len(self.shape)}d")(image, self.kernel).flatten(2)
+
+
+def _gated(inputs: Tensor) -> Tensor:
+    values, gates = inputs.chunk(2, 1)
+    return (values * gates.tanh()).sum(1)

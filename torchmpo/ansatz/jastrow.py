@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmpo.ansatz.tools import outcome_features, symmetries
+from torchmpo.ansatz.tools import outcome_features, pair_ratios, symmetries
 from torchmpo.errors import integer, number
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.parts import fit_start
@@ -52,12 +52,8 @@ class Jastrow(nn.Module):
         singles = singles - singles.gather(1, outcomes[used, None])
         if sites.shape[1] == 1:
             return singles[places[:, 0]].permute(2, 0, 1)
-        size, (first, second) = len(self.features), (outcomes[each, None, None] for each in sites.T)
-        curvature = sum(curvatures, features.new_zeros(len(sites), (size - 1) ** 2, outcomes.shape[1]))
-        table = (torch.kron(self.features, self.features) @ curvature).unflatten(1, (size, size))
-        table -= table.gather(1, first.expand(-1, 1, size, -1)) - singles[places[:, 1], None]
-        table -= table.gather(2, second.expand(-1, size, 1, -1)) - singles[places[:, 0], :, None]
-        return table.flatten(1, 2).permute(2, 0, 1)
+        curvature = sum(curvatures, features.new_zeros(len(sites), features.shape[1] ** 2, outcomes.shape[1]))
+        return pair_ratios(torch.kron(self.features, self.features) @ curvature, singles[places], outcomes[sites])
 
 
 class Terms(nn.Module):
@@ -109,7 +105,7 @@ class Terms(nn.Module):
         values = nn.functional.pad(self.weights, (1, 0)).take(self.labels[orbits])[which]
         near = features[self.around[used]]
         if self.order == 1:
-            return values[..., None], 0.0
+            return values[..., None].expand(-1, -1, features.shape[2]), 0.0
         flat, size = near.flatten(1, 2), features.shape[1]
         values = values.unflatten(1, (-1, flat.shape[1])) @ flat if self.order == 3 else values[..., None]
         values = values.unflatten(1, (size, *near.shape[1:3]))

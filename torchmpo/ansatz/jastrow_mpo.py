@@ -36,3 +36,26 @@ class JastrowMPO(nn.Module):
     def forward(self, outcomes: Tensor) -> Tensor:
         unit = torch.eye(self.tensors.shape[1], dtype=self.tensors.dtype, device=self.tensors.device)
         return log_amplitudes(self.tensors, unit, outcomes) + self.jastrow(outcomes)
+
+    def log_ratios(self, outcomes: Tensor, sites: Tensor) -> Any:
+        """Return ln p(x′)/p(x) for every assignment of one or two sites, from the products between them."""
+        if sites.shape[1] > 2:
+            return NotImplemented
+        count, (used, places), own = outcomes.shape[1], sites.unique(return_inverse=True), outcomes.T
+        tensors = self.tensors.repeat(count // len(self.tensors), 1, 1, 1)
+        matrices = torch.einsum("ixab,inx->iabn", tensors, torch.eye(tensors.shape[1]).to(tensors)[own]).contiguous()
+        arc = torch.eye(tensors.shape[2]).to(tensors)[..., None].expand_as(matrices[used])
+        arcs = [arc]  # the products of each length that follow a used site, with the batch last
+        for length in range(1, count):
+            arc = (arc[:, :, :, None] * matrices[(used + length) % count, None]).sum(2)
+            arcs.append(arc := arc / arc.abs().amax((1, 2), keepdim=True))
+        between = torch.stack(arcs)[(sites.roll(-1, 1) - sites - 1) % count, places]
+        parts = torch.einsum("ksxab,ksbcn->skxacn", tensors[sites], between)
+        if sites.shape[1] == 1:
+            traces, index = torch.einsum("kxaan->kxn", parts[0]), own[sites[:, 0]]
+        else:
+            first, second = parts[0, :, :, None], parts[1, :, None]
+            traces = sum((first[..., a, :, :] * second[..., a, :]).sum(3) for a in range(first.shape[3])).flatten(1, 2)
+            index = own[sites[:, 0]] * tensors.shape[1] + own[sites[:, 1]]
+        ratios = (traces / traces.gather(1, index[:, None])).abs().log()
+        return ratios.permute(2, 0, 1) + self.jastrow.log_ratios(outcomes, sites)

@@ -23,6 +23,18 @@ def outcome_features(local_dim: int) -> Tensor:
     return torch.tensor(scipy.linalg.helmert(local_dim**2).T * local_dim, dtype=torch.float32).contiguous()
 
 
+def pair_ratios(table: Tensor, singles: Tensor, outcomes: Tensor) -> Tensor:
+    """Return the log-ratios (batch, K, q²) of pairs, from those of their sites and the terms that hold both sites.
+
+    Shapes: table (K, q², batch), which is overwritten; singles (K, 2, q, batch); outcomes (K, 2, batch).
+    """
+    size, (first, second) = singles.shape[2], outcomes[:, :, None, None].unbind(1)
+    table = table.unflatten(1, (size, size))
+    table -= table.gather(1, first.expand(-1, 1, size, -1)) - singles[:, 1, None]
+    table -= table.gather(2, second.expand(-1, size, 1, -1)) - singles[:, 0, :, None]
+    return table.flatten(1, 2).permute(2, 0, 1)
+
+
 def symmetries(model: Lindbladian, start: Any) -> Tensor:
     """Return the permutations of the sites that keep the lattice, the model and a product start: (count, N).
 
