@@ -5,6 +5,7 @@ On a few sites the last order is exact at any strength. There such a case is hel
 
 import itertools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -182,9 +183,12 @@ def against_an_mpo(random: Random) -> Miss:
         model.add_jump(["n", "-"], 2 * strength)
     model.add_gate(turn, times=0.5)
     start = ["-z", "+x"][: random.integers(1, 3)]
-    true = tm.evolve(model, start, [0.4, 1], t_start=0, accuracy=3e-4, weight=0.4, **QUIET)
+    with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):  # it would excuse the cumulants
+        options = {"accuracy": 3e-4, "weight": 0.4, "time_limit": families.SECONDS}
+        true = tm.evolve(model, start, [0.4, 1], t_start=0, **options, **QUIET)
     columns = {name: true[name] for name in ("cxx_1", "czz_1", "cyy_2")}
-    return _named(families.Case(model, start, [0.4, 1], true.profiles, columns=columns), random)
+    case = families.Case(model, start, true.times, true.profiles, columns=columns, options=NAMED)
+    return missed_by(case, max(float(random.choice([1e-2, 3e-3, 1e-3])), 3 * true.verdict.error_estimate))
 
 
 @check("large, gradients of cumulants")

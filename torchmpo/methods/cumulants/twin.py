@@ -38,6 +38,10 @@ class Twin:
             (each.parents.numpy(), each.owners.numpy(), each.fields.rows.numpy(), each.fields.begins.numpy())
             for each in plan.outside
         ]
+        self._scratch = [  # N and ψ; fresh arrays of this size would cost a page fault for every page
+            [np.empty((rows, count, size**order)) for rows in (len(parents) * order, len(begins))]
+            for order, (parents, _, _, begins) in enumerate(self._outside, 1)
+        ]
         self._strengths: tuple[Strengths | None, list] = None, []
 
     def write(self, slopes: Sequence[Array], cumulants: Sequence[Array], strengths: Strengths, member: int) -> None:
@@ -55,12 +59,12 @@ class Twin:
             (kept, _, _, fields, extended), order = blocks[index], index + 1
             kept[:] = cumulants[index]
             _pick(extended, self._sensed[order], *outside.unfolded.arrays, -1.0)
-            members = np.empty((len(parents) * order, plan.count, kept.shape[1]))
+            members, summed = self._scratch[index]
             _members(members, kept, parents, self._classes[index], self._bases[index], means, sensing)
             for count, outer in enumerate(outside.nested, 1):
                 pair = tables[count - 1], blocks[index - count][4].reshape(1, -1, plan.size ** (order - count))
                 outer.add_arrays(members.reshape(1, -1, kept.shape[1]), *(pair if 2 * count >= order else pair[::-1]))
-            summed = np.zeros((len(begins), *members.shape[1:]))
+            summed[:] = 0
             _outside(summed, slopes[index], extended, members, owners, rows, begins, couplings[len(blocks) + index])
             _pick(fields, summed, *outside.copied.arrays, 1.0)
         for order, products in enumerate(plan.products, 2):
