@@ -55,7 +55,8 @@ class JastrowMPO(nn.Module):
             traces, index = torch.einsum("kxaan->kxn", parts[0]), own[sites[:, 0]]
         else:
             first, second = parts[0, :, :, None], parts[1, :, None]
-            traces = sum((first[..., a, :, :] * second[..., a, :]).sum(3) for a in range(first.shape[3])).flatten(1, 2)
+            rows = [(first[..., a, :, :] * second[..., a, :]).sum(3) for a in range(first.shape[3])]
+            traces = sum(rows[1:], rows[0]).flatten(1, 2)
             index = own[sites[:, 0]] * tensors.shape[1] + own[sites[:, 1]]
         ratios = (traces / traces.gather(1, index[:, None])).abs().log()
         return ratios.permute(2, 0, 1) + self.jastrow.log_ratios(outcomes, sites)

@@ -207,8 +207,8 @@ class ModuleState(State):
 
 def _autocorrelation(before: Tensor, after: Tensor, size: int) -> float:
     """Return the largest correlation that the number of sites in one local state keeps over a sweep."""
-    counts = [nn.functional.one_hot(each.long(), size).sum(1).double() for each in (before, after)]
-    kept = nn.functional.cosine_similarity(*(each - each.mean(0) for each in counts), dim=0)
+    first, second = (nn.functional.one_hot(each.long(), size).sum(1).double() for each in (before, after))
+    kept = nn.functional.cosine_similarity(first - first.mean(0), second - second.mean(0), dim=0)
     return float(kept.max().clamp(1 - SLOWEST, SLOWEST))
 
 
