@@ -91,7 +91,7 @@ def test_the_offered_ratios_are_those_of_forward(kind, shape, wraps, levels):
         found, true = (
             Wrapped(each, model.lattice, levels).log_ratios(outcomes, torch.tensor(sites)) for each in (module, plain)
         )
-        assert torch.allclose(found, true, atol=1e-4)
+        assert torch.allclose(found, true, atol=1e-6)
 
 
 def test_both_routes_have_the_same_metric_and_force():

@@ -186,9 +186,10 @@ def against_an_mpo(random: Random) -> Miss:
     with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):  # it would excuse the cumulants
         options = {"accuracy": 3e-4, "weight": 0.4, "time_limit": families.SECONDS}
         true = tm.evolve(model, start, [0.4, 1], t_start=0, **options, **QUIET)
+    if not true.verdict.trusted:  # it is no oracle, so another case is drawn
+        return against_an_mpo(random)
     columns = {name: true[name] for name in ("cxx_1", "czz_1", "cyy_2")}
-    case = families.Case(model, start, true.times, true.profiles, columns=columns, options=NAMED)
-    return missed_by(case, max(float(random.choice([1e-2, 3e-3, 1e-3])), 3 * true.verdict.error_estimate))
+    return _named(families.Case(model, start, [0.4, 1], true.profiles, columns=columns), random)
 
 
 @check("large, gradients of cumulants")
