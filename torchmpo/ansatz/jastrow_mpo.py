@@ -43,7 +43,7 @@ class JastrowMPO(nn.Module):
             return NotImplemented
         count, (used, places), own = outcomes.shape[1], sites.unique(return_inverse=True), outcomes.T
         tensors = self.tensors.repeat(count // len(self.tensors), 1, 1, 1)
-        matrices = torch.einsum("ixab,inx->iabn", tensors, torch.eye(tensors.shape[1]).to(tensors)[own]).contiguous()
+        matrices = tensors[torch.arange(count, device=own.device)[:, None], own].permute(0, 2, 3, 1).contiguous()
         arc = torch.eye(tensors.shape[2]).to(tensors)[..., None].expand_as(matrices[used])
         arcs = [arc]  # the products of each length that follow a used site, with the batch last
         for length in range(1, count):

@@ -137,9 +137,8 @@ class SweepStepper(Stepper):
         return distance(self._arrays(first), first.train.in_site_order(), second.train.in_site_order(), ratio)
 
     def has_room(self, carry: Framed) -> bool:
-        sizes = [each.shape[1] for each in carry.train.in_site_order()]
         worst = int(carry.train.residuals.argmax())
-        return sizes[worst] < self.room.capacity[worst]
+        return carry.train.in_site_order()[worst].shape[1] < self.room.capacity[worst]
 
     def shed(self, carry: Framed) -> None:
         carry.train.environments.clear()  # so that no more than two sets are alive
