@@ -38,7 +38,7 @@ JOBS: list[dict[str, Any]] = [
 ]
 
 
-NETWORK = {"kind": "network", "sites": 16, "bond_dim": 0, "samples": 4000, "t_end": 0.06, "steps": 2}
+NETWORK = {"kind": "network", "sites": 16, "bond_dim": 0, "samples": 16_000, "t_end": 0.06, "steps": 2}
 
 
 def perform(
