@@ -19,6 +19,7 @@ _HOMES = {
         "correlation_matrix correlator energy expectation fidelity magnetization profile reduced_density_matrix "
         "structure_factor"
     ),
+    "state.flows": "current",
     "state.products": "fourier_mode",
     "state.shots": "sample",
     "state.spectra": (
@@ -36,6 +37,7 @@ _HOMES = {
     "runs.verdict": "Verdict",
     "response.correlations": "g2 two_time",
     "response.spectra": "spectrum",
+    "response.counting": "CountingStatistics counting_statistics",
     "response.gap": "liouvillian_gap",
     "response.gradients.evolution": "differentiable_evolve",
     "api": "evolve load mean_field steady_state",
@@ -67,12 +69,14 @@ if TYPE_CHECKING:
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
     from torchmpo.parts import draw_configurations, fit_start, local_estimator, metric_and_force
     from torchmpo.response.correlations import g2, two_time
+    from torchmpo.response.counting import CountingStatistics, counting_statistics
     from torchmpo.response.gap import liouvillian_gap
     from torchmpo.response.gradients.evolution import differentiable_evolve
     from torchmpo.response.spectra import spectrum
     from torchmpo.runs.findings import Finding
     from torchmpo.runs.result import Result
     from torchmpo.runs.verdict import Verdict
+    from torchmpo.state.flows import current
     from torchmpo.state.mpo import PeriodicMPO
     from torchmpo.state.observables import (
         correlation_matrix,

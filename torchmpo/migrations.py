@@ -97,11 +97,9 @@ def _judged(record: dict[str, Any] | None) -> Any:
         findings = [each | {"details": each["details"] | {"text": text, "advice": ""}} for each, text in pairs]
         verdict = verdict | {"findings": findings}
     if search and "history" in search:
-        is_whole = abs(math.remainder(search["time"], period := record["settings"]["period"])) <= 1e-9 * period
-        history = [tuple(map(_array, each)) for each in search["history"]] * is_whole
-        search = {"rate": search["rate"], "leaps": search["leaps"], "history": history}
-    elif search:
-        search = search | {"converged": bool(record["converged"])}
+        search = {"known": _typed("Known", rate=search["rate"])}
+    elif search:  # one that has converged stays as it is
+        search = search | {"converged": bool(record["converged"]), "is_tested": bool(record["converged"])}
     return record | {"verdict": verdict, "search": search}
 
 

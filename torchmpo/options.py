@@ -222,6 +222,7 @@ class RunOptions(Checked):
     width: int | None = None
     order: int | None = None
     time_limit: float | None = None
+    relative_accuracy: float | None = None
 
     def __post_init__(self) -> None:
         self._check("bond_dim", integer, 1, limits.BOND_DIM)
@@ -232,6 +233,13 @@ class RunOptions(Checked):
         self._check("steady", flag)
         if self.accuracy is not None and not 1e-10 <= self.accuracy < 1:
             raise InputError(f"accuracy must lie between 1e-10 and 1, got {self.accuracy:g}.")
+        self._check("relative_accuracy", number)
+        if self.relative_accuracy is not None:
+            if not 1e-10 <= self.relative_accuracy < 1:
+                raise InputError(f"relative_accuracy must lie between 1e-10 and 1, got {self.relative_accuracy:g}.")
+            if not self.observables:
+                raise InputError("relative_accuracy bounds the observables that you name. Give observables.")
+            object.__setattr__(self, "accuracy", self.accuracy or DEFAULT_ACCURACY)
         self._check("steady_tolerance", number)
         self._check("period", number)
         self._check("cycle_step", number)
@@ -246,6 +254,11 @@ class RunOptions(Checked):
             raise InputError("period asks for a limit cycle, and would be ignored without steady = true.")
         if self.steady_tolerance is not None and not self.steady:
             raise InputError("steady_tolerance would be ignored without steady = true.")
+
+    @property
+    def relative_share(self) -> float:
+        """The accuracy in units of the relative one, or 0 without that."""
+        return (self.accuracy or 0.0) / self.relative_accuracy if self.relative_accuracy else 0.0
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:

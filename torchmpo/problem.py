@@ -122,7 +122,7 @@ class Problem:
         parts = {
             name: each.numpy() if torch.is_tensor(each) else each for name, each in self.digest(self.times[-1]).items()
         }
-        names = ("accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width", "order")
+        names = ("accuracy", "relative_accuracy", "bond_dim", "steady", "steady_tolerance", "period", "width", "order")
         return {
             "the times": [self.t_start, *self.times],
             **{name if name.startswith("the ") else f"the model's {name}": each for name, each in parts.items()},

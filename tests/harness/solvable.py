@@ -144,3 +144,42 @@ def prosen_state(sites: int, anisotropy: float, rate: float) -> list[np.ndarray]
     up, down = np.diag(np.sqrt(rungs[: size - 1]), 1), np.diag(np.sqrt(rungs[: size - 1]), -1)
     tensor = np.array([[np.diag(diagonal[:size]), up], [down, np.diag(diagonal[:size])]])
     return [tensor[:, :, :1], *[tensor] * (sites - 2), tensor[..., :1]]
+
+
+def rate_matrix(sites: int, moves: Sequence[tuple[Sequence[int], Sequence[int], Sequence[int], float, float]]) -> Any:
+    """Return the generator of moves (sites, levels before, levels after, rate, gain). Site 0 is the lowest bit."""
+    numbers = np.arange(2**sites)
+    total = scipy.sparse.csr_array((2**sites,) * 2)
+    for places, before, after, rate, gain in moves:
+        bits = 1 << np.array(places)
+        sources = numbers[numbers & bits.sum() == bits @ before]
+        rows = np.concatenate([sources + bits @ after - bits @ before, sources])
+        values = rate * np.repeat([gain, -1.0], len(sources))
+        total = total + scipy.sparse.csr_array((values, (rows, np.tile(sources, 2))), shape=total.shape)
+    return total
+
+
+def leading(generator: Any, shift: float, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues next to a shift beyond them all, the largest first, and its vector with the sum 1."""
+    values, vectors = scipy.sparse.linalg.eigs(generator.tocsc(), count, sigma=shift, v0=np.ones(generator.shape[0]))
+    order = np.argsort(-values.real)
+    return values[order], (vectors[:, order[0]] / vectors[:, order[0]].sum()).real
+
+
+def exclusion_noise(sites: int, left: float, right: float) -> float:
+    """Return var K/t of the symmetric exclusion process between two densities, with all rates 1.
+
+    It is that of Derrida, Douçot and Roche, *Current fluctuations in the one-dimensional symmetric exclusion process
+    with open boundaries*.
+    """
+    bonds = sites + 1
+    return (left + right - 2 * left * right) / bonds - (left - right) ** 2 * (2 * bonds - 1) / (3 * bonds**2)
+
+
+def prosen_profile(sites: int, rate: float) -> np.ndarray:
+    """Return ⟨z⟩ in the steady state of `prosen_state` for Δ = 1, from its transfer matrix."""
+    spin, k = 4j / rate, np.arange(sites // 2 + 2)
+    up, down = np.diag((k[:-1] + 1.0) ** 2, 1) / sites**2, np.diag(abs(2 * spin - k[:-1]) ** 2, -1) / sites**2
+    transfer, power = 2 * np.diag(abs(spin - k) ** 2) / sites**2 + up + down, np.linalg.matrix_power
+    means = [power(transfer, site) @ (up - down) @ power(transfer, sites - 1 - site) for site in range(sites)]
+    return np.array(means)[:, 0, 0] / power(transfer, sites)[0, 0]

@@ -52,7 +52,7 @@ def steady_state(random: np.random.Generator) -> float:
 @check("steady_state, large route")
 def large_steady_state(random: np.random.Generator) -> float:
     case = draw(random, (2, 4), pulses=False, noise=(-1, 0.5), relaxing=True)
-    with patch("torchmpo.runs.steady.search.LARGEST", 0):
+    with patch("torchmpo.runs.steady.aim.LARGEST", 0):
         result = tm.steady_state(case.model, case.start, accuracy=1e-3, **QUIET, **LARGE)
     return moments_error(case, result.state, case.oracle.limit(case.rho())) / 1e-3
 

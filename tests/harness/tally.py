@@ -12,6 +12,7 @@ from tests.harness.judge import OUTCOMES, judged
 for module in (
     "dynamics",
     "stationary",
+    "slow_modes",
     "response",
     "large",
     "families",

@@ -1,10 +1,11 @@
 """The steady state of a small system, by one dense solve."""
 
+import functools
 import warnings
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, expm_multiply
 
 UNIQUE = 1e-13  # a reciprocal condition number below this means several steady states
 LONG_STEP, STEPS, SETTLED = 1e9, 60, 1e-6  # in units of 1/‖L‖; a longer step would let rounding move what is conserved
@@ -33,6 +34,28 @@ def limit(generator: sparse.csr_array, start: np.ndarray) -> np.ndarray | None:
         if np.abs(vector - before).max() <= SETTLED * start[0]:
             return None if _keeps_oscillating(generator, start - vector, start[0]) else vector
     return None
+
+
+def leading_vector(generator: sparse.csr_array, start: np.ndarray) -> np.ndarray | None:
+    """Return the leading eigenvector of a tilted generator, with the trace of `start`.
+
+    Its eigenvalue is real, and the first row bounds it. So it is the nearest one to any shift beyond that bound.
+    """
+    norm, size = float(abs(generator).sum(axis=0).max()), len(start)
+    shift, vector = float(abs(generator[[0]]).sum()) + 1e-6 * norm, start
+    for _ in range(2):  # the second shift is so close that all digits come out
+        factors = linalg.lu_factor(shift * np.eye(size) - generator.toarray(), overwrite_a=True, check_finite=False)
+        inverse = LinearOperator(generator.shape, functools.partial(linalg.lu_solve, factors), dtype=float)
+        try:
+            values, vectors = eigs(inverse, 1, v0=vector, ncv=min(size, 40), tol=1e-12)
+        except ArpackNoConvergence:
+            return None
+        if abs(vectors[0, 0]) < 1e-9:  # an oscillation that is as slow
+            return None
+        vector, shift = (vectors[:, 0] * start[0] / vectors[0, 0]).real, shift - (1 / values[0]).real + 1e-9 * norm
+        if np.abs(generator @ vector - (generator @ vector)[0] / vector[0] * vector).max() < 1e-14 * norm * start[0]:
+            break
+    return vector
 
 
 def _keeps_oscillating(generator: sparse.csr_array, excess: np.ndarray, scale: float) -> bool:

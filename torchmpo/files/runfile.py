@@ -24,13 +24,14 @@ TRAJECTORY_KEYS = ("trajectories", "unravelling")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "vectors", "basis", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
-    "jump": ("op", "rate", "matrix", *PLACE_KEYS),
+    "jump": ("op", "rate", "matrix", "count", *PLACE_KEYS),
     "gate": ("op", "times", "every", "angle", *PLACE_KEYS),
     "initial": ("state", "run"),
     "evolve": (
         *TIME_KEYS,
         "t_start",
         "accuracy",
+        "relative_accuracy",
         "bond_dim",
         "keep_states",
         "unit_cell",

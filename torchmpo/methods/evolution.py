@@ -1,6 +1,7 @@
 """The solver of a `State`: it reads and replaces the state, saves its point, and serves several ranks."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torchmpo.machine.processes import current_group, independent
@@ -49,10 +50,17 @@ class Evolution(Solver):
         self.steps += 1
         return report
 
-    def twin(self, state: Any, duration: float) -> "Evolution":
-        """Return a run of the same method and model, from a state on which the present gates have acted."""
-        method, span = self.method, (self.time, self.time + duration)
-        return Evolution(type(method)(state, method.model, method.numerics, None, span), state)
+    def twin(self, state: Any, duration: float, loosest: float = 0.0) -> "Evolution":
+        """Return a run of the same method and model, from a state on which the present gates have acted.
+
+        Its tolerance is no tighter than `loosest`.
+        """
+        method, span, numerics = self.method, (self.time, self.time + duration), self.method.numerics
+        if loosest > method.stepping.tolerance and not method.stepping.step:
+            numerics = replace(numerics, stepping=replace(numerics.stepping, tolerance=loosest))
+        other = type(method)(state, method.model, numerics, None, span)
+        other.longest_phase = method.longest_phase
+        return Evolution(other, state)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a resume needs, as tensors and plain values."""

@@ -44,7 +44,8 @@ def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> 
                 if term.schedule is None
                 else list(values_at(term.schedule, np.linspace(t_start, time, 17), term.label))
             )
+        tilt = [np.log(term.gain)] if term.gain != 1 else []
         digests[term.label] = digests.get(term.label, "") + digest(
-            term.matrix, term.spread.numbers() if term.spread else term.sites, term.weights, coefficient
+            term.matrix, term.spread.numbers() if term.spread else term.sites, term.weights, coefficient, *tilt
         )
     return digests

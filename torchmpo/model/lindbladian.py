@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 
 from torchmpo import limits
-from torchmpo.errors import InputError, array, integer
+from torchmpo.errors import InputError, array, integer, real
 from torchmpo.model import couplings
 from torchmpo.model.gates import Gate, gate_on
 from torchmpo.model.infinite import InfiniteLattice, Spread, on_common_cell, pair_spread, site_spread
@@ -164,11 +164,19 @@ class Lindbladian:
         offsets: Any = None,
         profile: Any = None,
         matrix: Any = None,
+        count: float = 0.0,
     ) -> Self:
         """Add the jump √rate · op on every site. `op`, `sites` and `offsets` are as in `add_term`.
 
         With `matrix` = Γ_ij the decay is correlated: rate · Σ_ij Γ_ij (op_j ρ op_i† − {op_i† op_j, ρ}/2).
+        Each such jump adds `count` to the number that `counting_statistics` is about.
         """
+        count, added = real("count", count), len(self.terms)
+        self._add_jump(op, rate, sites, offsets, profile, matrix)
+        self.terms[added:] = [replace(each, count=count) for each in self.terms[added:]]
+        return self
+
+    def _add_jump(self, op: Any, rate: Any, sites: Any, offsets: Any, profile: Any, matrix: Any) -> None:
         jump, width = product_operator(op, self.local_dim)
         factor, schedule = _split(rate, "rate", float)
         label = self._label("jump", op)
@@ -179,7 +187,7 @@ class Lindbladian:
             if spread.pattern.min() < 0:
                 raise InputError(f"The rate of {label} is negative: {spread.pattern.min():g}.")
             self._add_spread(JumpTerm, label, jump, width, spread, schedule)
-            return self
+            return
         if matrix is not None:
             if width > 1 or factor.ndim or any(each is not None for each in (sites, offsets, profile)):
                 raise InputError("Correlated decay takes a one-site operator, one rate and matrix, and nothing else.")
@@ -192,7 +200,6 @@ class Lindbladian:
         if shared is not None:
             cross = factor * (shared - np.diag(np.diag(shared)))
             self._add(CrossJumpTerm, label, jump, np.argwhere(cross), cross[cross != 0], schedule, len(cross))
-        return self
 
     @_recorded
     def add_gate(
@@ -292,6 +299,11 @@ class Lindbladian:
         return not decays and all(len(gate.kraus) == 1 for gate in self.gates)
 
     @property
+    def is_tilted(self) -> bool:
+        """Whether counted jumps are weighted, so that the generator does not keep the trace."""
+        return any(term.gain != 1 for term in self.terms)
+
+    @property
     def corners(self) -> list[float]:
         """The times at which a table or function says that it bends or jumps."""
         return corners_of(term.schedule for term in self.terms)
@@ -308,13 +320,13 @@ class Lindbladian:
 
     def _require_hermitian(self, time: float) -> None:
         total, allowed, labels = 0.0, 0.0, []
-        for term, (real, imaginary) in self._skew:
+        for term, (plain, turned) in self._skew:
             value = value_at(term.schedule, time, term.label)
-            size = abs(value.real) * real[1] + abs(value.imag) * imaginary[1]
-            total += value.real * real[0] + value.imag * imaginary[0]
+            size = abs(value.real) * plain[1] + abs(value.imag) * turned[1]
+            total += value.real * plain[0] + value.imag * turned[0]
             allowed += 1e-9 * size
             if value.imag:  # the phase of a complex drive is known to its rounding only
-                allowed += SINGLE_PRECISION * abs(value) * (real[1] + imaginary[1])
+                allowed += SINGLE_PRECISION * abs(value) * (plain[1] + turned[1])
             labels += [term.label] if size else []
         if abs(total) > allowed:
             raise InputError(

@@ -15,6 +15,8 @@ CONSTANT = 1e-7  # of its peak: a function that moves by less has settled
 PROBES = np.geomspace(1e-9, 1e6, 4000)  # after the last corner, in units of the pulse's own time scale
 PERIODS = (0, 1, 2, 7, 100)  # that are compared, to tell whether a drive repeats
 FAR_APART = 1e3  # a ratio of two rates
+LONGEST_SEARCH = 200  # decay times
+SHORT_SIDE = 10  # sites, across which transport takes no longer than a decay
 
 
 def settling_time(model: Lindbladian, start: float = 0.0) -> float:
@@ -78,6 +80,30 @@ def decay_time(model: Lindbladian, period: float | None = None) -> float:
         own = terms.relaxation_rate(np.mean([timeline.at(time) for time in times], axis=0))
         weakest = own if own > FAR_APART * weakest else weakest
     return float(1 / weakest)
+
+
+def crossing(model: Lindbladian) -> float:
+    """Return by how much longer than a decay a change takes to cross the lattice, if sites only relax through others.
+
+    Diffusion takes the square of that.
+    """
+    lattice = model.lattice
+    side = (max(lattice.shape) if lattice.is_grid else lattice.sites) if lattice.is_finite else 0
+    if side <= SHORT_SIDE:
+        return 1.0
+    terms = CompiledTerms(model, model.unit_cell)
+    values = Timeline(model, terms.coefficients).at(max([0.0, *model.corners]))
+    return 1.0 if terms.relaxation_rate(values) else min(side / SHORT_SIDE, LONGEST_SEARCH)
+
+
+def is_damped(model: Lindbladian) -> bool:
+    """Say whether noise acts on most sites, and not only at the edges."""
+    if not model.lattice.is_finite or any(len(gate.kraus) > 1 and gate.every for gate in model.gates):
+        return True
+    cell, touched = model.unit_cell, set[int]()
+    for term in (term for term in model.terms if isinstance(term, JumpTerm)):
+        touched.update(np.unique(term.placements(cell, model.lattice.sites)[0] % cell).tolist())
+    return 2 * len(touched) >= cell
 
 
 def _dies_out(term: Term, times: np.ndarray) -> bool:

@@ -16,10 +16,10 @@ def commutator(hamiltonian: np.ndarray) -> Sandwiches:
     return [(-1j * hermitian, unit), (unit, 1j * hermitian)]
 
 
-def dissipator(first: np.ndarray, second: np.ndarray) -> Sandwiches:
-    """Return ρ → b ρ a† − {a† b, ρ}/2, with a = `first` and b = `second`. It is real when a = b."""
+def dissipator(first: np.ndarray, second: np.ndarray, gain: float = 1.0) -> Sandwiches:
+    """Return ρ → gain b ρ a† − {a† b, ρ}/2, with a = `first` and b = `second`. It is real when a = b."""
     half, unit = first.conj().T @ second / 2, np.eye(len(first))
-    return [(second, first.conj().T), (-half, unit), (unit, -half)]
+    return [(gain * second, first.conj().T), (-half, unit), (unit, -half)]
 
 
 def as_matrix(sandwiches: Sandwiches, local_dim: int) -> np.ndarray:

@@ -31,6 +31,8 @@ class Term:
     schedule: Schedule | None
     spread: Spread | None = None
     alpha: float | None = None  # of a power law, so that the term can follow atoms that move
+    count: float = 0.0  # the weight with which a jump is counted
+    gain: float = 1.0  # the factor on its a ρ a†, which is e^{s count} in a tilted generator
 
     def placements(self, rows: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the sites and weights of the placements that start below `rows`, a multiple of the period."""
@@ -89,7 +91,7 @@ class JumpTerm(Term):
     """A jump operator; the weights are its rates."""
 
     def sandwiches(self) -> Sandwiches:
-        return superoperators.dissipator(self.matrix, self.matrix)
+        return superoperators.dissipator(self.matrix, self.matrix, self.gain)
 
 
 class CrossJumpTerm(Term):
@@ -97,7 +99,7 @@ class CrossJumpTerm(Term):
 
     def sandwiches(self) -> Sandwiches:
         unit = np.eye(len(self.matrix))
-        return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix))
+        return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix), self.gain)
 
 
 def rate_table(own: Term, cross: Term, sites: int) -> np.ndarray:

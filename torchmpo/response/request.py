@@ -34,6 +34,7 @@ from torchmpo.state.products import Operator
 from torchmpo.stepping.stepper import StepOptions
 
 IGNORED = {"observables", "keep_states", "steady", "steady_tolerance", "width", "period", "cycle_step"}
+IGNORED.add("relative_accuracy")
 
 
 class PartFolder(RunFolder):

@@ -38,7 +38,8 @@ class Estimate(NamedTuple):
 
     No size and no tolerance changes the part that is `unseen`, so two runs do not measure it. A series also has the
     size of the largest term that it has `left_out`, and its `cost` as a share of what can be afforded. If the bonds
-    `has_room`, the projection's error is that of the cutoff, which follows the tolerance.
+    `has_room`, the projection's error is that of the cutoff, which follows the tolerance. `floor` is an error that
+    the run is known to have.
     """
 
     projection: float
@@ -48,6 +49,7 @@ class Estimate(NamedTuple):
     left_out: float = 0.0
     cost: float = 0.0
     has_room: bool = False
+    floor: float = 0.0
 
 
 @saved
@@ -144,6 +146,7 @@ class ConvergenceStudy:
                 # Nor does it if both cutoffs fall into one gap of the Schmidt values, so that both runs lose as much.
                 is_cut_alike = own.has_room and own.projection > WORST_RATIO * self.projection
                 self.size_error = min(self.size_error, max(measured, MISJUDGED * own.projection * is_cut_alike))
+        self.size_error = max(self.size_error, own.floor)
         is_refined = bool(self.resolutions) and resolution.probed != self.resolutions[-1].probed
         self.unseen = self.unseen[is_refined], own.unseen
         self.errors.append(self.size_error)

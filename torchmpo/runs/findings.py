@@ -30,6 +30,11 @@ WORDING = {
         "The steady state is unstable: a disturbance with {figure:.0f} times its period does not die out.",
         "Start from a pattern with that period to find the ordered state.",
     ),
+    "metastable": (
+        "Far-apart starts do not meet: this is one of {count} long-lived states, and need not be the steady one. They "
+        "last for at least {figure:.1g}, or for ever if something is conserved.",
+        "They are in result.long_lived.",
+    ),
     "unsteady": ("No steady state by t = {time:g}: {cause}.", "Raise t_end."),
     "accuracy": ("{cause}, so the accuracy of {accuracy:g} {outcome}.", ""),
     "error": ("Do not trust {subject}: its error may be about {figure:.1g}.", ""),

@@ -140,6 +140,14 @@ def local_values(state: State, pairs: bool = True) -> np.ndarray:
     return np.concatenate(values)
 
 
+def local_moments(state: State) -> np.ndarray:
+    """Return the means of one cell's sites and of its nearby pairs. Unlike `local_values` they are linear in ρ."""
+    traced = state.traced()
+    axes = torch.stack([traced.vector(axis) for axis in "xyz"])
+    pairs = [axes @ traced.pair_marginals(group) @ axes.T for group in _nearby_pairs(traced)]
+    return torch.cat([each.flatten() for each in (math.sqrt(2) * traced.site_marginals(), *pairs)]).cpu().numpy()
+
+
 def compared_values(state: State, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
     """Return all that an accuracy bounds. `scales` has the size of each operator that the user has added.
 

@@ -28,6 +28,8 @@ class Result:
     `profiles` holds ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the unit cell: (rows, D, 3). `state` is ρ at `time`.
     `converged` is None unless a steady state was sought. `settings` are the options as they were resolved.
     `states` holds ρ at each save time, if the run was asked to keep them.
+    Where far-apart starts do not meet, `long_lived` has the states that they stay in, this one first. Those last for
+    at least the `lifetime`.
     A limit cycle has its table over one period in `cycle`, and the means over that in `cycle_mean`.
     Trajectories add a column such as `mz_stderr` for each standard error, and `profile_errors`. If their `jumps` are
     kept, each trajectory has a list of (time, label, sites). `physics` is a digest of the model, and `acted`
@@ -55,6 +57,8 @@ class Result:
     jumps: list[list[tuple[float, str, tuple[int, ...]]]] | None = None
     physics: dict[str, str] | None = field(default=None, repr=False)
     acted: tuple[str, ...] | None = field(default=None, repr=False)
+    long_lived: tuple[Any, ...] = ()
+    lifetime: float | None = None
     _twin: dict[str, Any] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str) -> np.ndarray:
@@ -101,7 +105,7 @@ class Result:
             values = "".join(f"{round(self.table[name][row], 5) + 0:11.5f}" for name in columns[1:])
             lines.append(f"{self.times[row]:11.5g}{values}")
         if self.converged is not None and count:
-            outcome = "Steady" if self.converged else "Not steady"
+            outcome = "Steady" if self.converged else "Long-lived" if self.long_lived else "Not steady"
             lines.append(f"{outcome} at t = {self.time:g}, with |ρ̇|²/N = {self.table['rho_dot_squared'][-1]:.1e}.")
         return "\n".join([*lines, *[self.choice()] * ("accuracy" in self.settings), str(self.verdict)])
 
@@ -168,5 +172,7 @@ def result_from(record: dict[str, Any], device: torch.device | None = None, live
         cycle_mean=cycle and {name: each.numpy()[()] for name, each in cycle["mean"].items()},
         physics=record.get("physics"),
         acted=record.get("acted"),
+        long_lived=tuple(public(state_from(lattice, each)) for each in record.get("long_lived") or ()),
+        lifetime=record.get("lifetime"),
         _twin=record.get("twin"),
     )

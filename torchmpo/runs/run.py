@@ -13,6 +13,7 @@ from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent, require_agreement
 from torchmpo.methods import choice
+from torchmpo.methods.base import TIGHTEST
 from torchmpo.methods.choice import BY_NAME, Plan
 from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.methods.module.method import options_for_module
@@ -45,7 +46,8 @@ from torchmpo.state.starts import Start
 class Past:
     """What earlier simulations have left: the seconds `spent`, the record of the `best`, and whether a ring `opened`.
 
-    `compared` has the values by which the present one will be judged, for each row so far.
+    `compared` has the values by which the present one will be judged, for each row so far. The last of them are
+    bounded relative to their size, and the study holds those times the `gains`.
     """
 
     spent: float = 0.0
@@ -53,6 +55,7 @@ class Past:
     best: dict[str, Any] | None = None
     compared: list[np.ndarray] = field(default_factory=list)
     weighing: Weighing = Weighing()
+    gains: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Run(Search):
@@ -121,7 +124,8 @@ class Run(Search):
         self._pace.look()
         if self.row is not None and self.study is not None:
             values = compared_values(simulation.state, self.row, simulation.table.scales)
-            values = np.append(values, simulation.solver.method.watched(self.problem, simulation.state))
+            watched = simulation.solver.method.watched(self.problem, simulation.state)
+            values = np.concatenate([values, watched, simulation.table.bounded(self.row)])
             self._past.compared = [*([] if simulation.search else self._past.compared), values]
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
         if self.row is None and not is_slow and solver.steps.bit_count() > 1:  # a look round the ring costs a step
@@ -137,7 +141,7 @@ class Run(Search):
         best, plan = self.record() if is_answer else self._past.best, self.plan
         if whole := choice.whole_state_plan(self.problem, plan, resolution.size):
             plan, self.news = whole, (self.news or "").partition(" The next")[0]
-        self._replace(plan, resolution, resolution.size, study)
+        self._replace(plan, resolution, resolution.size, study, self._is_stage(resolution))
         self._past.best = best
 
     def run_out_of_time(self) -> None:
@@ -270,11 +274,26 @@ class Run(Search):
             self.study.restart(self.study.bounds)
         return True
 
+    def _is_stage(self, following: Resolution) -> bool:
+        """Say whether the next search for the limit can go on from the present one's."""
+        simulation, search = self.simulation, self.simulation.search
+        if search is None or not simulation.finished or simulation.solver.method.is_series or not search.forgets:
+            return False
+        is_alike = self.resolution is not None and following.probed == self.resolution.probed
+        return (
+            is_alike
+            and search.aim.begin < simulation.solver.time
+            and not (search.aim.is_small and search.aim.can_solve)
+        )
+
     def _simulate(
         self, plan: Plan, resolution: Resolution | None, size: int | None, start: Start | None = None
     ) -> None:
         problem, method = self.problem, BY_NAME[plan.method]
-        options = self._past.weighing.options(problem, method, resolution.tolerance if resolution else None)
+        finer = self._past.gains.max(initial=1)
+        options = self._past.weighing.options(
+            problem, method, resolution and max(TIGHTEST, resolution.tolerance / finer)
+        )
         numerics = options.numerics.by(plan.method)
         start = start or method.start(
             replace(problem, options=options), size, plan.unit_cell, resolution and resolution.probed
@@ -284,9 +303,23 @@ class Run(Search):
         self.simulation: Simulation = Simulation(problem, start, numerics, choice.can_open(problem), self.is_taped)
         self.plan, self._pace = plan, None
 
-    def _replace(self, plan: Plan, resolution: Resolution | None, size: int, study: ConvergenceStudy | None) -> None:
-        seconds, before = self.seconds, self.plan
-        self._simulate(plan, resolution, size)
+    def _replace(
+        self,
+        plan: Plan,
+        resolution: Resolution | None,
+        size: int,
+        study: ConvergenceStudy | None,
+        goes_on: bool = False,
+    ) -> None:
+        seconds, before, search, start = self.seconds, self.plan, self.simulation.search, None
+        if goes_on:
+            onward = replace(self.problem, start=self.simulation.state)
+            start = BY_NAME[plan.method].start(onward, size, plan.unit_cell, resolution and resolution.probed)
+        self._simulate(plan, resolution, size, start)
+        if goes_on and search is not None:
+            self.simulation.follow(search.known)
+        elif search is not None and self.simulation.search is not None and plan.method == before.method:
+            self.simulation.search.known = search.known
         if study is not None and plan.method != before.method:
             study.restart(BY_NAME[plan.method].bounds(self.problem))
         self._past.spent, self._past.compared, self.row = seconds, [], None
@@ -368,13 +401,32 @@ class Run(Search):
         estimate = estimate._replace(**simulation.solver.method.foreseen(self.problem, size, probed, simulation.state))
         is_answer = not (failed or self.study.is_probe(self.resolution))
         if (
-            simulation.converged is False
+            simulation.search is not None
+            and not simulation.finished_searching
             and is_answer
             and max(estimate.projection, estimate.left_out) < self.study.accuracy
         ):
             stop = stop or Stop("The state has not settled", "Raise t_end.")
         own = Estimate(math.inf, 0.0, cost=estimate.cost) if failed else estimate
-        return self.judge(np.array(compared) if is_whole else None, own, simulation.seconds, stop) or self._hand_over()
+        values = np.array(compared) if is_whole else None
+        if values is not None and self.problem.options.relative_accuracy:
+            own = self._magnified(values, own)
+        return self.judge(values, own, simulation.seconds, stop) or self._hand_over()
+
+    def _magnified(self, values: np.ndarray, own: Estimate) -> Estimate:
+        """Scale what is bounded relative to its size, in `values` and in the study. Returns the estimate for that."""
+        assert self.study is not None
+        gains, before = self.simulation.table.gains(self.simulation.table.rows[-len(values) :]), self._past.gains
+        values[:, -len(gains) :] *= gains
+        for earlier in (self.study.values, self.study.probe_values):
+            if earlier is not None and before.shape == gains.shape:
+                earlier[:, -len(gains) :] *= gains / before
+        self._past.gains, gain = gains, gains.max(initial=1)
+        self.study.estimates = [each * gain / before.max(initial=1) for each in self.study.estimates]
+        self.study.projection *= gain / before.max(initial=1)
+        return own._replace(
+            projection=gain * own.projection, stepping=gain * own.stepping, left_out=gain * own.left_out
+        )
 
 
 def inherited_findings(problem: Problem) -> list[Finding]:

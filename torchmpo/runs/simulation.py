@@ -19,9 +19,8 @@ from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
 from torchmpo.runs.measurements import SMALL, Columns, measure, populations, standard_errors
 from torchmpo.runs.result import Result, result_from
-from torchmpo.runs.steady.cycle import CycleSearch
-from torchmpo.runs.steady.search import SteadySearch, Task
-from torchmpo.runs.steady.shortcuts import Limit
+from torchmpo.runs.steady.search import Known, LimitSearch, Task
+from torchmpo.runs.steady.solves import Limit
 from torchmpo.runs.table import Row, Table
 from torchmpo.runs.tape import Tape
 from torchmpo.runs.verdict import WARN_ERROR, Monitor, Verdict
@@ -45,14 +44,13 @@ class Simulation:
         started, model, options, after = clock.perf_counter(), problem.model, problem.options, problem.after
         self.model, self.times, self.t_start = model, problem.times, problem.t_start
         model.check([self.t_start, *(corner for corner in model.corners if corner > self.t_start)])
-        self.table = Table(model, options.observables, options.keep_states)
+        self.table = Table(model, options.observables, options.keep_states, options.relative_share)
         self.table.require_free_names(
             start.state, ["profiles"] if options.period else [], isinstance(start.state, ModuleState)
         )
         method = method_for(start.state, numerics, None)(start.state, model, numerics, None, problem.span)
         self.solver = Evolution(method, start.state, problem.events())
-        search = SteadySearch if options.period is None else CycleSearch
-        self.search = search.of(self.solver, options, may_open) if options.steady else None
+        self.search = LimitSearch.of(self.solver, options, may_open) if options.steady else None
         self.monitor = Monitor.after(after and after.verdict, start.error + (after.error if after else 0), self.t_start)
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
@@ -81,8 +79,19 @@ class Simulation:
         return None if self.search is None else self.search.converged
 
     @property
+    def finished_searching(self) -> bool:
+        return bool(self.search and self.search.has_ended)
+
+    @property
     def finished(self) -> bool:
-        return self._task is None and (bool(self.search and self.search.has_ended) or self._next_time() is None)
+        return self._task is None and (self.finished_searching or self._next_time() is None)
+
+    def follow(self, known: Known) -> None:
+        """Take the start for the limit of a coarser run, on which all pulses and gates before the search have acted."""
+        assert self.search is not None
+        begin, self.search.known, self.search.is_near = self.search.aim.begin, known, True
+        time = min(self.times, key=lambda each: abs(each - begin) if self._options.period else (each < begin, each))
+        self.solver.point = self.solver.point._replace(time=time, passed=time)
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
         """Do one piece of work: a step, by `step` if given, or part of the search's. Return the row if one is due."""
@@ -92,10 +101,13 @@ class Simulation:
                 next(self._task)
             except StopIteration as end:
                 self._task, row = None, end.value and self._adopt_limit(end.value)
+                self._conclude()
         else:
             assert target is not None
             if solver.time < target:
                 self.report = (step or solver.advance)(until=target)
+                if self.model.is_tilted:
+                    self.report = replace(self.report, trace_drift=0.0)
                 self.monitor.add(self.report, solver.errors)
                 self.imbalance = solver.method.imbalance(solver.point.carry)
                 if self.imbalance > BALANCED:  # the thresholds of a step are that much coarser for the hidden part
@@ -126,14 +138,20 @@ class Simulation:
         projection, _, stepping = self.monitor.parts if self.search else self.monitor.peaks
         method, own = self.solver.method, max(0.0, projection - self.inherited)
         has_room = method.has_room(self.solver.point.carry)
-        return Estimate(own, stepping, method.is_exact, self.monitor.unseen, has_room=has_room)
+        estimate = Estimate(own, stepping, method.is_exact, self.monitor.unseen, has_room=has_room)
+        if (search := self.search) is None:
+            return estimate
+        # A step of any size leaves a fixed point where it is.
+        stepping *= not (search.converged and search.known.is_unique and not search.aim.period)
+        is_exact = search.method == "direct solve" and own < ROUNDING
+        return estimate._replace(stepping=stepping, is_exact=is_exact, floor=search.floor)
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
         method, search = self.solver.method, self.search
         remedy = method.remedy(self.solver.point.carry)
         verdict = self.monitor.verdict(remedy, method.samples, method.free_parameters(), bool(search), measured)
-        own = search.findings(self.solver.time, verdict.error_estimate) if search else []
+        own = search.findings(self.solver.time, verdict.error_estimate, bool(method.samples)) if search else []
         left = [each.figure for each in own if each.kind == "unsteady" and math.isfinite(each.figure)]
         scatter = [row[name] for row in self.table.rows for name in self._scattered]
         own_error = max([verdict.error_estimate, *left])
@@ -152,7 +170,9 @@ class Simulation:
             "steps": solver.steps,
             **self.table.record(),
             "monitor": asdict(self.monitor),
-            "search": self.search and packed(vars(self.search)),
+            "search": self.search and self.search.record(),
+            "long_lived": self.search and self.search.long_lived,
+            "lifetime": self.search and self.search.lifetime,
             "tape": self.tape and packed((self.first, self.tape)),
             "cycle": self.search and self.search.cycle,
             "verdict": self.verdict().record(),
@@ -174,8 +194,8 @@ class Simulation:
         if self.search is not None and record.get("search"):
             if record["settings"].get("period") != self._options.period:
                 raise InputError("Cannot resume with another period. Start a new run from this one's state.")
-            self.search = self.search.resumed(unpacked(record["search"]))
-        if self.table.rows and self.table.rows[-1]["t"] == record["time"] and not self.converged:
+            self.search = self.search.resumed(record["search"])
+        if self.table.rows and self.table.rows[-1]["t"] == record["time"] and not self.finished_searching:
             self._assess()
 
     def result(self) -> Result:
@@ -222,13 +242,21 @@ class Simulation:
         if self.search is not None:
             self._task = self.search.assess(self.solver, self._options, self.table, sum(self.monitor.parts))
 
+    def _conclude(self) -> None:
+        """Once the search has ended, count what its checks have shown, and not the errors that have died out."""
+        search, monitor = self.search, self.monitor
+        if search is not None and search.has_ended:
+            kept = search.remembered(self.solver.time)
+            monitor.projection = max(kept * monitor.projection, search.floor)
+            monitor.stepping, monitor.local_drift = kept * monitor.stepping, kept * monitor.local_drift
+
     def _adopt_limit(self, limit: Limit) -> Row:
         """Take the steady state as that of the next save time."""
         assert self.search is not None
         solver, time, state = self.solver, self._next_time() or self.times[-1], self.solver.new_state()
         state.load(solver.group.share(limit.state.record()))
         solver.restart(state)
-        solver.point, self.search.converged = solver.point._replace(time=time, passed=time), True
+        solver.point = solver.point._replace(time=time, passed=time)
         self.monitor = Monitor.after(None, limit.error, time)
         return self._record(limit.rho_dot_squared)
 

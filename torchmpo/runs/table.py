@@ -12,13 +12,18 @@ from torchmpo.runs.measurements import sem, standard_columns
 from torchmpo.state.base import State
 from torchmpo.state.user_columns import Observables, observables_of
 
+NEGLIGIBLE = 1e-10  # of an operator's norm: a smaller mean counts as that large
 Row = dict[str, Any]
 
 
 class Table:
     """A row maps each name to a float, or to an array for an observable that is complex or has several entries."""
 
-    def __init__(self, model: Lindbladian, observables: Observables | None, keep_states: bool) -> None:
+    def __init__(
+        self, model: Lindbladian, observables: Observables | None, keep_states: bool, share: float = 0.0
+    ) -> None:
+        """`share` is the accuracy over the relative accuracy, if one is asked for."""
+        self._share = share
         self.observables = observables_of(observables, model)
         self.scales = {name: each.scale for name, each in self.observables.items() if each.scale}
         self._keep_states = keep_states
@@ -47,6 +52,19 @@ class Table:
         if self._keep_states:
             self.states.append(state.record())
         return row
+
+    def bounded(self, row: Row) -> np.ndarray:
+        """Return the entries of the observables that a relative accuracy bounds, as real numbers."""
+        parts = [np.ravel(row[name]) for name in self.observables if self._share]
+        return np.concatenate([np.zeros(0), *(part for each in parts for part in (each.real, each.imag))])
+
+    def gains(self, rows: list[Row]) -> np.ndarray:
+        """Return the factors after which those entries need just the accuracy. An observable's size is its largest."""
+        gains: list[float] = []
+        for name, each in self.observables.items() if self._share else ():
+            size = max(NEGLIGIBLE * (each.scale or 1), np.abs([row[name] for row in rows]).max())
+            gains += [self._share / size] * 2 * np.size(rows[0][name])
+        return np.array(gains)
 
     def standard_errors(self, parts: list[Any]) -> Row:
         """Return those of the user's operators, from independent estimates of a state."""

@@ -8,7 +8,7 @@ import numpy as np
 from torchmpo import limits
 from torchmpo.errors import InputError, integer, number, real
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.settling import decay_time, repeating_time, settling_time
+from torchmpo.model.settling import LONGEST_SEARCH, crossing, decay_time, repeating_time, settling_time
 from torchmpo.options import RunOptions
 
 
@@ -36,15 +36,16 @@ def search_times(
     t_start, period, decay = options.t_start or 0.0, options.period, decay_time(model, options.period)
     if period is not None:
         first = math.floor(t_start / period + 1e-9) + 1
-        count = math.ceil(min(limits.ROWS / 2, max(200 * decay / period, 200)))
+        count = math.ceil(min(limits.ROWS / 2, LONGEST_SEARCH * max(decay / period, 1)))
         last = round(repeating_time(model, period, t_start) / period) + count
         last = last if t_end is None else math.floor(real("t_end", t_end) / period + 1e-9)
         integer("The number of periods up to t_end", last - first + 1, 1, limits.ROWS - 1)
         return [t_start, *(period * index for index in range(first, last + 1))]
     settled = settling_time(model, t_start)
-    times = regular_times(
-        settled + 200 * decay if t_end is None else t_end, decay / 2 if save_every is None else save_every, t_start
-    )
+    longer = crossing(model) if t_end is None else 1.0
+    spacing = decay * longer / 2 if save_every is None else number("save_every", save_every)
+    duration = LONGEST_SEARCH * decay * max(1.0, min(longer**2, limits.ROWS * spacing / decay / LONGEST_SEARCH / 2))
+    times = regular_times(settled + duration if t_end is None else t_end, spacing, t_start)
     # The short cuts are tried at the first row after the model has settled, which must not be a slow decay away.
     is_apart = (
         save_every is None and settled < times[-1] and np.abs(np.array(times) - settled).min() > 1e-12 * abs(settled)

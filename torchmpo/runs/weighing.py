@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torchmpo.methods.base import BALANCED, TOLERANCE, Method
+from torchmpo.model.settling import is_damped
 from torchmpo.options import RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs import strings, twin
@@ -31,6 +32,8 @@ class Weighing:
         """Where long strings may return, a search tries the weight 1. So does a leg that follows one at that weight."""
         if not is_free(problem, method):
             return cls()
+        if problem.options.steady and method.takes_any_weight and not is_damped(problem.model):
+            return cls(1.0)  # at any other, H has spurious growing modes, and here nothing damps those
         may_return, after = strings.may_return(problem), problem.after
         is_worth = problem.options.accuracy is not None or (after is not None and after.settings.get("weight") == 1)
         if may_return and is_worth and _can_raise(problem, method):

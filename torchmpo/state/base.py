@@ -115,6 +115,12 @@ class State(ABC):
         """Return how far the copies of the cell of a `smaller` state differ, on one of its `larger_cells`."""
         return float(np.ptp(self.one_site_states().reshape(-1, smaller.one_site_states().size), axis=0).max())
 
+    def as_product(self: Any, sites: np.ndarray, bond_dim: int) -> Any:
+        """Return a state of this form that is the product of `sites`, as `one_site_states` lists them."""
+        state = self.copy()
+        state.map_sites(sites[:, :, None] * np.eye(sites.shape[1])[0])
+        return state
+
     def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
         """Become ρ + Σ weight (earlier − ρ), for the `records` of earlier states. A form that cannot stays as it is."""
         return

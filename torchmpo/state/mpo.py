@@ -204,6 +204,10 @@ class PeriodicMPO(nn.Module, State):
         tensors = self.tensors.data
         tensors.copy_(apply_onsite(torch.from_numpy(channels).to(tensors), tensors))
 
+    def as_product(self, sites: np.ndarray, bond_dim: int) -> "PeriodicMPO":
+        tensors = torch.from_numpy(sites).to(self.tensors)[:, :, None, None]
+        return PeriodicMPO(self.lattice, tensors, self.path).enlarged(bond_dim=bond_dim)
+
     def extrapolate(self, records: Sequence[dict[str, Any]], weights: np.ndarray) -> None:
         if not self.is_open:
             return

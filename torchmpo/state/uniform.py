@@ -140,6 +140,10 @@ class UniformMPO(nn.Module, State):
         """Apply a superoperator to each tensor's site, in place: (period, q, q)."""
         self.tensors.data.copy_(apply_onsite(torch.from_numpy(channels).to(self.tensors), self.tensors.data))
 
+    def as_product(self, sites: np.ndarray, bond_dim: int) -> "UniformMPO":
+        tensors = torch.from_numpy(sites / math.sqrt(self.local_dim)).to(self.tensors)[:, :, None, None]
+        return UniformMPO(self.helix, tensors).enlarged(bond_dim=bond_dim)
+
     def bond_after(self, gate: Gate) -> float:
         """Return the largest bond when all copies of a gate have acted, before it is cut."""
         bonds = [float(each.shape[2]) for each in in_use(self.tensors.detach())]

@@ -146,7 +146,8 @@ class Solver:
         stepper, timeline, options, time = self.stepper, self.stepper.timeline, self.stepper.stepping, point.time
 
         def longest(frequency: float) -> float:
-            size = options.step or min(control.proposal(frequency), options.max_step or math.inf)
+            bound = min(options.max_step or math.inf, stepper.longest_phase / (frequency or 1e-300))
+            size = options.step or min(control.proposal(frequency), bound)
             return max(1.0, abs(time)) if math.isinf(min(size, stop)) else min(size, stop - time)
 
         def misses(fit: StepFit, size: float) -> np.ndarray:

@@ -121,6 +121,7 @@ class Stepper(ABC):
     embedded_order: int | None = None  # of `Trial.error`, if each step has its own; otherwise steps are doubled
     order = 2  # of a step that is doubled
     checks_first_step = False
+    longest_phase = math.inf  # of a step: its size times the frequency
     advice = "a larger bond_dim"  # for a run that cannot go on
     bond_gain: Any = 1.0  # turns each bond's residual into an error of observables
 

@@ -34,7 +34,7 @@ def refuse_unused(options: RunOptions) -> None:
         raise InputError(
             "trajectories evolves kets: method may be 'ket' or 'vector', and the options of an MPO do not apply."
         )
-    unused = {name: getattr(options, name) for name in ("unit_cell", "steady", "period", "width")}
+    unused = {name: getattr(options, name) for name in ("unit_cell", "steady", "period", "width", "relative_accuracy")}
     unused |= {"samples": numerics.sampling.samples, "weight": numerics.stepping.weight}
     for name in (name for name, value in unused.items() if value):
         raise InputError(f"trajectories would ignore {name}: drop it.")

@@ -1,1 +1,1 @@
-"""The long-time limit: when evolution has reached it, and the short cuts to it."""
+"""The long-time limit: the search for it, the solves that are quicker than evolution, and the checks of the result."""

@@ -1,70 +1,44 @@
-"""When the observables have stopped changing."""
+"""How far the observables of a run have still to go."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from torchmpo.runs.findings import Finding
-
-LONG_SEARCH = 20  # decay times, after which a state that only wanders counts as steady
-WANDERING, MOST_WANDERING = 0.25, 1e-2  # as a share of the error estimate, and at most
 RELATIVE = 30  # a population may change by so many times the tolerance, relative to itself
 SMALLEST_POPULATION = 1e-10
+MOST_WANDERING = 1e-2
 
 
-@dataclass(kw_only=True)
-class Criterion:
-    """Judges by the range of the observables over the last quarter of the run, and by the slowest `rate` known.
+class Motion(NamedTuple):
+    """The range of the observables over the last window, and the way that is left.
 
-    The window spans three rows and two decay times at least. A mode of the rate λ that has moved by c over the
-    window W has c/(e^λW − 1) still to go. The projected dynamics need not have a fixed point: it can wander for
-    ever, by a fraction of its own error. If `lenient`, that counts as steady after a long search.
-    `decay` is the model's decay time, and from `settled` on it is constant.
+    `rate` is that at which the range has shrunk, per row. One that `wanders` goes to and fro, and does not shrink.
     """
 
-    decay: float
-    settled: float
-    tolerance: float
-    lenient: bool
-    start: float = 0.0
-    rate: float = math.inf
-    change: float = math.inf
+    swing: float = math.inf
     remaining: float = math.inf
-    seen_rate: float = math.inf
-    window: float = 0.0
+    rate: float = math.inf
+    wanders: bool = False
 
-    def is_met(self, times: Sequence[float], values: np.ndarray, populations: np.ndarray, error: float) -> bool:
-        """Take in all rows so far: `values` and `populations` are (rows, ·), and `error` is the present estimate."""
-        begin = times[-1] - max((times[-1] - self.start) / 4, 2 * self.decay)
-        first = min(int(np.searchsorted(times, begin, side="right")) - 1, len(times) - 3)
-        if first < 0 or times[first] < self.settled:
-            return False
-        is_long = times[-1] >= self.settled + LONG_SEARCH * self.decay
-        if not is_long:
-            values = np.hstack([values, in_relative_terms(populations)])
-        self.window, self.change = times[-1] - times[first], float(np.ptp(values[first:], axis=0).max())
-        earlier = float(np.ptp(values[max(0, 2 * first - len(times) + 1) : first + 1], axis=0).max())
-        self.seen_rate = math.log(max(1.0, earlier / self.change)) / self.window if self.change else math.inf
-        self.remaining = self.change / max(1e-300, min(1.0, math.expm1(min(1.0, self.rate * self.window))))
-        return self.remaining <= max(
-            self.tolerance, (is_long and self.lenient) * min(WANDERING * error, MOST_WANDERING)
-        )
 
-    def finding(self, time: float, error: float, sampled: bool) -> Finding:
-        """Say that the search has failed, and what to try."""
-        advice = "Raise t_end."
-        if self.change <= self.tolerance < self.remaining:
-            cause = f"the observables change by {self.change:.1g} only, but a mode is as slow as {self.rate:.1g}"
-            cause += ", or is conserved"
-        elif math.isfinite(self.change):
-            cause = f"the observables still change by {self.change:.1g}, against a tolerance of {self.tolerance:g}"
-            if self.change < error:  # the state may only wander, within its own error
-                advice = "Raise samples." if sampled else "Raise bond_dim."
-        else:
-            cause = "the observables have had no time to settle"
-        return Finding("unsteady", float(self.change), {"time": time, "cause": cause, "advice": advice})
+def motion_of(values: np.ndarray, shortest: int, rate: float, faint: float) -> Motion:
+    """Judge the last two windows of `values` (rows, ·). Each is a quarter of them, and has `shortest` rows at least.
+
+    A mode of the `rate` λ that has moved by c over the window W has c/(e^λW − 1) still to go. A swing that is more than
+    `faint` may show a slower rate by itself. The projected dynamics need not have a fixed point, and no two periods
+    take quite the same steps. So a state may wander for ever. A drift beneath that shows in the windows' means.
+    """
+    count = max(2, shortest, len(values) // 4)
+    if len(values) <= 2 * count:
+        return Motion()
+    last, before = values[-count - 1 :], values[-2 * count - 1 : -count]
+    swing, earlier = (float(np.ptp(part, axis=0).max()) for part in (last, before))
+    drift, exponent = float(np.abs(last.mean(0) - before.mean(0)).max()), min(math.log(2), max(1e-300, rate * count))
+    if earlier < 2 * swing and 2 * drift < swing:
+        return Motion(swing, max(swing, drift / math.expm1(exponent)), wanders=True)
+    seen = math.log(max(1.001, earlier / swing)) if swing > faint else math.inf
+    return Motion(swing, swing / math.expm1(min(exponent, seen)), seen / count)
 
 
 def in_relative_terms(populations: np.ndarray) -> np.ndarray:

@@ -9,19 +9,18 @@ from scipy.optimize import NoConvergence, newton_krylov
 
 from torchmpo.methods.cumulants.method import CumulantExpansion, Expansion
 from torchmpo.methods.evolution import Evolution
-from torchmpo.runs.steady.criterion import LONG_SEARCH
-from torchmpo.runs.steady.kick import steps_to
-from torchmpo.runs.steady.shortcuts import Limit
+from torchmpo.runs.steady.far_starts import steps_to
+from torchmpo.runs.steady.solves import Limit
 
 NEAR = 0.03  # of the cumulants' change in one decay time, from which on Newton's method is tried
-NEWTON_STEPS, KRYLOV_VECTORS = 12, 40
+LONGEST_APPROACH, NEWTON_STEPS, KRYLOV_VECTORS = 20, 12, 40  # the first in decay times
 
 
 def solved_for(solver: Evolution, decay: float, tolerance: float) -> Generator[None, None, Limit | None]:
     """The equations have other roots too. So a root counts only if the evolution is close, and on its way there."""
     method, twin = solver.method, copy.copy(solver)
     assert isinstance(method, CumulantExpansion)
-    for _ in range(LONG_SEARCH):
+    for _ in range(LONGEST_APPROACH):
         before = twin.point.carry
         yield from steps_to(twin, min(twin.time + decay, twin.t_end))
         if (change := method.distance(before, twin.point.carry)) < NEAR:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchmpo.dense.generator import liouvillian
-from torchmpo.dense.limit import limit
+from torchmpo.dense.limit import leading_vector, limit
 from torchmpo.errors import EvolutionError, InputError
 from torchmpo.methods.base import step_options
 from torchmpo.methods.evolution import Evolution
@@ -28,6 +28,7 @@ from torchmpo.state.base import State
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.stepping.stepper import History, Step, Unstable
 
+NAMES = ("direct solve", "implicit sweeps", "Newton's method")
 SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
 WANDERING_SWEEPS = 5  # if so many sweeps all move about as far, the state only wanders
 CHECK_PERIODS = 15  # the check evolves for so long, in units of the fastest time scale
@@ -35,33 +36,41 @@ FINEST, COARSEST = 1e-12, 1e-7  # tolerances of the sweeps, which follow the sma
 
 
 class Limit(NamedTuple):
-    """A steady state, the estimate of its error, and |Lρ|²/N."""
+    """A steady state, the estimate of its error, |Lρ|²/N, and the `speed` at which evolution moves its observables."""
 
     state: State
     error: float
     rho_dot_squared: float
+    speed: float = 0.0
 
 
 def solved_directly(model: Lindbladian, state: PeriodicMPO, time: float) -> Limit | None:
     """Solve for all of ρ, and measure what cutting it to the state's bond dimension does."""
     terms = CompiledTerms(model, model.lattice.sites, state.path)
     generator = liouvillian(terms, Timeline(model, terms.coefficients).at(time))
-    vector = limit(generator, trains.merged(state.chain()).cpu().numpy())
+    vector = (leading_vector if model.is_tilted else limit)(generator, trains.merged(state.chain()).cpu().numpy())
     if vector is None:
         return None
     chain = trains.split_up(torch.from_numpy(vector), terms.size)
     exact, cut = (from_chain(model.lattice, chain, state.path, bond, 1e-15)[0] for bond in (None, state.bond_dim))
     error = float(np.abs(local_values(exact) - local_values(cut)).max())
-    return Limit(
-        cut.enlarged(bond_dim=state.bond_dim), error, float(np.mean((generator @ vector) ** 2) / np.mean(vector**2))
-    )
+    motion = generator @ vector
+    motion -= motion[0] / vector[0] * vector
+    return Limit(cut.enlarged(bond_dim=state.bond_dim), error, float(np.mean(motion**2) / np.mean(vector**2)))
 
 
 def swept(
-    model: Lindbladian, state: PeriodicMPO, numerics: Numerics, time: float, rate: float, tolerance: float
+    model: Lindbladian,
+    state: PeriodicMPO,
+    numerics: Numerics,
+    time: float,
+    rate: float,
+    tolerance: float,
+    is_near: bool = False,
 ) -> Generator[None, None, Limit | None]:
     """Lengthen the implicit steps until nothing moves, pausing after each sweep. `rate` is a site's relaxation rate.
 
+    A state that `is_near` the limit takes long steps at once.
     The projected L can have spurious growing modes. So the result counts only if real evolution leaves it in place.
     """
     options = replace(step_options(numerics, state.bond_dim, model.local_dim), tolerance=COARSEST)
@@ -71,7 +80,7 @@ def swept(
     fit = stepper.timeline.fit(time, time + 1 / rate, 1 / rate)
     frequency = stepper.frequency(fit.mean)
     memory = Step(time, time + 1 / rate, 1 / rate, fit, frequency, History(np.zeros(len(fit.mean))), 1 / rate)
-    size, moved, quiet = 1 / frequency, math.inf, 0
+    size, moved, quiet = FINAL_STEP / rate if is_near else 1 / frequency, math.inf, 0
     values: np.ndarray = np.zeros(1)
     movements: list[float] = []
     try:
@@ -109,4 +118,4 @@ def swept(
     allowed = max(tolerance, min(MOST_WANDERING, error))
     if max(drift, speed / rate / 10) > allowed or (not quiet and moved > allowed):
         return None
-    return Limit(found, max(error, drift), report.rho_dot_squared)
+    return Limit(found, max(error, drift), report.rho_dot_squared, drift / duration)
