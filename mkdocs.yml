@@ -38,6 +38,7 @@ nav:
       - trajectories.md
       - gates.md
       - response.md
+      - steady.md
       - gradients.md
       - modules.md
       - pulser.md

@@ -55,6 +55,7 @@ def evolve(
     `start` is a product state such as "-y" or ["+z", "-z"], a small ket or density matrix, an MPS or a `PeriodicMPO`,
     at `t_start` or 0; or an earlier `Result`, which goes on from its own time. Give the `accuracy` that you need, or
     a `bond_dim`; with both, that is the cap. `observables` adds columns: operators, or functions of the state.
+    `relative_accuracy` bounds each of those as a share of its own size.
     The `method` is chosen from the model, unless it is named. After `time_limit` seconds the best finished result is
     returned, with a warning. `out` names a run folder; with `resume`, a run that is already there goes on. The other
     keywords are the options of the manual. An `AccuracyWarning` says when the curve should not be trusted.
@@ -90,6 +91,8 @@ def steady_state(
     An open chain is solved for directly or by implicit steps where it can be. Otherwise it evolves until, at the
     slowest rate, less than `steady_tolerance` is left to go. The search gives up at `t_end`, by default 200 decay
     times: then `converged` is false, and a warning says so. The other keywords are those of `evolve`.
+
+    Where far-apart starts do not meet, a warning says so, and the result has the `long_lived` states.
 
     With the `period` of a drive the limit is a cycle. The last row is then at a whole number of periods, and the
     result has `cycle`, with rows `save_every` apart, and `cycle_mean`.

@@ -73,7 +73,7 @@ def metastable(random: np.random.Generator) -> Miss:
     lattice, moves = bistable(random, sites)
     model, kets, unit = classical(random, lattice, moves)
     start = ["mixed", [kets[0]], [kets[1]], "+x"][random.integers(4)]
-    result = tm.steady_state(model, start, accuracy=accuracy, time_limit=40, **QUIET)
+    result = tm.steady_state(model, start, accuracy=accuracy, time_limit=20, **QUIET)
     values, chances = solvable.leading(generator(sites, moves), 1e-3, 2)
     if result.lifetime is not None and result.lifetime * unit * -values[1].real > 1:
         return Miss(math.inf, 0.0)
@@ -84,14 +84,14 @@ def metastable(random: np.random.Generator) -> Miss:
 def metastable_gap(random: np.random.Generator) -> float:
     """The rate matrix is a block of L. Every coherence decays at least half as fast as its sites flip."""
     while True:
-        sites = int(random.integers(7, 11))
+        sites = int(random.integers(7, 10))
         lattice, moves = bistable(random, sites)
         matrix = generator(sites, moves)
         true = -solvable.leading(matrix, 1e-3, 2)[0][1].real
         if 1e-9 < true < min(0.1, np.sort(-matrix.diagonal())[1] / 4):
             break
     model, _, unit = classical(random, lattice, moves)
-    return abs(tm.liouvillian_gap(model, accuracy=3e-2, time_limit=60, **QUIET, **LARGE) / unit / true - 1) / 3e-2
+    return abs(tm.liouvillian_gap(model, accuracy=3e-2, time_limit=30, **QUIET, **LARGE) / unit / true - 1) / 3e-2
 
 
 @check("slow, driven ends")

@@ -4,7 +4,7 @@ import qutip
 from oracles import DOWN, SAMPLED, X, Z, everywhere, evolve, pairs, reference_error, two_site_error
 
 import torchmpo as tm
-from torchmpo.runs.steady.criterion import Criterion
+from torchmpo.runs.steady.criterion import allowance, motion_of
 
 TIMES = np.arange(21) / 10
 RING = tm.models.competing_ising(tm.Ring(10))
@@ -71,5 +71,5 @@ def test_wandering_below_the_error_counts_as_steady_only_by_default():
         (None, 41, 2e-3, False),
         (1e-4, 41, 8e-3, False),
     ):
-        criterion = Criterion(decay=1.0, settled=0.0, tolerance=tolerance or 1e-4, lenient=tolerance is None)
-        assert criterion.is_met(times[:rows], wandering[:rows], np.ones((rows, 1)), error) == converged
+        allowed = allowance(tolerance or 1e-4, tolerance is None, times[rows - 1], error)
+        assert (motion_of(wandering[:rows], 4, 0.25, allowed / 30).remaining <= allowed) == converged

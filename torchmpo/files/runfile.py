@@ -24,7 +24,7 @@ TRAJECTORY_KEYS = ("trajectories", "unravelling")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "vectors", "basis", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
-    "jump": ("op", "rate", "matrix", "count", *PLACE_KEYS),
+    "jump": ("op", "rate", "matrix", *PLACE_KEYS),
     "gate": ("op", "times", "every", "angle", *PLACE_KEYS),
     "initial": ("state", "run"),
     "evolve": (

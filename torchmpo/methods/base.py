@@ -53,7 +53,7 @@ class Bounds(NamedTuple):
     """The settings that a search refines, beside the tolerance. One is a size, called `name`, and one may be `probed`.
 
     The size begins at `first`, may not be below `smallest`, and at `largest` holds any state. If it `is_series`, it is
-    the level of an expansion, and rises by one.
+    the level of an expansion, and rises by one. Otherwise it rises by the factor `growth` at most.
     """
 
     first: int
@@ -62,6 +62,7 @@ class Bounds(NamedTuple):
     name: str = "bond_dim"
     probed: Probed | None = None
     is_series: bool = False
+    growth: float = 2.5
 
 
 class Method(Stepper):

@@ -11,6 +11,7 @@ from torchmpo.machine.devices import threads_for
 from torchmpo.machine.processes import current_group
 from torchmpo.methods.base import EXACT_BOND, FIRST_BOND, SMALL_FIRST_BOND, Bounds, Method, error_gain, mpo_bounds
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.settling import is_damped
 from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
@@ -22,6 +23,7 @@ from torchmpo.state.transfer import boundary_vectors
 from torchmpo.stepping.stepper import Step, Trial
 
 LONG_CHAIN = 100  # sites; from here on even small bonds take time
+UNDAMPED_BOND, UNDAMPED_GROWTH = 24, 1.6
 OPERATIONS_PER_ENTRY = 100  # of reading or writing the state, for the choice of threads
 
 
@@ -44,6 +46,8 @@ class Splitting(Method, SweepStepper):
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
         found = mpo_bounds(problem, SMALL_FIRST_BOND if problem.model.lattice.sites >= LONG_CHAIN else FIRST_BOND)
+        if problem.options.steady and not is_damped(problem.model):  # each run is long, so none should overshoot
+            found = found._replace(first=max(found.first, UNDAMPED_BOND), growth=UNDAMPED_GROWTH)
         return found._replace(first=found.largest) if found.largest <= EXACT_BOND else found
 
     def compile(self, state: PeriodicMPO) -> None:

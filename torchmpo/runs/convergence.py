@@ -13,7 +13,7 @@ from torchmpo.runs.findings import Finding, Stop, missed
 from torchmpo.saving import saved
 
 FIRST_TOLERANCE, TIGHTER = 1 / 30, 2.5  # in units of the accuracy; and from run to run
-LEAST_GROWTH, MOST_GROWTH = 1.35, 2.5  # of the size from run to run
+LEAST_GROWTH = 1.35  # of the size from run to run
 USUAL_POWER = 3.0  # the error falls about as this power of the size
 BEST_RATIO, WORST_RATIO = 0.06, 0.7  # how much of one run's error the next is believed to keep
 RATIO_POWER = 1.3  # the true error falls as about this power of its estimate
@@ -175,7 +175,7 @@ class ConvergenceStudy:
         if not self.size_limited and math.isfinite(self.size_error):
             tolerance = min(tolerance, last.tolerance / min(100.0, (error / goal) ** 1.5))
         growth = (error / goal) ** (1 / self._power()) if self.size_limited else 1.0
-        size = math.ceil(last.size * min(MOST_GROWTH, max(LEAST_GROWTH, growth)))
+        size = math.ceil(last.size * min(self.bounds.growth, max(LEAST_GROWTH, growth)))
         size = max(last.size, self._limit if size * 1.2 > self._limit else size)
         is_capped = size == last.size < self.bounds.largest
         if (

@@ -47,6 +47,8 @@ class Pace:
 
     def _judge(self, seconds: float, size: float) -> None:
         simulation, solver = self._simulation, self._simulation.solver
+        if simulation.search is not None and simulation.search.is_near:  # its first, short steps would mislead
+            return
         end = solver.t_end
         if simulation.search is not None:  # it seldom needs all the time that it is given
             end = min(end, solver.time + simulation.search.likely_duration)

@@ -142,7 +142,7 @@ class Simulation:
         if (search := self.search) is None:
             return estimate
         # A step of any size leaves a fixed point where it is.
-        stepping *= not (search.converged and search.known.is_unique and not search.aim.period)
+        stepping *= not (search.has_ended and search.known.is_unique and not search.aim.period)
         is_exact = search.method == "direct solve" and own < ROUNDING
         return estimate._replace(stepping=stepping, is_exact=is_exact, floor=search.floor)
 

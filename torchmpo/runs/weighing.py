@@ -12,6 +12,8 @@ from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.verdict import WARN_ERROR
 from torchmpo.saving import saved
 
+UNDAMPED_WEIGHT = 0.85  # a low weight gives H spurious growing modes, which only noise on the sites would damp
+
 
 @saved
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Weighing:
         if not is_free(problem, method):
             return cls()
         if problem.options.steady and method.takes_any_weight and not is_damped(problem.model):
-            return cls(1.0)  # at any other, H has spurious growing modes, and here nothing damps those
+            return cls(UNDAMPED_WEIGHT)
         may_return, after = strings.may_return(problem), problem.after
         is_worth = problem.options.accuracy is not None or (after is not None and after.settings.get("weight") == 1)
         if may_return and is_worth and _can_raise(problem, method):

@@ -11,6 +11,7 @@ import numpy as np
 
 BLOCKS = 8  # means over equal stretches of a history, which average its jitter out
 NOISE = 3e-3  # of such a mean's move
+DAMPED = 0.2  # the least rate of a mode, over its frequency
 AGREEMENT = 0.3  # of the way to the limit, by which it may change when the last stretch is left out
 
 
@@ -80,7 +81,8 @@ def _summed_up(snapshots: np.ndarray) -> Tail | None:
     if not np.abs(moves).max(axis=1).all():
         return None
     factors, *_, parts = modes_of(moves @ moves.T, NOISE)
-    if not 0 < abs(factors[0]) < 1:
+    # The sum over an oscillation that hardly fades would be its mean, which the history may never approach.
+    if not factors[0] or (np.abs(factors) >= np.exp(-DAMPED * np.abs(np.angle(factors)))).any():
         return None
     ahead = (parts @ (factors**2 / (1 - factors))).real @ differences[:-1]
     return Tail(np.eye(len(snapshots))[-1] + ahead, -math.log(abs(factors[0])))

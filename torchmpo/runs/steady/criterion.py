@@ -7,7 +7,8 @@ import numpy as np
 
 RELATIVE = 30  # a population may change by so many times the tolerance, relative to itself
 SMALLEST_POPULATION = 1e-10
-MOST_WANDERING = 1e-2
+LONG_SEARCH = 20  # decay times, after which a state may end within its own error
+WANDERING, MOST_WANDERING = 0.25, 1e-2  # as a share of that error, and at most
 
 
 class Motion(NamedTuple):
@@ -31,7 +32,7 @@ def motion_of(values: np.ndarray, shortest: int, rate: float, faint: float) -> M
     """
     count = max(2, shortest, len(values) // 4)
     if len(values) <= 2 * count:
-        return Motion()
+        return Motion(float(np.ptp(values[-count - 1 :], axis=0).max())) if len(values) > count else Motion()
     last, before = values[-count - 1 :], values[-2 * count - 1 : -count]
     swing, earlier = (float(np.ptp(part, axis=0).max()) for part in (last, before))
     drift, exponent = float(np.abs(last.mean(0) - before.mean(0)).max()), min(math.log(2), max(1e-300, rate * count))
@@ -39,6 +40,11 @@ def motion_of(values: np.ndarray, shortest: int, rate: float, faint: float) -> M
         return Motion(swing, max(swing, drift / math.expm1(exponent)), wanders=True)
     seen = math.log(max(1.001, earlier / swing)) if swing > faint else math.inf
     return Motion(swing, swing / math.expm1(min(exponent, seen)), seen / count)
+
+
+def allowance(tolerance: float, lenient: bool, decay_times: float, error: float) -> float:
+    """Return the way that may be left after so many decay times. If `lenient`, it may hide in the run's own error."""
+    return max(tolerance, lenient * (decay_times >= LONG_SEARCH) * min(WANDERING * error, MOST_WANDERING))
 
 
 def in_relative_terms(populations: np.ndarray) -> np.ndarray:

@@ -9,14 +9,15 @@ import numpy as np
 
 from torchmpo.methods.evolution import Evolution
 from torchmpo.options import RunOptions
+from torchmpo.runs.convergence import MISJUDGED, WORST_RATIO
 from torchmpo.runs.findings import Finding, note
 from torchmpo.runs.measurements import is_local_observable, local_moments, populations
 from torchmpo.runs.steady import cycle, newton, solves, uniqueness
 from torchmpo.runs.steady.aim import SLOW, Aim
-from torchmpo.runs.steady.criterion import MOST_WANDERING, Motion, in_relative_terms, motion_of
+from torchmpo.runs.steady.criterion import LONG_SEARCH, MOST_WANDERING, Motion, allowance, in_relative_terms, motion_of
 from torchmpo.runs.steady.far_starts import unstable_period
 from torchmpo.runs.steady.mixing import Look, Trail
-from torchmpo.runs.steady.solves import Limit
+from torchmpo.runs.steady.solves import STATIONARY, Limit
 from torchmpo.runs.table import Table
 from torchmpo.saving import packed, saved, unpacked
 from torchmpo.state.flows import imbalance
@@ -24,10 +25,7 @@ from torchmpo.state.user_columns import Observables
 from torchmpo.stepping.attempts import RESONANT
 from torchmpo.stepping.modes import tail_of
 
-LONG_SEARCH = 20  # decay times, after which a state may end within its own error
-WANDERING = 0.25  # as a share of that error
 MOVED = 30  # a run that a finer one follows need only settle to within its whole move over this
-STATIONARY = 1e-12  # a state that changes by less is steady whatever the slowest rate
 Task = Generator[None, None, Limit | None]
 
 
@@ -55,8 +53,9 @@ class LimitSearch:
     has_shortcut: bool
     known: Known = Known()
     trail: Trail = field(default_factory=Trail)
-    first: np.ndarray | None = None
+    first: Look | None = None
     seen_until: float = -math.inf
+    solved_at: float = 0.0
     change: float = math.inf
     remaining: float = math.inf
     seen_rate: float = math.inf
@@ -138,8 +137,9 @@ class LimitSearch:
         if self.converged:
             doubt = note("Starts far from this state could not be followed, so it may be only long-lived.")
             return [Finding("unstable", self.unstable)] if self.unstable else [doubt] * self.is_doubted
-        if self.long_lived:
-            return [Finding("metastable", self.lifetime or 0.0, {"count": len(self.long_lived)})]
+        rivals = [Finding("metastable", self.lifetime or 0.0, {"count": len(self.long_lived)})] * bool(self.long_lived)
+        if rivals and self.has_ended:
+            return rivals
         cause, advice = "the observables have had no time to settle", "Raise t_end."
         if self.change <= aim.tolerance < self.remaining:
             cause = f"the observables change by {self.change:.1g} only, but a mode is as slow as {self.rate:.1g}"
@@ -147,7 +147,7 @@ class LimitSearch:
             cause = f"the observables still change by {self.change:.1g}, against a tolerance of {aim.tolerance:g}"
             if self.change < error or self.has_stalled:  # the state may only wander, within its own error
                 advice = "Raise samples." if is_sampled else "Raise bond_dim."
-        return [Finding("unsteady", float(self.change), {"time": time, "cause": cause, "advice": advice})]
+        return [*rivals, Finding("unsteady", float(self.change), {"time": time, "cause": cause, "advice": advice})]
 
     def settings(self) -> dict[str, Any]:
         """Return how the limit was reached, and the slowest rate if that is known."""
@@ -165,26 +165,29 @@ class LimitSearch:
             return None
         if self.has_shortcut and not is_last:
             limit = yield from self._solved(solver)
-            self.has_shortcut = False
+            self.has_shortcut, self.solved_at = False, solver.time - aim.begin
             if limit is not None:
                 return limit
         self._look(solver, table)
         count = len(self.trail.looks)
+        if solver.time - aim.begin > max(2 * self.solved_at, LONG_SEARCH * aim.decay):  # it may succeed from here
+            self.has_shortcut = aim.can_solve and solver.method.has_shortcuts and not (aim.is_small or self.long_lived)
         if not is_last and count % (1 + count // 32):
             return None
         is_stage = bool(aim.accuracy) and not solver.method.is_series
+        error *= self.remembered(solver.time) * table.gains(table.rows[-1:]).max(initial=1)
         motion, allowed, multiple = share(self._judged(solver.time, table, error, is_stage))
-        is_due = motion.remaining <= allowed or is_last or (is_stage and share(self._stalls(solver, motion)))
+        is_due = motion.remaining <= allowed or is_last or (is_stage and share(self._stalls(solver, motion, error)))
         if is_due and multiple == 1 and not self._is_covered:
             yield from self._test(solver, solver.state, motion.swing)
             motion, allowed, multiple = share(self._judged(solver.time, table, error, is_stage))
         self.change, self.remaining = motion.swing, motion.remaining
         if multiple > 1:
             self.multiple, self.has_ended = multiple, True
-        elif motion.remaining <= allowed or (self.long_lived and count > 1 and is_last):
+        elif motion.remaining <= allowed:
             yield from self._end(solver, solver.state, motion.swing <= STATIONARY, options.observables)
             self.floor = max(self.floor, 2 * motion.remaining * (motion.remaining > aim.tolerance))
-        elif is_stage and share(self._stalls(solver, motion)):
+        elif is_stage and share(self._stalls(solver, motion, error)):
             self.known, self.has_ended = self.known._replace(stalled=motion.swing), True
             self.floor = max(2 * motion.swing, 1.01 * aim.accuracy)
         elif not is_last:
@@ -203,22 +206,24 @@ class LimitSearch:
             columns, levels = np.append(waves, table.bounded(row)), in_relative_terms(populations(state)).ravel()
             look = Look(solver.time, local_moments(state), state.one_site_states(), columns, levels)
             self.trail.add(look, state)
-            self.first, self.seen_until = look.moments if self.first is None else self.first, solver.time
+            self.first, self.seen_until = self.first or look, solver.time
 
     def _judged(self, time: float, table: Table, error: float, is_stage: bool) -> tuple[Motion, float, int]:
         """Return the motion, what may be left of it, and the multiple of the period after which the state repeats."""
         aim, trail, gains = self.aim, self.trail, table.gains(table.rows[-1:])
-        is_long, error = time >= aim.begin + LONG_SEARCH * aim.decay, error * self.remembered(time)
-        columns = trail.stacked("columns")
+        is_long = time >= aim.begin + LONG_SEARCH * aim.decay
+        assert self.first is not None
+        columns = trail.stacked("columns") - self.first.columns
         columns[:, columns.shape[1] - len(gains) :] *= gains
         are_relative = not (is_long or aim.period)
         values = np.hstack([trail.stacked("moments"), columns, *[trail.stacked("populations")] * are_relative])
-        wandering = aim.lenient * (
-            aim.accuracy / 2 if is_stage else max(aim.accuracy / 2, min(WANDERING * error, MOST_WANDERING))
-        )
-        allowed = max(aim.tolerance, wandering * is_long)
+        # A search for an accuracy raises the bond dimension, and so has no need to hide in the error.
+        allowed = allowance(aim.tolerance, aim.lenient and not is_stage, (time - aim.begin) / aim.decay, error)
+        wandering = aim.lenient * aim.accuracy / 2
+        allowed = max(allowed, wandering * is_long)
         if is_stage and aim.lenient and self.forgets:
-            allowed = max(allowed, min(np.abs(trail.looks[-1].moments - self.first).max() / MOVED, error))
+            moved = np.abs([*trail.looks[-1].moments - self.first.moments, *columns[-1]]).max()
+            allowed = max(allowed, min(moved / MOVED, error))
         # The far-apart starts have shown the real slow modes. What creeps beneath them is the bonds' own.
         faint, shortest = allowed / (3 if self.known.is_unique else 30), 0 if aim.period else 2 * aim.decay
         rate = 1 / aim.pace if self.long_lived else self.rate
@@ -241,11 +246,16 @@ class LimitSearch:
                 return motion, allowed, multiple
         return motion, allowed, 1
 
-    def _stalls(self, solver: Evolution, motion: Motion) -> bool:
-        """A motion that larger bonds have not calmed is the model's own."""
-        is_long = (solver.time - self.aim.begin) * self.rate >= LONG_SEARCH / 4
+    def _stalls(self, solver: Evolution, motion: Motion, error: float) -> bool:
+        """A motion that is far above the run's error, or that larger bonds have not calmed, is the model's own."""
+        is_long = (solver.time - self.aim.begin) * self.rate >= 2
         can_grow = not solver.method.has_room(solver.point.carry) and not self.aim.is_small
-        return motion.wanders and is_long and can_grow and motion.swing < 0.7 * self.known.stalled
+        return (
+            motion.wanders
+            and is_long
+            and can_grow
+            and motion.swing < min(MISJUDGED * error, WORST_RATIO * self.known.stalled)
+        )
 
     def _mix(self, solver: Evolution, allowed: float) -> None:
         """Go on from where the run is heading, if that saves more time than the new trail will take."""
@@ -306,6 +316,8 @@ class LimitSearch:
                 limit = yield from newton.solved_for(solver, aim.decay, aim.tolerance)
         elif aim.is_small:
             name, limit = "direct solve", solves.solved_directly(method.model, state, solver.time)
+        elif limit := (yield from solves.at_rest(solver, aim.frequency)):
+            name = "evolution"
         else:
             name = "implicit sweeps"
             limit = yield from solves.swept(

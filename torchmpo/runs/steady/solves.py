@@ -18,17 +18,20 @@ from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import Numerics
-from torchmpo.runs.measurements import local_values, populations
+from torchmpo.runs.measurements import local_moments, local_values, populations
 from torchmpo.runs.steady.criterion import MOST_WANDERING, in_relative_terms
+from torchmpo.runs.steady.far_starts import steps_to
 from torchmpo.runs.verdict import Monitor
 from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.implicit import relaxed
 from torchmpo.state import trains
 from torchmpo.state.base import State
+from torchmpo.state.flows import imbalance
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.stepping.stepper import History, Step, Unstable
 
 NAMES = ("direct solve", "implicit sweeps", "Newton's method")
+STATIONARY = 1e-12  # a state that changes by less is steady whatever the slowest rate
 SWEEPS, FINAL_STEP = 40, 100  # the last steps are this many times the slowest relaxation time of a site
 WANDERING_SWEEPS = 5  # if so many sweeps all move about as far, the state only wanders
 CHECK_PERIODS = 15  # the check evolves for so long, in units of the fastest time scale
@@ -57,6 +60,17 @@ def solved_directly(model: Lindbladian, state: PeriodicMPO, time: float) -> Limi
     motion = generator @ vector
     motion -= motion[0] / vector[0] * vector
     return Limit(cut.enlarged(bond_dim=state.bond_dim), error, float(np.mean(motion**2) / np.mean(vector**2)))
+
+
+def at_rest(solver: Evolution, frequency: float) -> Generator[None, None, Limit | None]:
+    """Return the state if it does not move at all. A long evolution would amplify an absorbing one's rounding."""
+    state = solver.state
+    if not state.is_product or imbalance(state, solver.method.model, solver.time) > STATIONARY:
+        return None
+    twin = solver.twin(state, 1 / frequency)
+    yield from steps_to(twin, twin.t_end)
+    is_still = np.abs(local_moments(twin.state) - local_moments(state)).max() <= STATIONARY
+    return Limit(state, 0.0, 0.0) if solver.group.share(is_still) else None
 
 
 def swept(

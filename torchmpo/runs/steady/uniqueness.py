@@ -70,4 +70,4 @@ def _swept(solver: Evolution, starts: list[Any], goal: np.ndarray, aim: Aim) -> 
     close, distance = MET * np.ptp(before, axis=0).max(), float(np.ptp([*after, goal], axis=0).max())
     met = bool(np.ptp(after, axis=0).max() <= close and distance <= ELSEWHERE)
     blur = sum(each.speed + aim.site_rate * each.error for each in limits) / max(distance, close)
-    return solver.group.share(Meeting(met, aim.site_rate * met, blur, distance, []))._replace(states=states)
+    return solver.group.share(Meeting(met, math.inf if met else 0.0, blur, distance, []))._replace(states=states)
