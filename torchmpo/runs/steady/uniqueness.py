@@ -29,7 +29,7 @@ def tested(
     anything else is tried again with the run's own settings. `tries` says which tries are rough.
     """
     goal, bond_dim, method, found = local_moments(state), state.bond_dim, solver.method, None
-    can_sweep = aim.can_solve and method.has_shortcuts and not method.is_series
+    can_sweep = aim.can_solve and aim.site_rate > 0 and method.name == "splitting" and not method.model.is_tilted
     is_quick = aim.frequency * aim.pace <= QUICK or not can_sweep
     for is_rough in tries:
         starts = far_starts(state, min(bond_dim, SMALL_BOND) if is_rough else bond_dim, aim.is_damped)
