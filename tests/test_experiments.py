@@ -45,10 +45,9 @@ def test_the_figures_of_dynamics(name, ours, theirs, tmp_path):
 
 
 def test_the_figures_of_steady_states(tmp_path):
-    for name in ("figure5", "figure5_inset", "readings", "structure_factor", "steady_states"):
+    for name in ("figure5", "figure5_inset", "readings", "structure_factor"):
         quick(name, tmp_path)
     assert column(tmp_path / "figure5_inset.csv", "mx", series="mean field") == pytest.approx(1)
-    assert column(tmp_path / "steady_states.csv", "error").max() < 3e-3
     assert len(column(tmp_path / "readings.csv", "mx")) == 12
     found, true = (column(tmp_path / "structure_factor.csv", name) for name in ("szz_0", "exact szz_0"))
     assert found == pytest.approx(true, rel=2e-2)
@@ -77,10 +76,19 @@ def test_the_accuracy_tables(tmp_path):
     ("cumulants-cases", "error", 1e-3), ("cumulants-twin", "error", 1e-3), ("cumulants-pauli", "error", 1e-2),
     ("cumulants-scaling", "peak_gigabytes", 4), ("modules-cases", "error", 1e-2), ("modules-scaling", "peak_GB", 2),
     ("modules-netket", "error", 2e-2), ("cumulants-limit", "error", 1e-3), ("cumulants-hand-over", "share", 1e3),
+    ("steady-known", "error", 3e-3), ("steady-chains", "error", 3e-2), ("steady-counting", "error", 1e-2),
+    ("steady-xyz", "error_estimate", 1e-2),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("__main__", tmp_path, "--only", study)
     assert 0 < np.abs(column(next(tmp_path.glob("*.csv")), name)).max() < bound
+
+
+def test_the_current_of_a_weakly_driven_chain_is_tenpys(tmp_path):
+    for study in ("diffusion", "tebd"):
+        quick("__main__", tmp_path, "--only", f"steady-{study}")
+    ours, theirs = (column(tmp_path / f"benchmark_steady_{each}.csv", "current") for each in ("diffusion", "tebd"))
+    assert theirs == pytest.approx(ours[0], rel=2e-2)
 
 
 def test_what_cumulants_add_to_the_paper(tmp_path):
@@ -108,7 +116,9 @@ def test_the_benchmarks_that_only_take_times_fill_their_tables(study, name, tmp_
 
 def test_the_gallery(tmp_path):
     found = quick("gallery", tmp_path)
-    assert len(list(tmp_path.glob("*.png"))) == 7
+    assert len(list(tmp_path.glob("*.png"))) == 8
+    short, long = np.array(list(found["currents"]["currents"].values())).T
+    assert (np.diff(long) < 0).all() and (long < short).all()
     assert (found["sweep"]["shots"] == [0, 1, 0]).all(1).mean() > 0.8
     assert found["ions"]["excitation"].sum(1) == pytest.approx(1, abs=1e-4)
     assert found["superradiance"]["result"]["rate"][0] == pytest.approx(1)

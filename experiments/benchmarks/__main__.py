@@ -13,6 +13,8 @@ estimators: Monte Carlo beside contraction.
 cumulants-cases, -limit, -hand-over: the reference cases, ten minutes on one, and models that are too strong.
 cumulants-scaling, -twin, -pauli: up to 32 x 32, the compiled loops, and Pauli propagation.
 modules-cases, -scaling, -netket: the shipped ansätze, ten times the samples, and NetKet.
+steady-known, -chains, -diffusion, -tebd: steady states with known values, chains between two baths, and TeNPy on one.
+steady-counting, -xyz: the noise of the exclusion process, and the XYZ model across its transition.
 """
 
 import os
@@ -35,9 +37,11 @@ from experiments.benchmarks import (
     release,
     response,
     scaling,
+    steady,
 )
 
 CUMULANTS = ("cases", "limit", "hand_over", "scaling", "twin", "pauli")
+STEADY = ("known", "chains", "diffusion", "tebd", "counting", "xyz")
 MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
 
 
@@ -57,6 +61,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "response": response.study,
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
     **{f"cumulants-{name.replace('_', '-')}": _table(getattr(cumulants, name)) for name in CUMULANTS},
+    **{f"steady-{name}": _table(getattr(steady, name)) for name in STEADY},
     "steppers": lab.steppers,
     **{f"modules-{name}": _table(getattr(modules, name)) for name in ("cases", "scaling", "netket")},
     "lab-peers": lab.peers,

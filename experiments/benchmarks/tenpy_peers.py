@@ -4,7 +4,7 @@ import functools
 import logging
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,34 @@ def evolve(
     return {"t": np.array(times), **table, "seconds": np.full(len(times), time.process_time() - started)}
 
 
+def transport(
+    sites: int, anisotropy: float, bias: float, step: float, stages: Sequence[tuple[int, float]]
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Evolve an XXZ chain between two baths by TEBD of second order, in real arithmetic, from the mixed state.
+
+    Each stage has a bond dimension and a duration. Yields the seconds so far, and ⟨xy − yx⟩ on each bond.
+    """
+    started, site = time.process_time(), Site(np_conserved.LegCharge.from_trivial(4), sort_charge=False)
+    x, y, z, up, down = (operator(each, 2) for each in "xyz+-")
+    bulk = as_matrix(commutator(np.kron(x, x) + np.kron(y, y) + anisotropy * np.kron(z, z)), 2).real
+    gain, loss = (as_matrix(dissipator(each, each), 2).real for each in (up, down))
+    bonds = np.tile(bulk, (sites - 1, 1, 1))
+    bonds[0] += np.kron((1 + bias) * gain + (1 - bias) * loss, np.eye(4))
+    bonds[-1] += np.kron(np.eye(4), (1 - bias) * gain + (1 + bias) * loss)
+    legs, labels = [site.leg] * 2 + [site.leg.conj()] * 2, ["p0", "p1", "p0*", "p1*"]
+    terms = [np_conserved.Array.from_ndarray(-each.reshape(4, 4, 4, 4), legs, labels=labels) for each in bonds]
+    chain = lattice.Chain(sites, site)
+    state = MPS.from_product_state(chain.mps_sites(), [np.eye(4)[0]] * sites, dtype=float, unit_cell_width=sites)
+    for bond_dim, duration in stages:
+        options = {"trunc_params": {"chi_max": bond_dim, "svd_min": 1e-10}}
+        engine = tebd.TEBDEngine(state, model.NearestNeighborModel(chain, [None, *terms]), options)
+        engine.calc_U(2, step, type_evo="imag")
+        engine.evolve(round(duration / step), step)
+        state.canonical_form()
+        moments = _neighbours(state)
+        yield time.process_time() - started, moments[:, 1, 2] - moments[:, 2, 1]
+
+
 def _site(field: tuple[str, float]) -> Site:
     """Return a site with the one-site Lindbladian, and C = −i[σ, ·] and M = {σ, ·}/2 for each axis."""
     lower = operator("-", 2)
@@ -116,14 +144,19 @@ def _measure(state: MPS) -> dict[str, float]:
     return row
 
 
-def _site_averages(state: MPS) -> dict[str, float]:
+def _neighbours(state: MPS) -> np.ndarray:
+    """Return the moments of each pair of neighbours: (bonds, 4, 4)."""
     tensors = [state.get_B(site).transpose(["p", "vL", "vR"]).to_ndarray() for site in range(state.L)]
     lefts, rights = [np.ones(1)], [np.ones(1)]
     for first, last in zip(tensors, tensors[::-1], strict=True):
         lefts.append(lefts[-1] @ first[0])
         rights.insert(0, last[0] @ rights[0])
     pairs = [(lefts[i] @ tensors[i]) @ (tensors[i + 1] @ rights[i + 2]).T for i in range(state.L - 1)]
-    moments = (np.array(pairs) / lefts[-1]).real
+    return (np.array(pairs) / lefts[-1]).real
+
+
+def _site_averages(state: MPS) -> dict[str, float]:
+    moments = _neighbours(state)
     means = np.vstack([moments[:, :, 0], moments[-1:, 0]])
     connected = moments.diagonal(axis1=1, axis2=2) - means[:-1] * means[1:]
     row = {f"m{axis}": means[:, k].mean() for k, axis in enumerate("xyz", start=1)}

@@ -12,6 +12,7 @@ from torchmpo import plots
 
 PAGE = common.ROOT / "docs/gallery.md"
 SMALL = {"sites, bond_dim": "3, 4", "sites, accuracy": "3, 1e-3", "side, accuracy": "2, 1e-3"}  # for --quick
+SMALL |= {"lengths, share": "[2, 4], 0.03"}
 
 
 def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str, dict[str, Any]]:

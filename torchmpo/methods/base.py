@@ -53,7 +53,8 @@ class Bounds(NamedTuple):
     """The settings that a search refines, beside the tolerance. One is a size, called `name`, and one may be `probed`.
 
     The size begins at `first`, may not be below `smallest`, and at `largest` holds any state. If it `is_series`, it is
-    the level of an expansion, and rises by one. Otherwise it rises by the factor `growth` at most.
+    the level of an expansion, and rises by one. Otherwise it rises by the factor `growth` at most. If the error
+    `is_erratic`, it does not fall steadily with the size, so that two runs can agree by chance.
     """
 
     first: int
@@ -63,6 +64,7 @@ class Bounds(NamedTuple):
     probed: Probed | None = None
     is_series: bool = False
     growth: float = 2.5
+    is_erratic: bool = False
 
 
 class Method(Stepper):

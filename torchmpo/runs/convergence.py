@@ -80,6 +80,7 @@ class ConvergenceStudy:
     errors: list[float] = field(default_factory=list)  # `size_error` after each run
     unseen: tuple[float, float] = (math.inf, 0.0)  # at the last two values of the probed setting
     projection: float = math.inf  # of the last run's own estimate
+    compared: float = math.inf  # what the last two runs alone have said of the error
 
     @property
     def error(self) -> float:
@@ -143,6 +144,9 @@ class ConvergenceStudy:
                 # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
                 same_size = resolution.size < min(1.2 * last.size, self.bounds.largest)
                 measured = max(difference * ratio / (1 - ratio), own.stepping / 2, estimate * same_size)
+                if self.bounds.is_erratic:  # the comparison before counts too, or else the first run's own estimate
+                    earlier = self.estimates[-1] if math.isinf(self.compared) else self.compared
+                    self.compared, measured = measured, max(measured, ratio * earlier)
                 # Nor does it if both cutoffs fall into one gap of the Schmidt values, so that both runs lose as much.
                 is_cut_alike = own.has_room and own.projection > WORST_RATIO * self.projection
                 self.size_error = min(self.size_error, max(measured, MISJUDGED * own.projection * is_cut_alike))

@@ -61,14 +61,15 @@ class Trail:
         """
         moments = self.stacked("moments")
         limit = tail.weights @ moments
-        for make in (self._by_sites, self._by_states):
-            state = make(solver, tail, limit - moments[-1])
+        shift = limit - moments[-1]
+        for make in (lambda: self._by_sites(solver, tail), lambda: self._by_states(solver, shift)):
+            state = make()
             missed = math.inf if state is None else np.abs(local_moments(state) - limit).max()
-            if solver.group.share(missed < AGREEMENT * np.abs(limit - moments[-1]).max()):
+            if solver.group.share(missed < AGREEMENT * np.abs(shift).max()):
                 return state
         return None
 
-    def _by_sites(self, solver: Evolution, tail: Tail, shift: np.ndarray) -> Any:
+    def _by_sites(self, solver: Evolution, tail: Tail) -> Any:
         sites, state = self.stacked("sites"), solver.new_state()
         moves, basis = np.tensordot(tail.weights, sites, 1) - sites[-1], hermitian_basis(state.local_dim)
         now, then = (np.linalg.eigvalsh(np.tensordot(each, basis, 1)).min() for each in (sites[-1], sites[-1] + moves))
@@ -77,7 +78,7 @@ class Trail:
         state.map_sites(solver.group.share(channels))
         return state
 
-    def _by_states(self, solver: Evolution, tail: Tail, shift: np.ndarray) -> Any:
+    def _by_states(self, solver: Evolution, shift: np.ndarray) -> Any:
         moments, state = self.stacked("moments"), solver.new_state()
         indices = [each for each in self.earlier if each < len(moments) - 1]
         if not indices:

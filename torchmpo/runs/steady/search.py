@@ -223,7 +223,7 @@ class LimitSearch:
         allowed = max(allowed, wandering * is_long)
         if is_stage and aim.lenient and self.forgets:
             moved = np.abs([*trail.looks[-1].moments - self.first.moments, *columns[-1]]).max()
-            allowed = max(allowed, min(moved / MOVED, error))
+            allowed = max(allowed, min(min(1.0, moved) / MOVED, error))  # no column counts for more than its size
         # The far-apart starts have shown the real slow modes. What creeps beneath them is the bonds' own.
         faint, shortest = allowed / (3 if self.known.is_unique else 30), 0 if aim.period else 2 * aim.decay
         rate = 1 / aim.pace if self.long_lived else self.rate
@@ -261,11 +261,11 @@ class LimitSearch:
         """Go on from where the run is heading, if that saves more time than the new trail will take."""
         moments = self.trail.stacked("moments")
         tail = solver.group.share(tail_of(moments))
-        if tail is None or not solver.group.share(np.abs(tail.weights @ moments - moments[-1]).max() > allowed):
+        way = solver.group.share(np.abs(tail.weights @ moments - moments[-1]).max()) if tail else 0.0
+        if tail is None or way <= allowed:
             return
         rate = tail.rate / self.trail.spacing
         self.seen_rate = min(self.seen_rate, rate)
-        way = solver.group.share(np.abs(tail.weights @ moments - moments[-1]).max())
         if tail.rate * len(moments) < min(3.0, math.log(way / allowed)) and (state := self.trail.mixed(solver, tail)):
             solver.restart(state)
             self.trail, self.method = Trail(), "extrapolated periods" if self.aim.period else "extrapolation"
