@@ -247,15 +247,15 @@ class LimitSearch:
         return motion, allowed, 1
 
     def _stalls(self, solver: Evolution, motion: Motion, error: float) -> bool:
-        """A motion that is far above the run's error, or that larger bonds have not calmed, is the model's own."""
+        """Say whether the state wanders because of its bonds.
+
+        A motion far above the run's error is the model's own. So is one that larger bonds have not calmed, unless
+        far-apart starts have met: they would have kept their own phases.
+        """
         is_long = (solver.time - self.aim.begin) * self.rate >= 2
         can_grow = not solver.method.has_room(solver.point.carry) and not self.aim.is_small
-        return (
-            motion.wanders
-            and is_long
-            and can_grow
-            and motion.swing < min(MISJUDGED * error, WORST_RATIO * self.known.stalled)
-        )
+        is_calmer = self.known.is_unique or motion.swing < WORST_RATIO * self.known.stalled
+        return motion.wanders and is_long and can_grow and is_calmer and motion.swing < MISJUDGED * error
 
     def _mix(self, solver: Evolution, allowed: float) -> None:
         """Go on from where the run is heading, if that saves more time than the new trail will take."""
