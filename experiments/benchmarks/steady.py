@@ -20,8 +20,8 @@ WEAK_BIAS = 0.02
 def solved(name: str, model: tm.Lindbladian, start: Any, **options: Any) -> tuple[dict[str, Any], tm.Result]:
     seconds, result = common.timed(partial(common.run, model, start, None, **options))
     verdict = {"error_estimate": result.verdict.error_estimate, "warned": int(not result.verdict.trusted)}
-    size = {"order": result.state.order} if result.settings["method"] == "cumulants" else {}
-    how = {"method": result.settings["steady_method"], **(size or {"bond_dim": result.state.bond_dim})}
+    size = "order" if result.settings["method"] == "cumulants" else "bond_dim"
+    how = {"method": result.settings["steady_method"], size: result.settings[size]}
     return {"case": name, **how, "seconds": seconds, **verdict}, result
 
 
