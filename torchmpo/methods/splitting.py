@@ -23,7 +23,8 @@ from torchmpo.state.transfer import boundary_vectors
 from torchmpo.stepping.stepper import Step, Trial
 
 LONG_CHAIN = 100  # sites; from here on even small bonds take time
-UNDAMPED_GROWTH = 1.6
+# Without damping, the error of a coarse limit sets off slow waves, which each finer run has to wait out.
+UNDAMPED_BOND, UNDAMPED_GROWTH = 24, 1.6
 OPERATIONS_PER_ENTRY = 100  # of reading or writing the state, for the choice of threads
 
 
@@ -47,7 +48,7 @@ class Splitting(Method, SweepStepper):
     def bounds(cls, problem: Problem) -> Bounds:
         found = mpo_bounds(problem, SMALL_FIRST_BOND if problem.model.lattice.sites >= LONG_CHAIN else FIRST_BOND)
         if problem.options.steady and not is_damped(problem.model):  # each run is long, so none should overshoot
-            found = found._replace(first=max(found.first, FIRST_BOND), growth=UNDAMPED_GROWTH, is_erratic=True)
+            found = found._replace(first=max(found.first, UNDAMPED_BOND), growth=UNDAMPED_GROWTH, is_erratic=True)
         return found._replace(first=found.largest) if found.largest <= EXACT_BOND else found
 
     def compile(self, state: PeriodicMPO) -> None:

@@ -231,18 +231,18 @@ class ConvergenceStudy:
         return replace(saved, accuracy=self.accuracy, cap=self.cap, bounds=self.bounds, stopped_by=None)
 
     def _has_stalled(self) -> bool:
-        """Say whether the error has fallen so slowly over three runs that no size which can be had would do.
-
-        An erratic one gets a run more.
-        """
-        count = 3 + self.bounds.is_erratic
-        if len(self.errors) < count or not math.isfinite(before := self.errors[-count]):
+        """Say whether the error has fallen so slowly over three runs that no size which can be had would do."""
+        runs = self.resolutions[-3:]
+        if len(self.errors) < 3 or not math.isfinite(self.errors[-3]) or runs[0].probed != runs[2].probed:
             return False
-        first, last, now = self.resolutions[-count], self.resolutions[-1], self.errors[-1]
-        if self.bounds.largest <= self._limit or last.size <= first.size or first.probed != last.probed:
+        if self.bounds.largest <= self._limit or runs[2].size <= runs[0].size:
             return False
-        power = math.log(before / now) / math.log(last.size / first.size) if now else math.inf
-        return self.size_error * (last.size / limits.BOND_DIM) ** max(0.0, power) > self.accuracy
+        power = (
+            math.log(self.errors[-3] / self.errors[-1]) / math.log(runs[2].size / runs[0].size)
+            if self.errors[-1]
+            else math.inf
+        )
+        return self.size_error * (runs[2].size / limits.BOND_DIM) ** max(0.0, power) > self.accuracy
 
     def _is_out_of_reach(self) -> bool:
         """Say whether the unseen error is what is left, and the runs that remain would not take it away."""
