@@ -8,6 +8,7 @@ import numpy as np
 
 from torchmpo.methods.evolution import Evolution
 from torchmpo.model.operators import components, hermitian_basis
+from torchmpo.runs.convergence import MISJUDGED
 from torchmpo.runs.measurements import local_moments
 from torchmpo.stepping.modes import tail_of
 
@@ -31,8 +32,13 @@ class Meeting(NamedTuple):
 
     @property
     def lifetime(self) -> float:
-        """A lower bound on the time that the states take to meet."""
+        """About the least time that the states take to meet."""
         return 0.5 / max(self.rate + self.blur, 1e-300)
+
+    @property
+    def sure_lifetime(self) -> float:
+        """A lower bound. An escape through a long string is dropped by the bonds, whose estimate is only a guide."""
+        return self._replace(blur=MISJUDGED * self.blur).lifetime
 
 
 def far_starts(state: Any, bond_dim: int, is_damped: bool) -> list[Any]:

@@ -288,7 +288,7 @@ class LimitSearch:
             own = local_moments(each)
             if solver.group.share(all(np.abs(own - other).max() > found.distance / 10 for other in seen)):
                 states, seen = [*states, each], [*seen, own]
-        self.long_lived, self.lifetime = [each.record() for each in states], found.lifetime
+        self.long_lived, self.lifetime = [each.record() for each in states], found.sure_lifetime
 
     def _end(
         self, solver: Evolution, state: Any, is_still: bool, observables: Observables | None = None
