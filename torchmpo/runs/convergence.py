@@ -156,7 +156,7 @@ class ConvergenceStudy:
         self.errors.append(self.size_error)
         self.resolutions.append(resolution)
         self.estimates.append(estimate)
-        self.values, self.projection = values, own.projection
+        self.values, self.projection = values, own.projection * (own.projection > own.floor)  # or the floor hides it
         self.size_limited = own.projection > own.stepping and not is_cut_alike
 
     def following(self) -> Resolution | None:

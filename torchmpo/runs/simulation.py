@@ -144,7 +144,9 @@ class Simulation:
         # A step of any size leaves a fixed point where it is.
         stepping *= not (search.has_ended and search.known.is_unique and not search.aim.period)
         is_exact = search.method == "direct solve" and own < ROUNDING
-        return estimate._replace(stepping=stepping, is_exact=is_exact, floor=search.floor)
+        if has_room and own > search.floor:  # what the cutoff drops adds up for the slowest time, not a site's
+            own *= max(1.0, search.aim.site_rate / max(search.rate, 1e-300))
+        return estimate._replace(projection=own, stepping=stepping, is_exact=is_exact, floor=search.floor)
 
     def verdict(self, measured: float | None = None) -> Verdict:
         """Judge the run so far. An error `measured` against another run replaces the estimate."""
