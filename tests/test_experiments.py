@@ -77,7 +77,8 @@ def test_the_accuracy_tables(tmp_path):
     ("cumulants-scaling", "peak_gigabytes", 4), ("modules-cases", "error", 1e-2), ("modules-scaling", "peak_GB", 2),
     ("modules-netket", "error", 2e-2), ("cumulants-limit", "error", 1e-3), ("cumulants-hand-over", "share", 1e3),
     ("steady-known", "error", 3e-3), ("steady-chains", "error", 3e-2), ("steady-counting", "error", 1e-2),
-    ("steady-xyz", "error_estimate", 1e-2),
+    ("steady-xyz", "error_estimate", 1e-2), ("lists", "error", 1e-3), ("launches", "waits", 40),
+    ("small", "apart", 3e-2), ("default", "ratio", 1e3), ("noisy-array", "order", 1), ("cores", "gain", 1e3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("__main__", tmp_path, "--only", study)

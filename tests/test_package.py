@@ -7,7 +7,7 @@ from oracles import ROOT, command
 from test_docs import blocks
 
 LAYERS = """errors limits saving migrations options notebook plots machine model clusters state problem estimators
-stepping dense splitting methods runs files driver replay response unravelling api parts ansatz models export
+stepping dense splitting methods runs files driver lists maps replay response unravelling api parts ansatz models export
 lightning pulser braket command cli"""
 
 

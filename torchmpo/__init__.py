@@ -45,6 +45,7 @@ _HOMES = {
     "model.noise": "AtomNoise",
     "runs.findings": "Finding",
     "export": "to_qutip",
+    "maps": "plot_map",
     "parts": "draw_configurations fit_start local_estimator metric_and_force",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from torchmpo.export import to_qutip
     from torchmpo.machine.devices import Launch, launch
     from torchmpo.machine.processes import independent
+    from torchmpo.maps import plot_map
     from torchmpo.methods.tdvp import TDVP
     from torchmpo.model.infinite import InfiniteChain, InfiniteCrystal, InfinitePlane
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus

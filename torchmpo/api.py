@@ -10,6 +10,7 @@ import torch
 from torchmpo.driver import drive, planned_in, read_checkpoint, warn_about
 from torchmpo.errors import InputError
 from torchmpo.files.run_folder import RunFolder
+from torchmpo.lists import Listed, is_list, takes_lists
 from torchmpo.methods.choice import warn_if_unsampled
 from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.methods.cumulants.setting import obstacle
@@ -31,8 +32,9 @@ MEAN_FIELD_ACCURACY, MEAN_FIELD_WEIGHT = 1e-6, 1e-4
 log = logging.getLogger("torchmpo")
 
 
+@takes_lists
 def evolve(
-    model: Lindbladian,
+    model: Any,
     start: Any,
     times: Any,
     *,
@@ -49,7 +51,7 @@ def evolve(
     resume: bool = False,
     progress: bool = True,
     **options: Any,
-) -> Result:
+) -> Any:
     """Solve dρ/dt = Lρ from `start`, and measure at each of the `times`.
 
     `start` is a product state such as "-y" or ["+z", "-z"], a small ket or density matrix, an MPS or a `PeriodicMPO`,
@@ -60,6 +62,8 @@ def evolve(
     returned, with a warning. `out` names a run folder; with `resume`, a run that is already there goes on. The other
     keywords are the options of the manual. An `AccuracyWarning` says when the curve should not be trusted.
 
+    A list of models gives a list of results. It uses all cores, or `workers` of them.
+
     >>> import torchmpo as tm
     >>> model = tm.Lindbladian(tm.Ring(100)).add_field("x", 1.0)
     >>> result = evolve(model, "-z", [0, 0.5], bond_dim=1, progress=False)
@@ -69,11 +73,19 @@ def evolve(
     shape: dict[str, Any] = {"bond_dim": bond_dim, "unit_cell": unit_cell, "device": device, "observables": observables}
     shape |= {"accuracy": accuracy, "t_start": t_start, "keep_states": keep_states}
     shape |= {"method": method, "time_limit": time_limit}
-    return warn_about(_run(model, start, times, RunOptions.of(**shape, **options), out, resume, progress))
+    checked = RunOptions.of(**shape, **options)
+    if is_list(model):
+
+        def solve(model: Lindbladian, start: Any, options: RunOptions, out: Path | None) -> Result:
+            return _run(model, start, times, options, out, out is not None, False)
+
+        return Listed(model, start, checked, out, resume, progress).results(solve, times, may_batch=True)
+    return warn_about(_run(model, start, times, checked, out, resume, progress))
 
 
+@takes_lists
 def steady_state(
-    model: Lindbladian,
+    model: Any,
     start: Any = "mixed",
     *,
     accuracy: float | None = None,
@@ -85,7 +97,7 @@ def steady_state(
     resume: bool = False,
     progress: bool = True,
     **options: Any,
-) -> Result:
+) -> Any:
     """Return the long-time limit from `start`, as the last row and the state of a result.
 
     An open chain is solved for directly or by implicit steps where it can be. Otherwise it evolves until, at the
@@ -105,9 +117,15 @@ def steady_state(
     """
     cycle = {} if period is None else {"period": period, "cycle_step": save_every}
     checked = RunOptions.of(**options, **cycle, accuracy=accuracy, steady=True, steady_tolerance=steady_tolerance)
+    if is_list(model):
+
+        def solve(model: Lindbladian, start: Any, options: RunOptions, out: Path | None) -> Result:
+            times = search_times(current_model(model), options, t_end, save_every)
+            return _run(model, state_of(start), times, options, out, out is not None, False)
+
+        return Listed(model, start, checked, out, resume, progress).results(solve)
     times = search_times(current_model(model), checked, t_end, save_every)
-    start = state_of(start)
-    return warn_about(_run(model, start, times, checked, out, resume, progress))
+    return warn_about(_run(model, state_of(start), times, checked, out, resume, progress))
 
 
 def mean_field(model: Lindbladian, start: Any, times: Any, *, t_start: float | None = None) -> Result:
@@ -153,6 +171,8 @@ def load(folder: str | Path) -> Result:
     1.0
     """
     checkpoint = read_checkpoint(Path(folder), EnsembleFolder)
+    if checkpoint is None and Path(folder, "model-000").exists():
+        raise InputError(f"{folder} holds a list of models. Load each of its folders, such as model-000.")
     if checkpoint is None:
         raise InputError(f"There is no checkpoint in {folder}.")
     if checkpoint["kind"] == "trajectories":

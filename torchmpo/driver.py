@@ -11,6 +11,7 @@ from torchmpo.files.folder import Folder
 from torchmpo.files.lock import claimed
 from torchmpo.machine.clock import deadline, deferred_signals
 from torchmpo.machine.processes import current_group
+from torchmpo.machine.workers import using
 from torchmpo.runs.findings import warn
 from torchmpo.runs.job import Checkpoint, Job
 from torchmpo.runs.progress import progress_bar
@@ -55,7 +56,7 @@ def drive(job: Job, *, progress: bool, place: Place | None = None) -> Any:
     """Work to the end, or to the deadline, and return the result. An error that ends the work gets it as `result`."""
     group = current_group()
     shown = job.is_shown = progress and group.rank == 0
-    with deferred_signals(place is not None):
+    with deferred_signals(place is not None), using(job.problem.options.workers), contextlib.closing(job):
         folder = place.kind(place.path, job, place.earlier, place.config) if place else None
         try:
             while not job.finished:

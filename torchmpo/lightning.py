@@ -157,7 +157,7 @@ class TDVPModule(pl.LightningModule):
         self._row = self.simulation.advance(self.optimizers().step)  # type: ignore[union-attr]
         self._optimizer.write_state()  # a gate or a search may have moved it without a step
         for board in self._boards:  # with the tags and the time axis of a run folder
-            board.add(self._row and flat(self._row))
+            board.add(*([flat(self._row)] if self._row else []))
         if (report := self.simulation.report) is not None:
             self.log_dict({"step_size": report.step_size, "residual": report.residual}, batch_size=1)
 

@@ -223,6 +223,7 @@ class RunOptions(Checked):
     order: int | None = None
     time_limit: float | None = None
     relative_accuracy: float | None = None
+    workers: int | None = field(default=None, repr=False)  # it changes no result, and so names no folder
 
     def __post_init__(self) -> None:
         self._check("bond_dim", integer, 1, limits.BOND_DIM)
@@ -250,6 +251,7 @@ class RunOptions(Checked):
                 raise InputError("order belongs to method = 'cumulants', and the other options name another method.")
             object.__setattr__(self, "numerics", self.numerics.by("cumulants"))
         self._check("time_limit", number, infinite=True)
+        self._check("workers", integer, 1)
         if self.period is not None and not self.steady:
             raise InputError("period asks for a limit cycle, and would be ignored without steady = true.")
         if self.steady_tolerance is not None and not self.steady:

@@ -18,6 +18,11 @@ PANELS = {
 DASHES = ("-", "--", ":", "-.")
 
 
+def symbol_of(column: str) -> str:
+    """Return the label of a column."""
+    return next((each[column] for each in PANELS.values() if column in each), column)
+
+
 def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", Any]:
     """Return a figure and its grid of axes. One that only goes to a file needs neither pyplot nor a display."""
     layout: dict[str, Any] = {"figsize": (4.2 * columns, 3.3 * rows), "layout": "constrained"}

@@ -84,6 +84,12 @@ class Problem:
         return self.t_start, self.times[-1]
 
     @property
+    def device(self) -> Any:
+        """The device that the options name. By default a start that the user has put on a GPU stays there."""
+        is_placed = isinstance(self.start, State) and self.start.device.type != "cpu" and self.after is None
+        return self.start.device if is_placed and self.options.device == "auto" else self.options.device
+
+    @property
     def has_product_start(self) -> bool:
         if isinstance(self.start, State):
             return bool(getattr(compact_form(self.start), "is_product", False))

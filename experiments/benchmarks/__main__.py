@@ -15,6 +15,8 @@ cumulants-scaling, -twin, -pauli: up to 32 x 32, the compiled loops, and Pauli p
 modules-cases, -scaling, -netket: the shipped ansätze, ten times the samples, and NetKet.
 steady-known, -chains, -diffusion, -tebd: steady states with known values, chains between two baths, and TeNPy on one.
 steady-counting, -xyz: the noise of the exclusion process, and the XYZ model across its transition.
+cores: two against one. lists: a batch beside a loop, QuTiP and dynamiqs. launches: the kernels and waits of a GPU.
+small: three atoms beside Braket and Pulser. default: beside each named method. noisy-array: an hour on 7 x 7.
 """
 
 import os
@@ -38,10 +40,12 @@ from experiments.benchmarks import (
     response,
     scaling,
     steady,
+    whole_machine,
 )
 
 CUMULANTS = ("cases", "limit", "hand_over", "scaling", "twin", "pauli")
 STEADY = ("known", "chains", "diffusion", "tebd", "counting", "xyz")
+WHOLE_MACHINE = ("cores", "lists", "launches", "small", "default", "noisy_array")
 MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
 
 
@@ -62,6 +66,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     **{name.replace("_", "-"): _table(getattr(machines, name)) for name in MACHINES},
     **{f"cumulants-{name.replace('_', '-')}": _table(getattr(cumulants, name)) for name in CUMULANTS},
     **{f"steady-{name}": _table(getattr(steady, name)) for name in STEADY},
+    **{name.replace("_", "-"): _table(getattr(whole_machine, name)) for name in WHOLE_MACHINE},
     "steppers": lab.steppers,
     **{f"modules-{name}": _table(getattr(modules, name)) for name in ("cases", "scaling", "netket")},
     "lab-peers": lab.peers,

@@ -20,6 +20,7 @@ for module in (
     "cumulants",
     "modules",
     "machines",
+    "batches",
 ):
     importlib.import_module(f"tests.harness.{module}")
 

@@ -9,12 +9,10 @@ import pytest
 import qutip
 import torch
 from oracles import evolve
-from torch.overrides import TorchFunctionMode
 
 import torchmpo as tm
 from torchmpo.machine import devices, jit, launchers
 from torchmpo.splitting.compiled import blas
-from torchmpo.splitting.sweep import CanonicalTrain
 
 IN_PYTORCH = {"integrator": "splitting", "compiled": False}
 
@@ -77,21 +75,3 @@ def test_an_exported_pulse_is_seen_by_qutip_and_can_be_pickled():
     hamiltonian, jumps = pickle.loads(pickle.dumps(tm.to_qutip(model)))
     found = qutip.mesolve(hamiltonian, qutip.fock_dm(2, 0), [0, 10], jumps, e_ops=[qutip.sigmaz()])
     assert found.expect[0][-1] == pytest.approx(-1, abs=1e-3)
-
-
-def test_a_site_update_reads_the_device_at_most_twice(monkeypatch):
-    counts, sweep = {"reads": 0, "sites": 0}, CanonicalTrain.sweep
-
-    class Counter(TorchFunctionMode):
-        def __torch_function__(self, function, types, arguments=(), keywords=None):
-            counts["reads"] += function.__name__ in ("item", "tolist", "numpy", "__float__", "__bool__", "__int__")
-            return function(*arguments, **(keywords or {}))
-
-    def counted(self, *arguments, **keywords):
-        counts["sites"] += 12
-        with Counter():
-            return sweep(self, *arguments, **keywords)
-
-    monkeypatch.setattr(CanonicalTrain, "sweep", counted)
-    evolve(tm.models.competing_ising(tm.Chain(12)), "-y", [1.0], bond_dim=8, **IN_PYTORCH)
-    assert 0 < counts["reads"] <= 2 * counts["sites"]

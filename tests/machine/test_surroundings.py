@@ -204,6 +204,8 @@ def test_ranks_share_the_cores_that_they_have_in_common(others, threads, monkeyp
     chosen = []
     monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(16)))
+    monkeypatch.setattr("loky.cpu_count", lambda: 16)
+    monkeypatch.setattr(processes, "_rivals", [])
     (
         monkeypatch.setattr(torch, "get_num_threads", lambda: 128),
         monkeypatch.setattr(torch, "set_num_threads", chosen.append),

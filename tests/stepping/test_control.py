@@ -10,7 +10,7 @@ from oracles import X, Z, evolve
 
 import torchmpo as tm
 from torchmpo.splitting.arrays import ArrayKind, arrays_of
-from torchmpo.splitting.bonds import split
+from torchmpo.splitting.bonds import Limits, masked_split, split
 from torchmpo.stepping.attempts import Difference, judged
 from torchmpo.stepping.budget import ErrorBudget
 from torchmpo.stepping.control import Controller
@@ -73,10 +73,10 @@ def test_a_split_drops_small_values_and_takes_in_where_l_leads(compiled):
     arrays = arrays_of(ArrayKind(compiled, False), torch.device("cpu"), False)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     matrix, sketch = (arrays.array(each.copy()) for each in (turn[:, :3] * [0.8, 0.6, 1e-7], turn[:, 5:6]))
-    cut = split(arrays, matrix, None, 4, 1e-5, 0.1, True)
-    assert cut.basis.shape[1] == 2 and cut.dropped == pytest.approx(1e-7, rel=0.2)
-    grown, full = (split(arrays, matrix, sketch, capacity, 1e-9, 0.1, False) for capacity in (4, 3))
-    assert abs(np.asarray(grown.basis)[:, 3] @ turn[:, 5]) == pytest.approx(1) and grown.residual < 1e-9
-    assert np.asarray(grown.basis @ grown.rest) == pytest.approx(np.asarray(matrix)) and full.residual == pytest.approx(
-        1
-    )
+    choose = split if compiled else masked_split
+    cut = choose(arrays, matrix, None, Limits(4 if compiled else 2, 1e-5, 0.1, True))
+    assert cut.basis.shape[1] == 2 and float(cut.figures[1]) == pytest.approx(1e-14, rel=0.4)
+    grown, full = (choose(arrays, matrix, sketch, Limits(capacity, 1e-9, 0.1, False)) for capacity in (4, 3))
+    assert np.abs(turn[:, 5] @ np.asarray(grown.basis)).max() == pytest.approx(1) and grown.figures[0] < 1e-18
+    assert np.asarray(grown.basis @ grown.rest) == pytest.approx(np.asarray(matrix))
+    assert float(full.figures[0]) == pytest.approx(1)

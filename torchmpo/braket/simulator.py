@@ -16,7 +16,7 @@ from torchmpo.errors import InputError, flag, integer, unknown
 from torchmpo.model.noise import AtomNoise
 
 NAME = "torchmpo"
-OWN = ("noise", "accuracy", "bond_dim", "time_limit", "seed", "device", "progress_bar", "convention")
+OWN = ("noise", "accuracy", "bond_dim", "time_limit", "seed", "device", "workers", "progress_bar", "convention")
 BRAKETS = ("rydberg_interaction_coef", "blockade_radius")
 STEPPING = ("steps", "atol", "rtol", "solver_method", "order", "nsteps", "first_step", "max_step", "min_step")
 
@@ -45,6 +45,7 @@ class Simulator(BraketSimulator):
         time_limit: float | None = None,
         seed: int | None = None,
         device: str = "auto",
+        workers: int | None = None,
         progress_bar: bool = False,
         rydberg_interaction_coef: float = C6,
         blockade_radius: float | None = None,
@@ -57,7 +58,7 @@ class Simulator(BraketSimulator):
         """
         _refuse(others)
         options = {"accuracy": accuracy, "bond_dim": bond_dim, "time_limit": time_limit, "device": device}
-        options["progress"] = flag("progress_bar", progress_bar)
+        options |= {"workers": workers, "progress": flag("progress_bar", progress_bar)}
         read = Program.of(program, rydberg_interaction_coef, convention, radius=blockade_radius)
         found = simulate(read, shots, AtomNoise.of(noise), seed, options)
         status = schema.AnalogHamiltonianSimulationShotMetadata(shotStatus="Success")

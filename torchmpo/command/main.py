@@ -45,8 +45,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("torchmpo", description="Lindblad dynamics of long-range spin lattices.")
     parser.add_argument("--version", action="version", version=f"torchmpo {torchmpo.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    run, resume, sweep, spectrum, plot, example = (
-        _command(commands, action) for action in (_run, _resume, _sweep, _spectrum, _plot, _example)
+    run, resume, sweep, spectrum, plot, example, device = (
+        _command(commands, action) for action in (_run, _resume, _sweep, _spectrum, _plot, _example, _check_device)
     )
     resume.add_argument("out", type=Path, metavar="DIR")
     for command in (run, sweep):
@@ -70,11 +70,14 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     plot.add_argument("--out", type=Path, metavar="FILE", help="default: in the first folder")
     example.add_argument("file", type=Path, nargs="?", metavar="FILE", help="default: print it")
+    device.add_argument("--device", default="auto", help="as cuda:1; cpu runs the code for a GPU on the CPU")
+    device.add_argument("--seconds", type=float, default=90, help="for the runs that are timed (default: 90)")
+    device.add_argument("--only", action="append", default=[], metavar="METHOD")
     return parser
 
 
 def _command(commands: argparse._SubParsersAction, action: Callable[..., int | None]) -> argparse.ArgumentParser:
-    parser = commands.add_parser(action.__name__[1:], help=action.__doc__, description=action.__doc__)
+    parser = commands.add_parser(action.__name__[1:].replace("_", "-"), help=action.__doc__, description=action.__doc__)
     parser.set_defaults(action=action)
     return parser
 
@@ -150,6 +153,13 @@ def _plot(parsed: argparse.Namespace) -> None:
     except (ValueError, KeyError, OSError) as error:
         raise InputError(f"Cannot draw {path}: {error}") from None
     print(path)
+
+
+def _check_device(parsed: argparse.Namespace) -> int:
+    """Run each method on a GPU beside the CPU, and print their agreement and their speed."""
+    from torchmpo.command import device
+
+    return int(not device.check(parsed.device, parsed.seconds, parsed.only))
 
 
 def _example(parsed: argparse.Namespace) -> None:

@@ -53,14 +53,14 @@ def describe(run: Run | EnsembleRun) -> str:
     return f"{run.model}\n{len(run.simulation.times)} rows; {settings}\n{run.announcement()}"
 
 
-def run(config: Config, path: Path) -> Result:
+def run(config: Config, path: Path, progress: bool = True) -> Result:
     """Run into a new folder."""
     planned = run_of(config)
     with claimed(path, new=True):
-        return _carried_out(planned, config, path)
+        return _carried_out(planned, config, path, progress)
 
 
-def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
+def resume(path: Path, overrides: Iterable[str] = (), progress: bool = True) -> Result:
     """Go on with the run in a folder, with changed numerical settings if any."""
     with claimed(path, new=False):
         before = current_group().on_root(lambda: storage.read_json(path / "run.json"))["config"]
@@ -73,13 +73,15 @@ def resume(path: Path, overrides: Iterable[str] = ()) -> Result:
                 "To go on from this state, start a new run with initial.run set to this folder."
             )
         checkpoint = read_checkpoint(path, EnsembleFolder)
-        return _carried_out(run_of(config, checkpoint), config, path, checkpoint)
+        return _carried_out(run_of(config, checkpoint), config, path, progress, checkpoint)
 
 
-def _carried_out(run: Run | EnsembleRun, config: Config, path: Path, earlier: dict[str, Any] | None = None) -> Result:
+def _carried_out(
+    run: Run | EnsembleRun, config: Config, path: Path, progress: bool, earlier: dict[str, Any] | None = None
+) -> Result:
     output = config["output"]
     place = Place(path, EnsembleFolder if isinstance(run, EnsembleRun) else RunFolder, earlier, config)
-    result = drive(run, progress=True, place=place)
+    result = drive(run, progress=progress, place=place)
     if output.get("shots") and current_group().rank == 0:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

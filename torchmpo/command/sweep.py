@@ -1,6 +1,5 @@
 """Run one file over a list or grid of settings."""
 
-import contextlib
 import itertools
 import json
 import math
@@ -8,6 +7,8 @@ import sys
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import torch
 
 from torchmpo import limits
 from torchmpo.api import load
@@ -18,7 +19,9 @@ from torchmpo.files import runfile, storage
 from torchmpo.files.lock import claimed
 from torchmpo.files.runfile import Config
 from torchmpo.files.text import parse_value
+from torchmpo.machine.clock import deferred_signals
 from torchmpo.machine.processes import current_group, independent, require_agreement
+from torchmpo.machine.workers import side_by_side, using
 from torchmpo.runs.run import Run
 from torchmpo.state.base import State
 
@@ -94,9 +97,12 @@ def sweep(config: Config, points: list[Point], path: Path, warm: bool) -> bool:
         if group.size > 1 and len(tasks) < len(points) and group.rank == 0:
             print("Steady states that start from one another run in turn. --cold spreads them.", file=sys.stderr)
         left = group.on_root(lambda: [task for task in tasks if not all(_is_finished(path, each) for each in task)])
-        with independent() if spread else contextlib.nullcontext():
-            for task in left[group.rank :: group.size] if spread else left:
-                _run_in_turn(config, points, task, path)
+        options = runfile.run_options(config)
+        with using(options.workers), deferred_signals(True):
+            own = left[group.rank :: group.size] if spread else left
+            is_shown = not spread or min(len(own), torch.get_num_threads()) == 1
+            work = partial(_run_in_turn, config, points, path, is_shown)
+            list(side_by_side(work, own, options.device) if spread else map(work, own))
         group.gather(None)
         done = group.on_root(lambda: [index for index in range(len(points)) if _is_finished(path, index)])
         if group.rank == 0 and done:
@@ -124,7 +130,7 @@ def _is_finished(path: Path, index: int) -> bool:
     return described.exists() and storage.read_json(described)["status"] == "finished"
 
 
-def _run_in_turn(config: Config, points: list[Point], task: range, path: Path) -> None:
+def _run_in_turn(config: Config, points: list[Point], path: Path, is_shown: bool, task: range) -> None:
     group = current_group()
     for index in task:
         settings, folder = runfile.overridden(config, points[index].items()), _folder(path, index)
@@ -138,9 +144,9 @@ def _run_in_turn(config: Config, points: list[Point], task: range, path: Path) -
                 settings["initial"] = {"run": str(before.resolve())}
         try:
             if group.on_root((folder / "run.json").exists):
-                single.resume(folder)
+                single.resume(folder, progress=is_shown)
             else:
-                single.run(settings, folder)
+                single.run(settings, folder, is_shown)
         except EvolutionError as error:
             print(f"error: {label(points[index])}: {error}", file=sys.stderr)
 

@@ -33,8 +33,12 @@ def liouvillian(terms: CompiledTerms, values: np.ndarray) -> sparse.csr_array:
     for coefficient, offsets, products, weights in terms.strings:
         matrix = sum(functools.reduce(np.kron, product) for product in products)
         parts += [(values[coefficient] * weights[i] * matrix, i + np.array(offsets)) for i in np.flatnonzero(weights)]
-    total = sparse.csr_array((terms.size**terms.sites,) * 2, dtype=values.dtype)
-    return sum((embedded(matrix, sites, terms.sites, terms.size) for matrix, sites in parts if matrix.any()), total)
+    summands = [sparse.csr_array((terms.size**terms.sites,) * 2, dtype=values.dtype)]
+    for count, (matrix, sites) in enumerate((each for each in parts if each[0].any()), 1):
+        summands.append(embedded(matrix, sites, terms.sites, terms.size))
+        for _ in range((count & -count).bit_length() - 1):  # only sums of like size are added, as in a binary counter
+            summands.append(summands.pop() + summands.pop())
+    return sum(summands[1:], summands[0])
 
 
 def parts_of(terms: CompiledTerms) -> list[sparse.csr_array]:
@@ -94,9 +98,9 @@ class MatrixProduct:
         return product
 
 
-def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
-    """Return a SciPy matrix as a complex one of PyTorch's."""
-    parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(complex))
+def sparse_tensor(matrix: sparse.csr_array, device: torch.device, dtype: Any = complex) -> Tensor:
+    """Return a SciPy matrix as one of PyTorch's."""
+    parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(dtype))
     starts, columns, values = map(torch.from_numpy, parts)
     with warnings.catch_warnings(action="ignore"):  # that sparse tensors are new
         return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, device=device, check_invariants=False)

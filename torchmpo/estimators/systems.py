@@ -5,7 +5,7 @@ S and f are per site, and the direction of ρ itself is projected out of both.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -39,7 +39,8 @@ class Motion:
     """A solution v of the equations of motion. Norms are those of the metric, per √site.
 
     `growth` is the rate, per site, at which ρ's norm changes beyond what v does to it. `speed` is ‖v‖.
-    `residual` is ‖Lρ − v‖ where the system knows it, and `noise` the part of v that is sampling error.
+    `residual` is ‖Lρ − v‖ where the system knows it, and `noise` the part of v that is sampling error. `size` is the
+    plain norm of v, if that has been read already.
     """
 
     velocity: Tensor
@@ -47,6 +48,7 @@ class Motion:
     speed: float
     residual: float | None = None
     noise: float = 0.0
+    size: float | None = None
 
 
 class System(Protocol):
@@ -55,7 +57,7 @@ class System(Protocol):
     def solve(self, regularisation: Regularisation) -> Motion:
         """Return the velocity of the tensors that the estimator was given."""
 
-    def norm(self, change: Tensor) -> float:
+    def norm(self, change: Tensor) -> float | Tensor:
         """Return √(δᵀ S δ) for a change δ of the tensors."""
 
 
@@ -72,8 +74,8 @@ class DenseSystem:
     interaction_force: Tensor
     onsite_velocity: Tensor
     mean_derivative: Tensor
-    mean_value: float
-    variance: float | None = None
+    mean_value: float | Tensor
+    variance: Tensor | None = None
     samples: int = 0
 
     @property
@@ -82,65 +84,79 @@ class DenseSystem:
         return self.interaction_force + self.metric @ self.onsite_velocity.flatten()
 
     def solve(self, regularisation: Regularisation) -> Motion:
-        onsite, force, shift = self.onsite_velocity.flatten(), self.force, regularisation.shift
-        drift = torch.zeros_like(force)
+        """Rounding can make S indefinite by more than a very small shift. Then a larger one is tried."""
+        for attempt in range(8):
+            solution, figures = self._solved(regularisation, 10**attempt)
+            failed, growth, speed, size, *left_over = figures.tolist()  # the one wait for the device
+            if not failed:
+                (cell, levels, bond, _), motion = (
+                    self.tensors.shape,
+                    Motion(solution.view_as(self.tensors), growth, speed, size=size),
+                )
+                if not left_over:
+                    return motion
+                residual, noise = split_residual(left_over[0], cell * (levels - 1) * bond**2, self.samples)
+                return replace(motion, residual=residual, noise=noise)
+        raise torch.linalg.LinAlgError("The metric is not positive.")
+
+    def norm(self, change: Tensor) -> Tensor:
+        return (change.flatten() @ self.metric @ change.flatten()).clamp_min(0).sqrt()
+
+    def _solved(self, regularisation: Regularisation, excess: float) -> tuple[Tensor, Tensor]:
+        onsite, force, shift = (
+            self.onsite_velocity.flatten(),
+            self.force,
+            self.metric.new_full((), regularisation.shift),
+        )
+        drift, failed = torch.zeros_like(force), torch.zeros_like(shift)
         if regularisation.damping:
             # On a ring, eigenvalues of the transfer matrix can grow while they cancel in the trace. The tensors
             # and S grow with them, so pulling the tensors back, the harder the larger S is, removes these ghosts.
-            shift *= max(1.0, float(self.metric.diagonal().max()))
+            shift = shift * self.metric.diagonal().max().clamp_min(1)
             drift = -shift * regularisation.damping * self._excess()
         if regularisation.solver:
             solution = solved_by(regularisation.solver, self.metric, force)
         elif regularisation.snr_cutoff and self.variance is not None:
             solution = self._filtered(drift, shift, regularisation.snr_cutoff, self.variance)
         else:
-            solution = self._shifted(force + drift, shift)
+            solution, failed = self._shifted(force + drift, excess * shift)
         solution -= self.tensors.flatten() * (self.mean_derivative @ solution)  # keeps ⟨ρ|ρ⟩
-        velocity, correction = solution.view(self.tensors.shape), solution - onsite
-        growth = self.mean_value + float(self.mean_derivative @ onsite)
-        if self.variance is None:
-            return Motion(velocity, growth, self.norm(velocity))
-        left_over = self.variance + float(correction @ (self.metric @ correction - 2 * self.interaction_force))
-        cell, size, bond, _ = velocity.shape
-        residual, noise = split_residual(left_over, cell * (size - 1) * bond**2, self.samples)
-        return Motion(velocity, growth, self.norm(velocity), residual, noise)
-
-    def norm(self, change: Tensor) -> float:
-        return float((change.flatten() @ self.metric @ change.flatten()).clamp_min(0).sqrt())
+        figures = [failed, self.mean_value + self.mean_derivative @ onsite, self.norm(solution), solution.norm()]
+        if self.variance is not None:
+            correction = solution - onsite
+            figures.append(self.variance + correction @ (self.metric @ correction - 2 * self.interaction_force))
+        return solution, torch.stack(figures)
 
     def _excess(self) -> Tensor:
         """Return the direction in which the tensors grow beyond the reserve, at a fixed norm of ρ."""
         gram = (self.tensors.mT @ self.tensors).sum(1, keepdim=True)
         reserve = RESERVE * identity(gram.shape[-1], gram)
-        excess = (self.tensors @ torch.linalg.solve(gram + reserve, gram - reserve)).flatten()
+        excess = (self.tensors @ torch.linalg.solve_ex(gram + reserve, gram - reserve)[0]).flatten()
         return excess - self.mean_derivative * (self.tensors.flatten() @ excess)
 
-    def _shifted(self, force: Tensor, shift: float) -> Tensor:
+    def _shifted(self, force: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         spare = 8 * (len(force) % 128 == 0)  # rows a power of two apart share cache lines, which triples the time
-        column = torch.nn.functional.pad(force, (0, spare))[:, None]
-        for attempt in range(8):
-            shifted = torch.nn.functional.pad(self.metric, (0, spare, 0, spare))
-            shifted.diagonal().add_(shift * 10**attempt)
-            factor, failed = torch.linalg.cholesky_ex(shifted.T, upper=True)
-            if not failed:  # rounding can make S indefinite by more than a very small shift
-                half = torch.linalg.solve_triangular(factor.T, column, upper=False)
-                return torch.linalg.solve_triangular(factor, half, upper=True)[: len(force), 0]
-        raise torch.linalg.LinAlgError("The metric is not positive.")
+        shifted = torch.nn.functional.pad(self.metric, (0, spare, 0, spare))
+        shifted.diagonal().add_(shift)
+        factor, failed = torch.linalg.cholesky_ex(shifted.T, upper=True)
+        half = torch.linalg.solve_triangular(factor.T, torch.nn.functional.pad(force, (0, spare))[:, None], upper=False)
+        return torch.linalg.solve_triangular(factor, half, upper=True)[: len(force), 0], failed
 
-    def _filtered(self, drift: Tensor, shift: float, snr_cutoff: float, variance: float) -> Tensor:
+    def _filtered(self, drift: Tensor, shift: Tensor, snr_cutoff: float, variance: Tensor) -> Tensor:
         """Damp each eigenmode of S by 1/(1 + cutoff/SNR), with the SNR of Gaussian fluctuations."""
         force = self.force
-        variance += float(self.onsite_velocity.flatten() @ (force + self.interaction_force))
+        variance = variance + self.onsite_velocity.flatten() @ (force + self.interaction_force)
         values, modes = torch.linalg.eigh(self.metric)
         values, signal = values.clamp_min(0), modes.T @ force
-        noise = ((signal**2 + values * max(variance, 0)) / self.samples).sqrt()
+        noise = ((signal**2 + values * variance.clamp_min(0)) / self.samples).sqrt()
         kept = signal.abs() / (signal.abs() + snr_cutoff * noise).clamp_min(torch.finfo(signal.dtype).tiny)
         return modes @ ((kept * signal + modes.T @ drift) / (values + shift))
 
 
 def held_back(shift: float | None, motion: Motion, residual: float) -> float:
     """Return by how much a shift could account for more than half of the residual. It leaves up to √shift |v|."""
-    return 2 * math.sqrt(shift or 0.0) * float(motion.velocity.norm()) - residual
+    size = float(motion.velocity.norm()) if motion.size is None else motion.size
+    return 2 * math.sqrt(shift or 0.0) * size - residual
 
 
 def solved_by(solver: Solver, metric: Tensor, force: Tensor) -> Tensor:

@@ -23,34 +23,38 @@ def time_unit(times: list[float], t_start: float) -> float:
 class Board:
     """Writes one simulation's events. On a resume, those after the checkpoint are hidden from TensorBoard."""
 
-    def __init__(self, folder: Any, simulation: Simulation, unit: float) -> None:
-        """In place of the `folder` it takes a writer that is open already."""
+    def __init__(self, folder: Any, simulation: Simulation, unit: float, is_new: bool = False) -> None:
+        """In place of the `folder` it takes a writer that is open already. One that `is_new` begins with all rows."""
         from torch.utils.tensorboard import SummaryWriter
 
         self._simulation, self._unit = simulation, unit
-        purge = self._step(simulation.table.rows[-1]["t"]) + 1 if simulation.table.rows else 0
+        rows = simulation.table.rows
+        purge = self._step(rows[-1]["t"]) + 1 if rows and not is_new else 0
         is_open = not isinstance(folder, Path)
         self._writer: Any = folder if is_open else SummaryWriter(str(folder), purge_step=purge, flush_secs=5)
         self._seconds, self._samples = simulation.seconds, 0.0
         self._writer.add_text(
             "about", f"Time t = step × {unit:g} + {simulation.t_start:g}.\n\n```\n{simulation.model}\n```", purge
         )
+        if is_new:
+            self.add(*map(flat, rows))
 
-    def add(self, row: dict[str, float] | None) -> None:
-        """Count the step that was just taken, and write `row` if it ended on one."""
+    def add(self, *rows: dict[str, float]) -> None:
+        """Count the step that was just taken, and write the rows that it gave."""
         report = self._simulation.report
         if report is not None:
             self._samples += report.estimator.get("samples", 0) * report.evaluations
-        if row is None:
+        if not rows:
             return
-        scalars = {_tag(name): row[name] for name in row}
+        scalars = dict[str, float]()
         if report is not None:
             figures = {"step_size": report.step_size, "residual": report.residual, **report.estimator}
             if self._samples:
                 figures["samples_per_second"] = self._samples / (self._simulation.seconds - self._seconds)
             scalars |= {f"diagnostics/{name}": value for name, value in figures.items()}
-        for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, self._step(row["t"]))
+        for row in rows:
+            for tag, value in ({_tag(name): row[name] for name in row} | scalars).items():
+                self._writer.add_scalar(tag, value, self._step(row["t"]))
         self._seconds, self._samples = self._simulation.seconds, 0.0
 
     def add_figures(self) -> None:

@@ -37,20 +37,21 @@ class RunFolder(Folder):
         if self._board:
             self._board.close()
         if self.output.get("tensorboard", self.has_board):
-            self._board = Board(self.path / "tensorboard", self.job.simulation, self._unit)
+            self._board = Board(self.path / "tensorboard", self.job.simulation, self._unit, is_new)
             self._board.add_settings()
 
     def extend(self) -> None:
-        row, rows = self.job.row, self.job.simulation.table.rows
-        if row is not None and (len(rows) == 1 or not tables.complex_names([row]) <= self._complex):
+        simulation = self.job.simulation
+        new, rows = [each.row for each in simulation.newest if self.job.row], simulation.table.rows
+        if new and (len(rows) == len(new) or not tables.complex_names(new) <= self._complex):
             self._rewrite_tables()
-        elif row is not None:
-            for name, lines in self._tables(len(rows) - 1).items():
+        elif new:
+            for name, lines in self._tables(len(rows) - len(new)).items():
                 with (self.path / name).open("ab") as file:
                     file.write(storage.csv_lines(lines[1:]))
         if self._board:
-            self._board.add(row and flat(row))
-            if row is not None and clock.monotonic() - self._drawn > FIGURE_SECONDS:
+            self._board.add(*map(flat, new))
+            if new and clock.monotonic() - self._drawn > FIGURE_SECONDS:
                 self._board.add_figures()
                 self._drawn = clock.monotonic()
 

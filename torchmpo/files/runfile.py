@@ -42,6 +42,7 @@ KEYS = {
         "width",
         "order",
         "time_limit",
+        "workers",
         *TRAJECTORY_KEYS,
         *OPTION_KEYS,
     ),

@@ -5,6 +5,7 @@ import functools
 import os
 import sys
 from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from torchmpo.machine.processes import job
 
 SMALL_WORK = 3e8  # floating-point operations
 GPU_BOND = 64  # below this, contraction is thousands of operations that each take less than a GPU needs to start
+
+_is_plain = ContextVar("plain arithmetic", default=False)
 
 
 def choose_device(name: str | torch.device = "auto", bond_dim: float = GPU_BOND, sampled: bool = False) -> torch.device:
@@ -87,11 +90,14 @@ def plain_arithmetic() -> Iterator[None]:
     Autocast and TF32 would cut single precision to three digits. Tiny numbers, which stall a CPU, are flushed.
     Ctrl-C in a compiled loop arrives as a `SystemError`, and is handed on as what it was.
     """
-    flushing = sys.float_info.min / 2 == 0
+    if _is_plain.get():
+        yield
+        return
+    flushing, token = sys.float_info.min / 2 == 0, _is_plain.set(True)
     torch.set_flush_denormal(True)
     try:
         with (
-            _thread_pools().limit(limits=1, user_api="blas"),
+            blas_threads(1),
             np.errstate(all="ignore"),
             torch.no_grad(),
             _without_autocast(),
@@ -105,6 +111,12 @@ def plain_arithmetic() -> Iterator[None]:
         raise cause if isinstance(cause, KeyboardInterrupt) else error from None
     finally:
         torch.set_flush_denormal(flushing)
+        _is_plain.reset(token)
+
+
+def blas_threads(count: int) -> contextlib.AbstractContextManager:
+    """Within the block, the BLAS of NumPy and SciPy has so many threads."""
+    return _thread_pools().limit(limits=count, user_api="blas")
 
 
 def svd(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:

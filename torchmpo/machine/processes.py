@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import loky
 import numpy as np
 import torch
 import torch.distributed as distributed
@@ -22,6 +23,7 @@ LONGEST_WAIT = datetime.timedelta(days=20)  # a rank that has done its points of
 
 _connected: dict[type[Group], Group] = {}
 _chosen: list[Group] = []
+_rivals: list[str] = []  # the ranks that may use this one's cores
 
 
 @contextlib.contextmanager
@@ -64,6 +66,17 @@ def job() -> Group:
         _connected[kind] = _connect_mpi() if name == "mpi" else _connect_torch(name)
         _share_cores(_connected[kind])
     return _connected[kind]
+
+
+def leave_the_job() -> None:
+    """A child process must not talk on its parent's connections, nor take its rank."""
+    _connected.clear()
+    _chosen.append(Group())
+
+
+def own_cores() -> int:
+    """Return this rank's share of the cores, within its affinity and its control group."""
+    return max(1, loky.cpu_count() // (len(_rivals) or launchers.placement().size))
 
 
 def require_agreement(group: Group, parts: dict[str, Any]) -> None:
@@ -126,19 +139,17 @@ def _share_cores(group: Group) -> None:
     """Divide the cores that this rank may use by the ranks that may use them too, unless the threads are set."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     host = socket.gethostname()
-    rivals = sum(other == host and bool(theirs & cores) for other, theirs in group.gather((host, cores)))
+    _rivals[:] = [other for other, theirs in group.gather((host, cores)) if other == host and theirs & cores]
     if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, min(torch.get_num_threads(), len(cores) // rivals)))
+        torch.set_num_threads(min(torch.get_num_threads(), own_cores()))
 
 
-def _leave_the_job() -> None:
-    """A forked child must not talk on its parent's connections."""
+def _leave_after_fork() -> None:
     if _connected:
-        _connected.clear()
-        _chosen.append(Group())
+        leave_the_job()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_the_job)
+    os.register_at_fork(after_in_child=_leave_after_fork)
 for _kind in (TorchGroup, MpiGroup):  # whatever is unpickled joins the group of that moment
     copyreg.pickle(_kind, lambda group: (current_group, ()))

@@ -1,10 +1,11 @@
 """What a run asks of a method."""
 
+import copy
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -83,6 +84,8 @@ class Method(Stepper):
     is_shared = False  # among the ranks; otherwise rank 0 steps alone
     has_shortcuts = False  # to a steady state
     is_series = False  # whose terms follow from the whole span, and may not converge
+    batches_on: tuple[str, ...] = ()  # the kinds of device on which it steps a `Scan`, by its `scales`
+    interpolated_phase = 0.0  # a step that turns by less may pass over save times, and gives their states by `between`
     samples = 0  # over all processes
     operations = 0.0  # of one stage, where that can be told before it is taken
 
@@ -125,6 +128,40 @@ class Method(Stepper):
         state = self.state(carry)
         lost = sum(state.apply_gate(gate, self.stepping.weight) for gate in gates)
         return self.restarted(carry, state), lost
+
+    def between(self, carry: Any, time: float, later: list[float]) -> list[Any]:
+        """Return the states at some `later` times, which lie within one step from `carry`."""
+        raise NotImplementedError
+
+    @classmethod
+    def gains_from_batch(cls, state: Any) -> bool:
+        """Say whether the members of a `Scan` are faster together, at the size of this state."""
+        return True
+
+    def repeated(self, carry: Any, count: int) -> Any:
+        """Return the carry of a batch whose members are all alike."""
+        raise NotImplementedError
+
+    def members(self, carry: Any, are_read: bool) -> list[Any]:
+        """Return each member's carry. Those that `are_read` come to the host, all at once."""
+        raise NotImplementedError
+
+    def of_member(self, index: int, model: Lindbladian, state: Any) -> Self:
+        """Return the method that reads and judges one member of the batch, which starts in `state`."""
+        own = copy.copy(self)
+        own.model, own.scales, own.interpolated_phase = model, self.scales[index], 0.0
+        return own
+
+    @classmethod
+    def share_set_up(cls, template: Problem, member: Problem, scales: Callable[[Any], np.ndarray]) -> None:
+        """Let a member of a scan use what was found for the template. `scales` gives its factors on coefficients."""
+
+    @classmethod
+    def starts(
+        cls, problems: Sequence[Problem], size: int | None, unit_cell: int | None, probed: int | None
+    ) -> list[Start]:
+        """Return the `start` of each member of a scan, all of one shape."""
+        return [cls.start(problems[0], size, unit_cell, probed)] * len(problems)
 
     @classmethod
     def is_weighted(cls) -> bool:

@@ -50,7 +50,10 @@ FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finit
 DEAREST_GIVEN_STAGE = 1e11  # operations of Runge-Kutta on a ring, at a given χ
 OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond dimension, up to this
 USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
-VECTOR_BREAK_EVEN, MATRIX_BREAK_EVEN = 32, 0.5  # entries of the whole state that cost as much as one χ³ of a sweep
+SMALL_MATRIX = 2**14  # entries of ρ, that cost less than any search over bonds
+MATRIX_BREAK_EVEN = 0.5  # entries of ρ that cost as much as one χ³ of a sweep
+# Amplitudes that cost as much as the calls of a sweep, and as one χ³ of it: on a line, and with an array's channels.
+VECTOR_OVERHEAD, VECTOR_BREAK_EVEN = 2**16, (2, 32)
 
 
 class Plan(NamedTuple):
@@ -118,6 +121,8 @@ def whole_plan(problem: Problem) -> Plan:
             return ket_plan(model, options.bond_dim, options.accuracy is not None)
         if _is_dense(problem.start) and options.bond_dim is None:
             return Plan("dense", "as the start is")
+        if options.accuracy is not None and _matrix_is_cheaper(problem, 0):
+            return Plan("dense", "since the system is small")
     if period == sites and numerics.allows_splitting:
         return Plan("splitting", "since no two sites are alike", sites)
     if can_open(problem) and (numerics.stepping.integrator or (is_short and options.accuracy is not None)):
@@ -198,11 +203,7 @@ def whole_state_plan(problem: Problem, plan: Plan, bond_dim: int) -> Plan | None
     reason = f"since the whole state is cheaper than bond_dim = {bond_dim}"
     if plan.method == "ket" and _vector_is_cheaper(model, bond_dim):
         return Plan("vector", reason)
-    if plan.method == "splitting" and options.bond_dim is None and not is_own_mpo(problem.start):
-        entries = model.local_dim ** (2 * min(model.lattice.sites, 20))
-        if entries <= min(limits.WHOLE_MATRIX / 4, MATRIX_BREAK_EVEN * bond_dim**3) and bond_dim**2 < entries / 4:
-            return Plan("dense", reason)
-    return None
+    return Plan("dense", reason) if plan.method == "splitting" and _matrix_is_cheaper(problem, bond_dim) else None
 
 
 def method_for(state: State, numerics: Numerics, given: Estimator | None) -> type[Method]:
@@ -245,7 +246,7 @@ def _ring_plan(problem: Problem, cell: int) -> Plan:
     if options.numerics.estimator != "auto" and not can_open(problem):
         return Plan(options.numerics.estimator, "as asked", options.unit_cell)
     bond, size = options.bond_dim or problem.start.bond_dim, model.local_dim**2
-    shape: Any = torch.zeros((), device=choose_device(options.device, bond)).double().expand(cell, size, bond, bond)
+    shape: Any = torch.zeros((), device=choose_device(problem.device, bond)).double().expand(cell, size, bond, bond)
     generator = Generators(model, cell, torch.ones(size, dtype=torch.float64, device="cpu")).at(options.t_start or 0.0)
     try:
         estimator, reason = select(options.numerics.estimator, options.numerics.sampling, shape, generator)
@@ -262,8 +263,16 @@ def _ring_plan(problem: Problem, cell: int) -> Plan:
 
 def _vector_is_cheaper(model: Lindbladian, bond_dim: int) -> bool:
     entries = model.local_dim ** min(model.lattice.sites, 64)
-    affordable = min(limits.DENSE_KET, VECTOR_BREAK_EVEN * (bond_dim**3 + 8**3))  # small bonds are all overhead
+    affordable = min(limits.DENSE_KET, VECTOR_OVERHEAD + VECTOR_BREAK_EVEN[not model.lattice.is_line] * bond_dim**3)
     return entries <= affordable and entries * entries_per_amplitude(model) <= affordable
+
+
+def _matrix_is_cheaper(problem: Problem, bond_dim: int) -> bool:
+    model = problem.model
+    if problem.options.bond_dim is not None or is_own_mpo(problem.start):
+        return False
+    entries = model.local_dim ** (2 * min(model.lattice.sites, 20))
+    return entries <= min(limits.WHOLE_MATRIX / 4, max(SMALL_MATRIX, MATRIX_BREAK_EVEN * bond_dim**3))
 
 
 def _is_dense(start: Any) -> bool:

@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchmpo import limits
+from torchmpo.dense.exponentials import Exponentials, interpolated_phase
 from torchmpo.dense.generator import MatrixProduct
 from torchmpo.errors import TooLarge
 from torchmpo.methods.base import Bounds, Method
@@ -17,11 +20,14 @@ from torchmpo.state.starts import Start, given_state, start_period
 from torchmpo.stepping import krylov
 from torchmpo.stepping.stepper import Step, Trial, Unstable
 
+SPARSE = 2**16  # entries of ρ, up to which L is held as one sparse matrix in the Hermitian basis
+
 
 class WholeMatrix(Method):
-    """Exact apart from its steps, at a cost that grows fourfold with each spin. The carry is ρ itself."""
+    """Exact apart from its steps, at a cost that grows fourfold with each spin. The carry is ρ's `entries`."""
 
     name, choice, forms, is_exact = "dense", "by Krylov exponentials", (DenseMatrix,), True
+    batches_on = "cpu", "cuda"
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
@@ -39,15 +45,58 @@ class WholeMatrix(Method):
     def compile(self, state: DenseMatrix) -> None:
         super().compile(state)
         self._require_room()
-        self._generator = MatrixProduct(self.model, self.terms, self.device)
+        self.interpolated_phase = interpolated_phase(state.entries.numel())
+        self._is_sparse = self.gains_from_batch(state)
+        if self._is_sparse:
+            self._exponentials = Exponentials(self.terms, self.device)
+        else:
+            self._generator = MatrixProduct(self.model, self.terms, self.device)
 
     def init(self, state: DenseMatrix) -> Tensor:
-        return state.matrix.contiguous()
+        return state.components.flatten() if self._is_sparse else state.matrix.contiguous()
 
     def state(self, carry: Tensor) -> DenseMatrix:
         return DenseMatrix(self.lattice, carry)
 
+    def between(self, carry: Tensor, time: float, later: list[float]) -> list[DenseMatrix]:
+        lines, sizes = self.timeline.lines(time, later), np.array(later)[:, None] - time
+        starts = self.init(self.state(carry)).expand(len(later), -1)
+        return list(map(self.state, self._moved(starts, lines.exponents(sizes))))
+
+    @classmethod
+    def gains_from_batch(cls, state: DenseMatrix) -> bool:
+        return state.entries.numel() <= SPARSE
+
+    def repeated(self, carry: Tensor, count: int) -> Tensor:
+        return carry.expand(count, -1)
+
+    def members(self, carry: Tensor, are_read: bool) -> list[Tensor]:
+        return list(carry.cpu() if are_read else carry)
+
+    def prepared(self, carry: Tensor, step: Step) -> Tensor:
+        """A checkpoint of format 3 has the matrix, at any size."""
+        return self.init(self.state(carry)) if self._is_sparse and carry.is_complex() else carry
+
     def step(self, carry: Tensor, step: Step) -> Trial:
+        if not self._is_sparse:
+            return self._by_products(carry, step)
+        fit = step.fit.scaled(np.atleast_2d(self.scales))
+        vectors = self._moved(torch.atleast_2d(carry), fit.exponents(step.size))
+        speeds = self._exponentials.speeds(normalize(vectors), fit.mean + fit.slope) ** 2
+        members = [{"speed_squared": each} for each in speeds.tolist()]
+        return Trial(vectors.view(carry.shape), step.end, float(speeds.max()), members=members)
+
+    def distance(self, first: Tensor, second: Tensor) -> float:
+        first, second = (each if self._is_sparse else each.flatten() for each in (first, second))
+        return float(((first - second).norm(dim=-1) / second.norm(dim=-1)).max()) / math.sqrt(self.terms.sites)
+
+    def _moved(self, vectors: Tensor, exponents: list[np.ndarray]) -> Tensor:
+        """Return rows of components after some exponentials, with the trace 1."""
+        for amounts in exponents:
+            vectors = self._exponentials(normalize(vectors), amounts, self.precision().krylov)
+        return vectors / (vectors[:, :1] * vectors.shape[1] ** 0.25)
+
+    def _by_products(self, carry: Tensor, step: Step) -> Trial:
         frequency, speeds, products = self.frequency(step.fit.peak) * self.terms.sites, [], 0
         pieces = math.ceil(frequency * step.size / krylov.MOST_PRODUCTS + 1e-9)
         halves = step.fit.magnus() if step.fit.slope.any() else [step.fit.mean]  # a constant L needs none
@@ -65,9 +114,6 @@ class WholeMatrix(Method):
                 speeds.append(found.speed**2)
         rho = ((carry + carry.mH) / (2 * carry.trace().real)).contiguous()
         return Trial(rho, step.end, sum(speeds) / len(speeds), products)
-
-    def distance(self, first: Tensor, second: Tensor) -> float:
-        return float((first - second).norm() / second.norm()) / math.sqrt(self.terms.sites)
 
     def work(self, carry: Tensor) -> float:
         return 50.0 * carry.numel() * self.terms.sites

@@ -1,9 +1,10 @@
 """Projector splitting on the finite MPO."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchmpo.errors import EvolutionError, InputError
@@ -18,7 +19,7 @@ from torchmpo.saving import saved
 from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.path import best_path, cross_sections
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.trains import one_site_means, unpadded
+from torchmpo.state.trains import one_site_means, site_states, unpadded
 from torchmpo.state.transfer import boundary_vectors
 from torchmpo.stepping.stepper import Step, Trial
 
@@ -34,15 +35,15 @@ class FramedState(Framed):
     """`plain` is the state with trace 1, padded to its largest bond. The train has the trace e^`log_trace`."""
 
     plain: Tensor
-    log_trace: float = 0.0
-    imbalance: float = 1.0
+    log_trace: Any = 0.0
+    imbalance: Any = 1.0
 
 
 class Splitting(Method, SweepStepper):
     """Sweeps along the state, whose `bond_dim` caps the bonds. A product state gets the best path."""
 
     name, choice, has_shortcuts = "splitting", "by projector splitting", True
-    takes_any_weight = True
+    takes_any_weight, batches_on = True, ("cuda",)
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
@@ -76,23 +77,35 @@ class Splitting(Method, SweepStepper):
             tensors = nn.functional.pad(carry.plain, (0, self.bond_dim - carry.plain.shape[-1]) * 2)
         return PeriodicMPO.holding(self.lattice, tensors, self.path)
 
+    def repeated(self, carry: FramedState, count: int) -> FramedState:  # type: ignore[override]
+        return SweepStepper.repeated(self, carry, count)
+
+    def members(self, carry: FramedState, are_read: bool) -> list[FramedState]:
+        parts = (carry.plain.cpu() if are_read else carry.plain).unbind(1), carry.train.residuals, carry.imbalance
+        return [
+            replace(carry, plain=plain, train=replace(carry.train, residuals=residuals), imbalance=float(imbalance))
+            for plain, residuals, imbalance in zip(*parts, strict=True)
+        ]
+
     def finished(self, before: FramedState, trial: Trial, step: Step) -> Trial:
         carry = trial.carry
         with threads_for(OPERATIONS_PER_ENTRY * carry.plain.numel()):
             tensors = self.tensors(carry)
-            lefts, rights, scales = boundary_vectors(tensors[:, 0] * self.model.local_dim**0.5)
+            lefts, rights, scales = boundary_vectors(tensors[..., 0, :, :] * self.model.local_dim**0.5)
             # The vectors of the two ends have the overlap 1, so the scales make up the trace.
-            log_trace = float(scales.abs().log().sum()) + carry.train.log_norm
-            if not (math.isfinite(log_trace) and scales.sign().prod() > 0):
+            # In a canonical gauge the two vectors of a bond are parallel for a product, and cross for unlike parts.
+            figures = [scales.abs().log().sum(0), scales.sign().prod(0), rights.norm(dim=-1).amax(0)]
+            logs, signs, imbalance = torch.stack(figures).cpu().numpy()
+            if not np.all(np.isfinite(logs) & (signs > 0)):
                 raise EvolutionError(
                     f"The run stopped at t = {step.end:.6g}: ρ has lost its trace. Try a larger bond_dim."
                 )
-            tensors = tensors / scales[:, None, None, None]
-            means = (lefts[:-1, None, None] @ tensors @ rights[1:, None, :, None])[..., 0, 0]
-            # In a canonical gauge the two vectors of a bond are parallel for a product, and cross for unlike parts.
-            carry = replace(carry, plain=tensors, log_trace=log_trace, imbalance=float(rights.norm(dim=1).max()))
-            carry = self.recentred(carry, (means / means[:, :1]).cpu().numpy())
-        return trial._replace(carry=carry, trace_drift=(log_trace - before.log_trace) / len(tensors))
+            tensors, log_trace = tensors / scales[..., None, None, None], logs + carry.train.log_norm
+            carry = replace(carry, plain=tensors, log_trace=log_trace, imbalance=imbalance.tolist())
+            carry = self.recentred(carry, site_states(tensors, lefts, rights))
+        drifts = np.atleast_1d((log_trace - before.log_trace) / len(tensors)).tolist()
+        members = [{**own, "trace_drift": drift} for own, drift in zip(trial.members, drifts, strict=False)]
+        return trial._replace(carry=carry, trace_drift=max(drifts, key=abs), members=members)
 
     def site_distance(self, first: Framed, second: Framed) -> float:
         """An error on a few sites of many would vanish in the norm per √site."""

@@ -18,6 +18,8 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
 from torchmpo.model.timeline import Coefficient
 
+REMEMBERED = 64  # rates of relaxation, so that each member of a batch finds its own
+
 
 class Piece(NamedTuple):
     """Σ_p weights[p] Σ_k ⊗_n factors[k, n] on sites[p, n], times one coefficient.
@@ -54,7 +56,7 @@ class CompiledTerms:
                 f"sites. Build the state with unit_cell={math.lcm(cell, model.unit_cell)}."
             )
         self.sites, self.cell, self.size = model.lattice.sites, cell, self._site_size(model.local_dim)
-        self.coefficients, self._relaxation = [Coefficient(None, "")], (np.zeros(0), 0.0)
+        self.coefficients, self._relaxation = [Coefficient(None, "")], dict[bytes, float]()
         self._positions = np.arange(self.sites) if path is None else np.argsort(path)
         pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
         self.onsite = self._summed_by_site(pieces)
@@ -100,9 +102,10 @@ class CompiledTerms:
 
     def relaxation_rate(self, values: np.ndarray) -> float:
         """Return the slowest rate at which the one-site terms shrink a traceless operator, on any site."""
-        if not np.array_equal(values, self._relaxation[0]):
-            self._relaxation = values, self._slowest_site_rate(values)
-        return self._relaxation[1]
+        if (key := values.tobytes()) not in self._relaxation:
+            kept = self._relaxation if len(self._relaxation) < REMEMBERED else {}
+            self._relaxation = kept | {key: self._slowest_site_rate(values)}
+        return self._relaxation[key]
 
     def _slowest_site_rate(self, values: np.ndarray) -> float:
         blocks = sum(
@@ -186,10 +189,10 @@ def pieces_of(
     term: Term, sites: np.ndarray, weights: np.ndarray, coefficients: list[Coefficient], local_dim: int
 ) -> list[Piece]:
     """Return the real pieces of a term at these placements. A new schedule is added to the `coefficients`."""
-    known = [each.schedule for each in coefficients]
-    if term.schedule not in known:
-        coefficients += [Coefficient(term.schedule, term.label), Coefficient(term.schedule, term.label, imaginary=True)]
-    coefficient = [*known, term.schedule].index(term.schedule)
+    known, own = [(each.schedule, each.scanned) for each in coefficients], (term.schedule, term.scanned)
+    if own not in known:
+        coefficients += coefficients_of(term, term.schedule is not None)
+    coefficient = [*known, own].index(own)
     # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
     parts = [(coefficient, term, 1, weights.real), (coefficient, term, 1j, weights.imag)]
     if isinstance(term, HamiltonianTerm) and term.schedule is not None:
@@ -200,6 +203,11 @@ def pieces_of(
         if shares.any()
     ]
     return [piece for piece in pieces if len(piece.factors)]
+
+
+def coefficients_of(term: Term, is_complex: bool) -> list[Coefficient]:
+    """Return the real part of a term's schedule, and its imaginary part if that counts."""
+    return [Coefficient(term.schedule, term.label, part, term.scanned) for part in (False, True)[: 1 + is_complex]]
 
 
 def common_legs(products: list[np.ndarray], size: int) -> np.ndarray:

@@ -44,6 +44,20 @@ class Generator:
     couplings: Tensor
     strings: tuple[String, ...]
 
+    @functools.cached_property
+    def on_host(self) -> Self:
+        """The same generator on the host, where a look at it keeps no device waiting."""
+        return self if self.onsite.is_cpu else self.to(torch.device("cpu"))
+
+    def to(self, device: torch.device) -> Self:
+        """Return the generator on a device."""
+        strings = tuple(String(s.offsets, s.factors.to(device), s.weights.to(device)) for s in self.strings)
+        onsite, channels, couplings = (each.to(device) for each in (self.onsite, self.channels, self.couplings))
+        moved = type(self)(self.sites, onsite, channels, couplings, strings)
+        if self.onsite.is_cpu:
+            vars(moved)["on_host"] = self
+        return moved
+
     @property
     def is_open(self) -> bool:
         return is_open(self.cell, self.sites)

@@ -17,7 +17,8 @@ class Generators:
 
     def __init__(self, model: Lindbladian, cell: int, scales: Tensor, path: np.ndarray | None = None) -> None:
         self.terms = terms = CompiledTerms(model, cell, path)
-        self._cell, self._sites, self._scales = cell, model.lattice.sites, scales
+        self._cell, self._sites, self._scales = cell, model.lattice.sites, scales.cpu()
+        self._device, scales = scales.device, self._scales
         self.revision = model.revision
         self.timeline = Timeline(model, terms.coefficients)
         count, size = len(terms.channels), terms.size
@@ -64,7 +65,7 @@ class Generators:
         beyond = squares.flip(1).cumsum(1).flip(1).sqrt()
         steps = torch.arange(reach, device=beyond.device)
         sources = (torch.arange(self._cell, device=beyond.device)[:, None] - steps) % self._cell
-        return beyond[sources, steps] / beyond.max().clamp_min(1e-300)
+        return (beyond[sources, steps] / beyond.max().clamp_min(1e-300)).to(self._device)
 
     def _evaluate(self, time: float) -> tuple[Generator, float]:
         values = self.timeline.at(time)
@@ -72,7 +73,7 @@ class Generators:
         onsite = torch.tensordot(self._scales.new_tensor(values[self._onsite_coefficients]), self._onsite, 1)
         couplings = torch.tensordot(self._scales.new_tensor(values[self._coupling_coefficients]), self._couplings, 1)
         generator = Generator(self._sites, onsite, self._channels, couplings, strings)
-        return generator, generator.rate()
+        return generator.to(self._device), generator.rate()
 
     def _weighted(self, superoperators: np.ndarray) -> Tensor:
         return self._scales[:, None] * torch.from_numpy(superoperators).to(self._scales) / self._scales

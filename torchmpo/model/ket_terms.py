@@ -3,11 +3,10 @@
 import numpy as np
 
 from torchmpo.model import superoperators
-from torchmpo.model.compiled import CompiledTerms, Piece
+from torchmpo.model.compiled import CompiledTerms, Piece, coefficients_of
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
-from torchmpo.model.timeline import Coefficient
 
 
 class KetTerms(CompiledTerms):
@@ -17,7 +16,7 @@ class KetTerms(CompiledTerms):
     """
 
     def __init__(self, model: Lindbladian, path: np.ndarray | None = None) -> None:
-        self._kinds: list[tuple[object, complex] | None] = [(None, -1j)]
+        self._kinds: list[tuple[object, complex, int] | None] = [(None, -1j, 0)]
         super().__init__(model, model.lattice.sites, path)
         basis = hermitian_basis(model.local_dim).reshape(-1, self.size, self.size)
 
@@ -54,15 +53,13 @@ class KetTerms(CompiledTerms):
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
         is_hamiltonian = isinstance(term, HamiltonianTerm)
-        kind = term.schedule, -1j if is_hamiltonian else -0.5
+        kind = term.schedule, -1j if is_hamiltonian else -0.5, term.scanned
         if not len(term.weights):
             return []
         if kind not in self._kinds:
-            self.coefficients.append(Coefficient(term.schedule, term.label))
-            self._kinds.append(kind)
-            if is_hamiltonian:
-                self.coefficients.append(Coefficient(term.schedule, term.label, imaginary=True))
-                self._kinds.append(None)
+            added = coefficients_of(term, is_hamiltonian and term.schedule is not None)
+            self.coefficients += added
+            self._kinds += [kind, None][: len(added)]
         index, (sites, weights), matrix = self._kinds.index(kind), term.placements(self.cell, self.sites), term.matrix
         if not is_hamiltonian:
             matrix = np.kron(matrix.conj().T, matrix) if isinstance(term, CrossJumpTerm) else matrix.conj().T @ matrix

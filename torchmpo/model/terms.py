@@ -33,6 +33,7 @@ class Term:
     alpha: float | None = None  # of a power law, so that the term can follow atoms that move
     count: float = 0.0  # the weight with which a jump is counted
     gain: float = 1.0  # the factor on its a ρ a†, which is e^{s count} in a tilted generator
+    scanned: int = 0  # in a `Scan`, the number of the factor by which this term differs from member to member
 
     def placements(self, rows: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the sites and weights of the placements that start below `rows`, a multiple of the period."""

@@ -23,6 +23,7 @@ class Coefficient(NamedTuple):
     schedule: Schedule | None
     label: str
     imaginary: bool = False
+    scanned: int = 0
 
 
 class StepFit(NamedTuple):
@@ -43,6 +44,14 @@ class StepFit(NamedTuple):
         """Return the coefficients of two half steps that make up the commutator-free Magnus step of fourth order."""
         return self.mean - 2 / 3 * self.slope, self.mean + 2 / 3 * self.slope
 
+    def exponents(self, size: float | np.ndarray) -> list[np.ndarray]:
+        """Return the amounts of each generator in the exponentials of Magnus's step. A constant L needs only one."""
+        return [each * size / 2 for each in self.magnus()] if self.slope.any() else [self.mean * size]
+
+    def scaled(self, factors: np.ndarray) -> "StepFit":
+        """Return the fit of the coefficients times `factors`, whose leading axes it gets."""
+        return StepFit(self.mean * factors, self.slope * factors, *(each * np.abs(factors) for each in self[2:]))
+
     def pieces(self, middles: np.ndarray, shares: np.ndarray) -> "StepFit":
         """Return the lines over parts of the step, around x = `middles`. Mean and slope get a leading axis."""
         return self._replace(mean=self.mean + middles[:, None] * self.slope, slope=shares[:, None] * self.slope)
@@ -54,7 +63,7 @@ class Timeline:
     def __init__(self, model: Lindbladian, coefficients: list[Coefficient], backwards: bool = False) -> None:
         self._model, self.coefficients, self._sign = model, coefficients, -1 if backwards else 1
         self._schedules: list[tuple[Schedule, str, list[int]]] = []
-        for index, (schedule, label, imaginary) in enumerate(coefficients):
+        for index, (schedule, label, imaginary, _) in enumerate(coefficients):
             if imaginary:  # it follows its real part
                 self._schedules[-1][2].append(index)
             elif schedule is not None:
@@ -124,6 +133,28 @@ class Timeline:
                 figures[0, indices] = parts[:, 0]
         return StepFit(*figures)
 
+    def fits(self, begins: Sequence[float], ends: Sequence[float], horizon: float) -> StepFit:
+        """Return the fits over several steps, on a leading axis."""
+        if self.constant:
+            return StepFit(*(np.tile(each, (len(ends), 1)) for each in self.fit(0.0, 1.0, math.inf)))
+        pairs = list(zip(begins, ends, strict=True))
+        distinct = {pair: self.fit(*pair, horizon) for pair in set(pairs)}
+        return StepFit(*np.array([distinct[pair] for pair in pairs]).swapaxes(0, 1))
+
+    def lines(self, time: float, ends: Sequence[float]) -> StepFit:
+        """Return the best lines alone from `time` to each of the `ends`, which lie within one step that is resolved."""
+        figures = np.zeros((len(StepFit._fields), len(ends), len(self.coefficients)))
+        figures[0], (x, weights) = 1, _gauss_points(np.linspace(-1, 1, FEWEST_PANELS + 1))
+        times = time + np.outer(np.subtract(ends, time), (1 + x) / 2)
+        for schedule, label, indices in self._schedules:
+            values = values_at(schedule, self._sign * times.ravel(), label).reshape(times.shape)
+            parts = np.stack([values.real, values.imag], axis=1)[:, : len(indices)]
+            figures[0][:, indices], figures[1][:, indices] = (
+                parts @ weights,
+                3 * (parts - parts[..., :1]) @ (weights * x),
+            )
+        return StepFit(*figures)
+
     def _points_within(self, table: PiecewiseLinear, time: float, end: float) -> Sequence[float]:
         low, high = sorted((self._sign * time, self._sign * end))
         return table.times[bisect.bisect_right(table.times, low) : bisect.bisect_left(table.times, high)]
@@ -136,9 +167,8 @@ class Timeline:
         else:
             points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
             panels = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
-        halves = np.diff(panels)[:, None] / 2
-        x, weights = panels[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS / 2
-        return np.concatenate([[-1], x.ravel(), [1]]), np.concatenate([[0], weights.ravel(), [0]])
+        x, weights = _gauss_points(panels)
+        return np.concatenate([[-1], x, [1]]), np.concatenate([[0], weights, [0]])
 
     def _first_jump(self, time: float, end: float, horizon: float, missed: np.ndarray) -> float | None:
         jumps = [
@@ -162,6 +192,11 @@ def even_end(time: float, stop: float, size: float) -> float:
         return time + size
     count = math.ceil((stop - time) / size - 1e-9)
     return stop if count <= 1 else time + (stop - time) / count
+
+
+def _gauss_points(panels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    halves = np.diff(panels)[:, None] / 2
+    return (panels[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS / 2).ravel()
 
 
 def _parts(value: complex) -> tuple[float, float]:

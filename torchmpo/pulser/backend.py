@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchmpo.driver import drive
 from torchmpo.errors import AccuracyWarning, InputError
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group, independent
+from torchmpo.machine.workers import side_by_side, using
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.pulser.choice import kets_for
@@ -74,12 +76,10 @@ class MPOBackend(EmulatorBackend):
         if self._has_run:
             self._draw_noise()
         group, count, self.runs = current_group(), len(self._draws.repeats), []
-        if count == 1:
-            outcomes = self._run_draw(0)
-        else:
-            with independent():
-                own = [vars(each) for index in range(count)[group.part(count)] for each in self._run_draw(index)]
-            outcomes = [_results_from(fields) for part in group.gather(own) for fields in part]
+        parts = [self._run_draw(0)] if count == 1 else self._spread(range(count)[group.part(count)])
+        self.runs = [run for run, _ in parts]
+        own = [fields for _, each in parts for fields in each]
+        outcomes = [_results_from(fields) for part in (group.gather(own) if count > 1 else [own]) for fields in part]
         doubts = group.gather([each.verdict.warnings for each in self.runs if each.verdict.warnings])
         for message in next((each[0] for each in doubts if each), ()) if group.rank == 0 else ():
             share = f" That is one of {sum(map(len, doubts))} doubtful draws in {count}." * (count > 1)
@@ -90,6 +90,15 @@ class MPOBackend(EmulatorBackend):
         means |= {each.tag: _mean for each in self._observables if _is_averaged_expectation(each)}
         self._has_run = True
         return Results.aggregate(outcomes, **means)
+
+    def _spread(self, indices: range) -> list[tuple[Result, list[dict[str, Any]]]]:
+        """A callback, or an observable of the user's own, may count on being called here and in order."""
+        config = self._config
+        if config.callbacks or not all(type(each).__module__.startswith("pulser.") for each in config.observables):
+            with independent():
+                return list(map(self._run_draw, indices))
+        with using(config.workers):
+            return [each for _, each in sorted(side_by_side(self._run_draw, indices, config.device), key=itemgetter(0))]
 
     def _draw_noise(self) -> None:
         given = self._config.seed
@@ -130,8 +139,8 @@ class MPOBackend(EmulatorBackend):
                 raise InputError(f"{observable.tag} does not fit the levels {eigenstates}: {error}") from None
         return observable
 
-    def _run_draw(self, index: int) -> list[Results]:
-        """Evolve one draw, and return its observables once for each time that it came up."""
+    def _run_draw(self, index: int) -> tuple[Result, list[dict[str, Any]]]:
+        """Evolve one draw. Returns its run, and the fields of its observables once for each time that it came up."""
         config, draws, shares = self._config, self._draws, iter(self._times)
         outcomes = [Results(draws.atoms, draws.duration) for _ in range(draws.repeats[index])]
         random = np.random.default_rng([self._seed, index])
@@ -140,7 +149,8 @@ class MPOBackend(EmulatorBackend):
 
         def visit(time: float, found: Any) -> float:
             parts = [(weight, LazyMPO(ket)) for weight, ket in found.parts] if isinstance(found, Ensemble) else None
-            state = MPOState(parts or [(1.0, found.copy())], eigenstates=draws.eigenstates, seed=random)
+            parts = parts or [(1.0, found if isinstance(found, LazyMPO) else found.copy())]  # that is a copy already
+            state = MPOState(parts, eigenstates=draws.eigenstates, seed=random)
             hamiltonian, share = MPOOperator.hamiltonian(self._noiseless, time, draws.eigenstates), next(shares)
             due = [(each, share) for each in config.callbacks]
             due += [(each, own) for each in self._observables for own in self._own_times(each, share)]
@@ -153,8 +163,8 @@ class MPOBackend(EmulatorBackend):
             kets_for(config, model, self._start, draws, len(self._times)) * len(outcomes) / sum(draws.repeats)
         )
         seed = int(random.integers(2**62)) if count else 0
-        self.runs.append(self._unravel(model, visit, count, seed) if count else self._evolve(model, visit))
-        return outcomes
+        run = self._unravel(model, visit, count, seed) if count else self._evolve(model, visit)
+        return run, list(map(vars, outcomes))
 
     def _own_times(self, observable: Any, share: float) -> list[float]:
         """Return the observable's own value of this time, if it is due. Pulser's test would take any within 0.5 ns."""
@@ -164,7 +174,7 @@ class MPOBackend(EmulatorBackend):
 
     def _unravel(self, model: Lindbladian, visit: Callable[[float, Any], float], count: int, seed: int) -> Result:
         config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
-        given = {name: getattr(config, name) for name in ("accuracy", "bond_dim", "device")}
+        given = {name: getattr(config, name) for name in ("accuracy", "bond_dim", "device", "workers")}
         options = RunOptions.of(**given, t_start=0.0, keep_states=True, seed=seed)
         result = drive(EnsembleRun(model, self._start.copy(), times, options, count), progress=config.progress)
         for time, state in zip(times.tolist(), result.states, strict=True):
@@ -175,7 +185,9 @@ class MPOBackend(EmulatorBackend):
         """Show `visit` the state at each time, once, and only from the run that has the accuracy."""
         config, times = self._config, np.array(self._times) * self._draws.duration * NANOSECOND
         accuracy = config.accuracy or (None if config.bond_dim else DEFAULT_ACCURACY)
-        options = RunOptions.of(accuracy=accuracy, bond_dim=config.bond_dim, device=config.device, t_start=0.0)
+        options = RunOptions.of(
+            accuracy=accuracy, bond_dim=config.bond_dim, device=config.device, t_start=0.0, workers=config.workers
+        )
         options = replace(options, numerics=options.numerics.whole())
 
         def evolved(times: np.ndarray, options: RunOptions) -> Result:

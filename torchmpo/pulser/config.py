@@ -9,7 +9,7 @@ from torchmpo.options import RunOptions
 from torchmpo.pulser.operator import MPOOperator
 from torchmpo.pulser.state import MPOState
 
-OWN = ("accuracy", "bond_dim", "device", "seed", "progress", "method")
+OWN = ("accuracy", "bond_dim", "device", "seed", "progress", "method", "workers")
 # Options of Pulser's own emulator that ask nothing of another backend at these values.
 HARMLESS: dict[str, list[Any]] = {
     "sampling_rate": [1],
@@ -19,7 +19,7 @@ HARMLESS: dict[str, list[Any]] = {
 
 
 class MPOConfig(EmulationConfig):
-    """`accuracy`, `bond_dim` and `device` are those of `evolve`. `seed` fixes the draws of the noise and the shots.
+    """`accuracy`, `bond_dim`, `device` and `workers` are those of `evolve`. `seed` fixes the noise and the shots.
 
     `method` says how jumps are followed: by the "density-matrix", by "trajectories", or by the faster one.
 
@@ -39,9 +39,10 @@ class MPOConfig(EmulationConfig):
         seed: int | None = None,
         progress: bool = False,
         method: str = "auto",
+        workers: int | None = None,
         **options: Any,
     ) -> None:
-        RunOptions.of(accuracy=accuracy, bond_dim=bond_dim)
+        RunOptions.of(accuracy=accuracy, bond_dim=bond_dim, workers=workers)
         shown = [flag("progress", progress), options.pop("print_progress", False), options.pop("progress_bar", False)]
         for name in sorted(set(options) - self._expected_kwargs()):
             if (value := options.pop(name)) not in HARMLESS.get(name, ()):
@@ -53,6 +54,7 @@ class MPOConfig(EmulationConfig):
             None if seed is None else integer("seed", seed, 0, 2**32 - 1),
             any(shown),
             choice("method", method, ["auto", "density-matrix", "trajectories"]),
+            workers,
         )
         super().__init__(**dict(zip(OWN, own, strict=True)), **options)
 

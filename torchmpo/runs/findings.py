@@ -11,6 +11,7 @@ from torchmpo.saving import saved
 
 # What was found, and what to try unless the finding knows better. A cause stands before its possible effects.
 WORDING = {
+    "failed": ("{cause}", ""),
     "unfinished": ("{cause}, so {outcome}.", ""),
     "start": (
         "The start comes from a run that did not reach its accuracy, and brings an error of about {figure:.1g}.",

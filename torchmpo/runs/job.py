@@ -75,6 +75,9 @@ class Job(ABC):
         """End where the work is."""
         self.stopped_by = self.late
 
+    def close(self) -> None:  # noqa: B027
+        """Stop whatever works for the job on other cores."""
+
     @abstractmethod
     def result(self) -> Any:
         """Return the best answer so far."""

@@ -1,7 +1,9 @@
 """The observables of one row of the table."""
 
+import functools
 import math
 import re
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,23 +89,44 @@ def standard_columns(state: State) -> list[str]:
     return ["t", *Columns(state.traced()).names, "purity", "renyi2", *DIAGNOSTICS]
 
 
+@functools.cache
 def is_local_observable(column: str) -> bool:
     """Say whether a column is a magnetisation, population, correlator or structure factor."""
     return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_[yz]?\d|szz_(2pi/L|(0|pi)(_0|_pi){0,2})", column))
 
 
-def measure(state: State, columns: Columns | None = None) -> tuple[dict[str, float], np.ndarray]:
-    """Return the standard columns, and ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of the cell: (D, 3)."""
+class Measured(NamedTuple):
+    """A state's standard columns, ⟨x⟩, ⟨y⟩, ⟨z⟩ on each site of its cell (D, 3), and its `bounded_values` on demand."""
+
+    row: dict[str, float]
+    profiles: np.ndarray
+    bounded: Callable[[], np.ndarray]
+
+
+def measure(state: State, columns: Columns | None = None) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the standard columns and the profiles, of one state or of a stack."""
     traced, entropy = state.traced(), state.renyi2()
     columns = columns or Columns(traced)
-    moments = columns.moments(traced)
+    moments, lattice = columns.moments(traced), state.lattice
     local, waves = columns.values(moments)
-    purity = purity_from(state.lattice.sites, entropy) if state.lattice.is_finite else float(entropy < 1e-9)
+    purities = [purity_from(lattice.sites, s) if lattice.is_finite else float(s < 1e-9) for s in np.ravel(entropy)]
     windows = traced.reduced_states(traced.windows(3 if state.local_dim == 2 else 2))
-    row = (
-        local | {"purity": purity, "renyi2": entropy} | waves | {"min_eigenvalue": torch.linalg.eigvalsh(windows).min()}
-    )
-    return {name: float(value) for name, value in row.items()}, columns.profiles(moments)
+    lowest = torch.linalg.eigvalsh(windows.cpu()).amin(dim=(-2, -1)).numpy()
+    row = local | {"purity": np.reshape(purities, np.shape(entropy)), "renyi2": entropy} | waves
+    row |= {"min_eigenvalue": lowest}
+    return {name: (each + 0 * lowest).tolist() for name, each in row.items()}, columns.profiles(moments)
+
+
+def measure_each(states: Sequence[State], columns: Columns) -> list[Measured]:
+    """Measure states of one shape, all at once if their form allows that."""
+    stack = type(states[0]).stacked(states) if len(states) > 1 else None
+    if stack is None:
+        return [Measured(*measure(each, columns), functools.partial(bounded_values, each)) for each in states]
+    (table, profiles), bounded = measure(stack, columns), functools.cache(functools.partial(bounded_values, stack))
+    return [
+        Measured(dict(zip(table, values, strict=True)), profiles[index], lambda index=index: bounded()[index])  # type: ignore[misc]
+        for index, values in enumerate(zip(*table.values(), strict=True))
+    ]
 
 
 def standard_errors(parts: list[Traced], columns: Columns) -> dict[str, float]:
@@ -132,12 +155,13 @@ def local_values(state: State, pairs: bool = True) -> np.ndarray:
     axes, marginals = torch.stack([traced.vector(axis) for axis in "xyz"]), traced.site_marginals().cpu().numpy()
     means, sites = marginals @ axes.cpu().numpy().T, lattice.sites if lattice.is_finite else cell
     levels = marginals @ hermitian_basis(state.local_dim).diagonal(axis1=1, axis2=2).real
-    values = [np.tile(each.ravel(), sites // cell) for each in (means, levels)]
+    flat, copies = (*means.shape[:-2], -1), sites // math.lcm(cell, lattice.period) if lattice.is_finite else 1
+    values = [np.tile(each.reshape(flat), sites // cell) for each in (means, levels)]
     for group in _nearby_pairs(traced) if pairs else ():
-        first, second = means[traced.cell_index(group.T)]
-        connected = (axes @ traced.pair_marginals(group) @ axes.T).cpu().numpy() - first[:, :, None] * second[:, None]
-        values.append(np.tile(connected.ravel(), sites // math.lcm(cell, lattice.period) if lattice.is_finite else 1))
-    return np.concatenate(values)
+        first, second = (means[..., each, :] for each in traced.cell_index(group.T))
+        moments = (axes @ traced.pair_marginals(group) @ axes.T).cpu().numpy()
+        values.append(np.tile((moments - first[..., None] * second[..., None, :]).reshape(flat), copies))
+    return np.concatenate(values, axis=-1)
 
 
 def local_moments(state: State) -> np.ndarray:
@@ -148,23 +172,30 @@ def local_moments(state: State) -> np.ndarray:
     return torch.cat([each.flatten() for each in (math.sqrt(2) * traced.site_marginals(), *pairs)]).cpu().numpy()
 
 
-def compared_values(state: State, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
-    """Return all that an accuracy bounds. `scales` has the size of each operator that the user has added.
+def bounded_values(state: State) -> np.ndarray:
+    """Return the `local_values` that an accuracy bounds.
 
     In a large array the worst single pair lies across the path, and needs several times the χ of any column. So there
     a pair counts only if the user has added it.
     """
-    is_small = state.lattice.is_finite and state.lattice.sites <= SMALL
-    names = [name for name in row if is_local_observable(name) and np.ndim(row[name]) == 0] + ["purity"] * is_small
+    return local_values(state, pairs=_is_small(state.lattice) or state.lattice.is_line)
+
+
+def compared_values(lattice: Lattice, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
+    """Return the entries of a row that an accuracy bounds. `scales` has the size of each of the user's operators."""
+    names = [name for name in row if is_local_observable(name) and isinstance(row[name], float)]
     own = [np.ravel(row[name]) / scale for name, scale in scales.items()]
     parts = [part for each in own for part in (each.real, each.imag)]
-    local = local_values(state, pairs=is_small or state.lattice.is_line)
-    return np.concatenate([local, [row[name] for name in names], *parts])
+    return np.concatenate([[row[name] for name in names + ["purity"] * _is_small(lattice)], *parts])
+
+
+def _is_small(lattice: Lattice) -> bool:
+    return lattice.is_finite and lattice.sites <= SMALL
 
 
 def _nearby_pairs(traced: Traced) -> list[np.ndarray]:
     lattice = traced.lattice
-    if lattice.is_finite and lattice.sites <= SMALL:
+    if _is_small(lattice):
         firsts = np.arange(math.lcm(traced.cell, lattice.period))
         return [np.column_stack([firsts, (firsts + step) % lattice.sites]) for step in range(1, lattice.sites // 2 + 1)]
     if lattice.is_grid:

@@ -23,8 +23,8 @@ log = logging.getLogger("torchmpo")
 class Pace:
     """Extrapolates from the last few steps. Medians leave out a pause for compiling."""
 
-    def __init__(self, simulation: Simulation) -> None:
-        self._simulation, self._told, self._hinted, self._clock = simulation, False, False, clock.monotonic()
+    def __init__(self, simulation: Simulation, is_silent: bool = False) -> None:
+        self._simulation, self._told, self._hinted, self._clock = simulation, is_silent, False, clock.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=15)
         self._steps, self._busy = simulation.solver.steps, 0.0
         # One step may outlast the user's patience, so a dear one is judged before it is taken.

@@ -1,11 +1,13 @@
 """A call of `evolve` or `steady_state`: one simulation, or as many as it takes to reach an accuracy."""
 
+import copy
 import math
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError, OutOfTime
@@ -21,6 +23,7 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
+from torchmpo.runs.ahead import Ahead
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
@@ -32,6 +35,7 @@ from torchmpo.runs.table import Row, columns_of
 from torchmpo.runs.verdict import WARN_ERROR, Verdict
 from torchmpo.runs.weighing import Weighing
 from torchmpo.saving import packed, saved, unpacked
+from torchmpo.splitting.engine import SweepStepper
 from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.ensemble import Ensemble
@@ -39,6 +43,8 @@ from torchmpo.state.lazy import compact_form
 from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import Start
+
+WORTH_A_THREAD = 0.5  # seconds of one simulation
 
 
 @saved
@@ -62,7 +68,10 @@ class Run(Search):
     """`simulation` is the present one, by the method of `plan`. `row` is the one that the last piece of work gave."""
 
     kind, is_taped = "evolve", False
+    simulation: Simulation
+    plan: Plan
     _pace: Pace | None
+    _ahead: tuple[Ahead, "Run"] | None = None
 
     def __init__(
         self,
@@ -122,11 +131,13 @@ class Run(Search):
         if self._reweigh(self._past.weighing.after_step(self.problem, simulation)):
             return
         self._pace.look()
-        if self.row is not None and self.study is not None:
-            values = compared_values(simulation.state, self.row, simulation.table.scales)
-            watched = simulation.solver.method.watched(self.problem, simulation.state)
-            values = np.concatenate([values, watched, simulation.table.bounded(self.row)])
-            self._past.compared = [*([] if simulation.search else self._past.compared), values]
+        for row, state, bounded in simulation.newest if self.study else ():
+            values = bounded(), compared_values(self.model.lattice, row, simulation.table.scales)
+            watched = simulation.solver.method.watched(self.problem, state), simulation.table.bounded(row)
+            self._past.compared = [] if simulation.search else self._past.compared
+            self._past.compared.append(np.concatenate([*values, *watched]))
+        if self.row is not None and self._may_look_ahead():
+            self._look_ahead()
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
         if self.row is None and not is_slow and solver.steps.bit_count() > 1:  # a look round the ring costs a step
             return
@@ -143,6 +154,15 @@ class Run(Search):
             plan, self.news = whole, (self.news or "").partition(" The next")[0]
         self._replace(plan, resolution, resolution.size, study, self._is_stage(resolution))
         self._past.best = best
+        if follower := self._follower((plan, resolution, self._past.weighing.weight)):
+            self.simulation, self._past.compared, follower.simulation.seconds = (
+                follower.simulation,
+                follower._past.compared,
+                0.0,
+            )
+
+    def close(self) -> None:
+        self._follower(None)
 
     def run_out_of_time(self) -> None:
         """The result is then the best one that has finished."""
@@ -252,6 +272,53 @@ class Run(Search):
         self._past.weighing = Weighing.first(self.problem, BY_NAME[plan.method])
         self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
 
+    def _may_look_ahead(self) -> bool:
+        """A user's function may count on the order of its calls. A search for a limit goes on from the run before."""
+        simulation, options, method = self.simulation, self.problem.options, self.simulation.solver.method
+        if self.study is None or torch.get_num_threads() == 1 or self.group.size > 1 or simulation.finished:
+            return False
+        is_plain = not (options.steady or options.relative_accuracy or self.is_taped or self._past.weighing.on_trial)
+        is_compiled = isinstance(method, SweepStepper) and method.device.type == "cpu" and method.stepping.compiled
+        has_functions = len(simulation.table.scales) < len(simulation.table.observables)
+        return is_plain and is_compiled and not has_functions and simulation.seconds > WORTH_A_THREAD
+
+    def _look_ahead(self) -> None:
+        """Begin the run that would follow if the present one had no further errors, unless that is under way."""
+        assert self.study is not None and self.resolution is not None
+        study, values = copy.deepcopy(self.study), np.array(self._past.compared)
+        if study.values is not None:
+            values = np.concatenate([values, study.values[len(values) :]])
+        study.add(self.resolution, values, self.simulation.estimate())
+        following, plan = study.following(), self.plan
+        guess = plan, following, self._past.weighing.weight
+        if self._ahead is not None and self._ahead[0].guess == guess:
+            return
+        self.close()
+        if following is None or choice.whole_state_plan(self.problem, plan, following.size):
+            return
+        other = copy.copy(self)
+        other.study, other._past, other.resolution = study, replace(self._past, compared=[]), following
+
+        def work() -> bool:
+            if other.simulation is present:
+                other._simulate(plan, following, following.size)
+                other._pace = Pace(other.simulation, is_silent=True)
+            other.advance()
+            return other.restarts == restarts and not other.simulation.finished
+
+        present, restarts = self.simulation, self.restarts
+        self._ahead = Ahead(guess, work), other
+
+    def _follower(self, wanted: Any) -> "Run | None":
+        """Stop the run that is ahead. Return it if it has the `wanted` plan, resolution and weight."""
+        if self._ahead is None:
+            return None
+        (ahead, other), self._ahead = self._ahead, None
+        is_sound = ahead.stop() and other.restarts == self.restarts and other.simulation.solver.steps > 0
+        return (
+            other if is_sound and ahead.guess == wanted and other.simulation.state.bond_dim == wanted[1].size else None
+        )
+
     def _check_weight(self) -> None:
         started, before = time.perf_counter(), self._past.weighing
         weighing = self.group.on_root(independent()(lambda: before.checked(self.problem, self.simulation)))
@@ -289,19 +356,17 @@ class Run(Search):
     def _simulate(
         self, plan: Plan, resolution: Resolution | None, size: int | None, start: Start | None = None
     ) -> None:
-        problem, method = self.problem, BY_NAME[plan.method]
-        finer = self._past.gains.max(initial=1)
-        options = self._past.weighing.options(
-            problem, method, resolution and max(TIGHTEST, resolution.tolerance / finer)
-        )
-        numerics = options.numerics.by(plan.method)
-        start = start or method.start(
-            replace(problem, options=options), size, plan.unit_cell, resolution and resolution.probed
-        )
-        device = choose_device(problem.options.device, start.state.typical_bond, plan.method == "monte-carlo")
-        start = start if start.state.device == device else start._replace(state=start.state.copy(device))
-        self.simulation: Simulation = Simulation(problem, start, numerics, choice.can_open(problem), self.is_taped)
+        problem, tuned = self.problem, self._tuned(plan, resolution)
+        start = start or BY_NAME[plan.method].start(tuned, size, plan.unit_cell, resolution and resolution.probed)
+        device = choose_device(problem.device, start.state.typical_bond, plan.method == "monte-carlo")
+        numerics, start = tuned.options.numerics.by(plan.method), start.on(device)
+        self.simulation = Simulation(problem, start, numerics, choice.can_open(problem), self.is_taped)
         self.plan, self._pace = plan, None
+
+    def _tuned(self, plan: Plan, resolution: Resolution | None) -> Problem:
+        """Return the problem with the weight and the tolerance of the next simulation."""
+        tolerance = resolution and max(TIGHTEST, resolution.tolerance / self._past.gains.max(initial=1))
+        return replace(self.problem, options=self._past.weighing.options(self.problem, BY_NAME[plan.method], tolerance))
 
     def _replace(
         self,

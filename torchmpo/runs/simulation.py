@@ -5,7 +5,9 @@ import math
 import time as clock
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchmpo.errors import InputError
 from torchmpo.machine.devices import plain_arithmetic, threads_for
@@ -17,7 +19,7 @@ from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import SMALL, Columns, measure, populations, standard_errors
+from torchmpo.runs.measurements import SMALL, Columns, Measured, measure_each, populations, standard_errors
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.search import Known, LimitSearch, Task
 from torchmpo.runs.steady.solves import Limit
@@ -29,17 +31,34 @@ from torchmpo.state.module import ModuleState
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.starts import Start
 from torchmpo.stepping.control import Integrable
-from torchmpo.stepping.solver import StepReport
+from torchmpo.stepping.solver import Point, StepReport
+
+MOST_PASSED = 256  # rows within one step
+
+
+class Reading(NamedTuple):
+    """A row, its state, and that state's `bounded_values` on demand."""
+
+    row: Row
+    state: Any
+    bounded: Callable[[], np.ndarray]
 
 
 class Simulation:
     """Steps a state through the save times, measuring at each and keeping the figures for the verdict.
 
     A search for the steady state stops once it has found that. One that is `taped` keeps what a gradient needs.
+    `newest` has the rows of the last piece of work. A member of a batch is given its `solver`.
     """
 
     def __init__(
-        self, problem: Problem, start: Start, numerics: Numerics, may_open: bool = False, taped: bool = False
+        self,
+        problem: Problem,
+        start: Start,
+        numerics: Numerics,
+        may_open: bool = False,
+        taped: bool = False,
+        solver: Evolution | None = None,
     ) -> None:
         started, model, options, after = clock.perf_counter(), problem.model, problem.options, problem.after
         self.model, self.times, self.t_start = model, problem.times, problem.t_start
@@ -48,16 +67,19 @@ class Simulation:
         self.table.require_free_names(
             start.state, ["profiles"] if options.period else [], isinstance(start.state, ModuleState)
         )
-        method = method_for(start.state, numerics, None)(start.state, model, numerics, None, problem.span)
-        self.solver = Evolution(method, start.state, problem.events())
+        if solver is None:
+            method = method_for(start.state, numerics, None)(start.state, model, numerics, None, problem.span)
+            solver = Evolution(method, start.state, problem.events())
+        self.solver, method = solver, solver.method
         self.search = LimitSearch.of(self.solver, options, may_open) if options.steady else None
         self.monitor = Monitor.after(after and after.verdict, start.error + (after.error if after else 0), self.t_start)
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
         self.imbalance = 1.0
-        self._options, self._columns = options, Columns(start.state.traced())
+        self.newest: list[Reading] = []
+        self._options, self.columns = options, Columns(start.state.traced())
         is_sampled = isinstance(start.state, ModuleState) and method.samples > 0
-        self._scattered = [f"{name}_stderr" for name in self._columns.names if is_sampled]
+        self._scattered = [f"{name}_stderr" for name in self.columns.names if is_sampled]
         self._task: Task | None = None
         self.tape = Tape() if taped else None
         if self.tape is not None:
@@ -94,35 +116,33 @@ class Simulation:
         self.solver.point = self.solver.point._replace(time=time, passed=time)
 
     def advance(self, step: Callable[..., StepReport] | None = None) -> Row | None:
-        """Do one piece of work: a step, by `step` if given, or part of the search's. Return the row if one is due."""
-        started, solver, target, row = clock.perf_counter(), self.solver, self._next_time(), None
+        """Do one piece of work: a step, by `step` if given, or part of the search's. Return its last row, if any."""
+        started, solver, target, self.newest = clock.perf_counter(), self.solver, self._next_time(), []
         if self._task is not None:
             try:
                 next(self._task)
             except StopIteration as end:
-                self._task, row = None, end.value and self._adopt_limit(end.value)
+                self._task = None
+                if end.value:
+                    self._adopt_limit(end.value)
                 self._conclude()
         else:
             assert target is not None
             if solver.time < target:
-                self.report = (step or solver.advance)(until=target)
-                if self.model.is_tilted:
-                    self.report = replace(self.report, trace_drift=0.0)
-                self.monitor.add(self.report, solver.errors)
-                self.imbalance = solver.method.imbalance(solver.point.carry)
-                if self.imbalance > BALANCED:  # the thresholds of a step are that much coarser for the hidden part
-                    self.monitor.count_at_least(self.imbalance * solver.method.stepping.tolerance, solver.time)
-                    self.monitor.order = 1.0
-                if self.tape is not None:
-                    self.tape.add(solver.time, self.state)
+                target = target if step else self._farthest_row(target)
+                self._step(step or solver.advance, target)
             else:
                 self.monitor.projection += solver.apply_gates()
                 self.monitor.note_peaks(target)
-            if solver.time == target:
-                row = self._record(self.report.rho_dot_squared if self.report else 0.0)
+            if solver.time == self._next_time():
+                self._record([solver.time], [self.state])
                 self._assess()
         self.seconds += clock.perf_counter() - started
-        return row
+        return self.newest[-1].row if self.newest else None
+
+    def measured(self, states: list[Any]) -> list[Measured]:
+        """Return the standard columns of some states."""
+        return measure_each(states, self.columns)
 
     def settings(self) -> dict[str, Any]:
         """Return every option as it was resolved."""
@@ -131,7 +151,7 @@ class Simulation:
         shape = {"bond_dim": state.bond_dim, "unit_cell": state.unit_cell}
         span = {"t_start": self.t_start, "t_end": self.times[-1]}
         ending = self.search.settings() if self.search else {"steady_tolerance": None}
-        return names | shape | method.settings(self.solver.point.carry) | span | ending | {"device": state.device.type}
+        return names | shape | method.settings(self.solver.point.carry) | span | ending | {"device": method.device.type}
 
     def estimate(self) -> Estimate:
         """Return the run's own estimate of its error, without what it has inherited from an earlier result."""
@@ -211,24 +231,65 @@ class Simulation:
             index = max(index, bisect.bisect_right(self.times, last + ROUNDING * abs(last)))
         return self.times[index] if index < len(self.times) else None
 
-    def _record(self, rho_dot_squared: float) -> Row:
-        monitor, state, only_last = self.monitor, self.state, self.search is not None
-        with threads_for(1e2 * state.bond_dim**3), plain_arithmetic():
-            parts = state.independent_parts(self.solver.group)
-            measured, profiles = measure(state, self._columns)
-            measured |= standard_errors(parts, self._columns) | self.table.standard_errors(parts)
-            if self.model.has_bosons:
-                top = float(populations(state)[:, -1].max())
-                monitor.top_level = top if only_last else max(top, monitor.top_level)
-            self._count_blind_spots(measured)
-            monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
-            row = {"t": self.solver.time, **measured, "error_estimate": sum(monitor.parts)}
-            row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
-        return self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, state)
+    def _farthest_row(self, following: float) -> float:
+        """Return the last save time that one step may reach. It passes over those before."""
+        method, first = self.solver.method, bisect.bisect_left(self.times, following)
+        if not method.interpolated_phase or method.stepping.step or self.search or not self.table.rows:
+            return following
+        last = bisect.bisect_right(self.times, self.solver.reach(method.interpolated_phase)) - 1
+        return self.times[min(max(first, last), first + MOST_PASSED)]
 
-    def _count_blind_spots(self, measured: Row) -> None:
+    def _step(self, step: Callable[..., StepReport], target: float) -> None:
+        solver, before = self.solver, self.solver.point
+        self.report = step(until=target)
+        if self.model.is_tilted:
+            self.report = replace(self.report, trace_drift=0.0)
+        self.monitor.add(self.report, solver.errors)
+        self.imbalance = solver.method.imbalance(solver.point.carry)
+        if self.imbalance > BALANCED:  # the thresholds of a step are that much coarser for the hidden part
+            self.monitor.count_at_least(self.imbalance * solver.method.stepping.tolerance, solver.time)
+            self.monitor.order = 1.0
+        if self.tape is not None:
+            self.tape.add(solver.time, self.state)
+        self._interpolate(before, target)
+
+    def _interpolate(self, before: Point, target: float) -> None:
+        """Add the rows that the last step has passed. If that is cut short, the step is taken back."""
+        solver, count = self.solver, len(self.table.rows)
+        end = bisect.bisect_right(self.times, solver.time + ROUNDING * abs(solver.time))
+        passed = [each for each in self.times[bisect.bisect_right(self.times, before.time) : end] if each < target]
+        try:
+            if passed:
+                with solver.method.at_work(before.carry):
+                    states = solver.method.between(before.carry, before.time, passed)
+                self._record(passed, states)
+        except BaseException:
+            solver.point, self.newest = before, []
+            self.table.truncate(count)
+            raise
+
+    def _record(self, times: list[float], states: list[Any], rho_dot_squared: float | None = None) -> None:
+        monitor, only_last = self.monitor, self.search is not None
+        if rho_dot_squared is None:
+            rho_dot_squared = self.report.rho_dot_squared if self.report else 0.0
+        with threads_for(1e2 * states[0].bond_dim ** 3), plain_arithmetic():
+            parts, found = states[0].independent_parts(self.solver.group), self.measured(states)
+            errors = standard_errors(parts, self.columns) | self.table.standard_errors(parts)
+            for state, (measured, _, _) in zip(states, found, strict=True):
+                self._count_blind_spots(state, measured)
+        for time, state, (measured, profiles, bounded) in zip(times, states, found, strict=True):
+            monitor.min_eigenvalue = min(1.0 if only_last else monitor.min_eigenvalue, measured["min_eigenvalue"])
+            row = {"t": time, **measured, **errors, "error_estimate": sum(monitor.parts)}
+            row |= {"accumulated_residual": monitor.accumulated_residual, "trace_drift": monitor.trace_drift}
+            row = self.table.add(row | {"rho_dot_squared": rho_dot_squared}, profiles, state)
+            self.newest.append(Reading(row, state, bounded))
+
+    def _count_blind_spots(self, state: Any, measured: Row) -> None:
         """Note what no step's own estimate sees."""
-        monitor, state, only_last = self.monitor, self.state, self.search is not None
+        monitor, only_last = self.monitor, self.search is not None
+        if self.model.has_bosons:
+            top = float(populations(state)[:, -1].max())
+            monitor.top_level = top if only_last else max(top, monitor.top_level)
         # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
         if _may_order(state) and (lost := abs(monitor.trace_drift) * state.lattice.sites) > monitor.stepping:
             monitor.order = max(0.0 if only_last else monitor.order, state.far_correlation())
@@ -252,7 +313,7 @@ class Simulation:
             monitor.projection = max(kept * monitor.projection, search.floor)
             monitor.stepping, monitor.local_drift = kept * monitor.stepping, kept * monitor.local_drift
 
-    def _adopt_limit(self, limit: Limit) -> Row:
+    def _adopt_limit(self, limit: Limit) -> None:
         """Take the steady state as that of the next save time."""
         assert self.search is not None
         solver, time, state = self.solver, self._next_time() or self.times[-1], self.solver.new_state()
@@ -260,7 +321,7 @@ class Simulation:
         solver.restart(state)
         solver.point = solver.point._replace(time=time, passed=time)
         self.monitor = Monitor.after(None, limit.error, time)
-        return self._record(limit.rho_dot_squared)
+        self._record([time], [self.state], limit.rho_dot_squared)
 
 
 def _may_order(state: Any) -> bool:

@@ -53,6 +53,10 @@ class Table:
             self.states.append(state.record())
         return row
 
+    def truncate(self, count: int) -> None:
+        """Keep only the first rows."""
+        del self.rows[count:], self.profiles[count:], self.states[count:]
+
     def bounded(self, row: Row) -> np.ndarray:
         """Return the entries of the observables that a relative accuracy bounds, as real numbers."""
         parts = [np.ravel(row[name]) for name in self.observables if self._share]

@@ -1,18 +1,18 @@
 """The two kinds of array that a sweep runs on: PyTorch tensors anywhere, and NumPy arrays with compiled loops."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import get_lapack_funcs
 
-from torchmpo.machine.devices import svd
 from torchmpo.saving import saved
 from torchmpo.splitting import local
 from torchmpo.splitting.local import Array, LocalProblem
 from torchmpo.stepping import krylov
+from torchmpo.stepping.stepper import Unstable
 
 
 @saved
@@ -23,19 +23,12 @@ class ArrayKind(NamedTuple):
     single: bool
 
 
-class Survey(NamedTuple):
-    """What the choice of a bond's basis rests on. The figures are on the host.
+class Effort(NamedTuple):
+    """What the exponentials of one sweep aim at. Without a look at each error, they all take so many `products`."""
 
-    `rotation` and `values` are the left singular vectors and values of the bond's matrix. `residual` is the norm of
-    the sketch outside the basis, and `total` its whole norm. `directions` gives the singular vectors and values of
-    that outer part.
-    """
-
-    rotation: Array
-    values: np.ndarray
-    residual: float
-    total: float
-    directions: Callable[[], tuple[Array, np.ndarray]]
+    frequency: float
+    tolerance: float
+    products: int
 
 
 @functools.cache
@@ -48,37 +41,51 @@ def arrays_of(kind: ArrayKind, device: torch.device, is_complex: bool) -> "Array
 
 
 class Arrays:
-    """PyTorch tensors of one type on one device. A site's exponential and its `survey` each read from it once."""
+    """PyTorch tensors of one type on one device, with or without a leading axis for a batch.
+
+    Nothing here waits for the device. Figures stay there until the sweep has ended, and are then `read` all at once.
+    """
+
+    is_compiled = False
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
         self.local: Any = local
-        self._pools: dict[tuple[int, int], Array] = {}
+        self._pools: dict[int, Array] = {}
         self.rounding = torch.finfo(dtype).eps
 
     def array(self, values: Array) -> Array:
         """Return an array or tensor as a contiguous one of this kind."""
         return torch.as_tensor(values, dtype=self.dtype, device=self.device).resolve_conj().contiguous()
 
+    def indices(self, values: np.ndarray) -> Array:
+        return torch.as_tensor(values, device=self.device)
+
     def zeros(self, *shape: int) -> Array:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def identity(self, size: int) -> Array:
-        return torch.eye(size, dtype=self.dtype, device=self.device)
+    def identity(self, size: int, *batch: int) -> Array:
+        return torch.eye(size, dtype=self.dtype, device=self.device).expand(*batch, size, size)
 
     def noise(self, rows: int, columns: int, seed: int) -> Array:
         """Return normal numbers of variance 1/columns: a stretch of a fixed pool, so that there is no random state."""
         size = 1 << max(15, (2 * rows * columns).bit_length())
-        if (size, columns) not in self._pools:
-            self._pools = {(size, columns): self.array(_pool(size) * columns**-0.5)}
+        if size not in self._pools:
+            self._pools[size] = self.array(np.random.default_rng(0).normal(size=size))
         offset = seed % (size - rows * columns) // 16 * 16
-        return self._pools[size, columns][offset : offset + rows * columns].reshape(rows, columns)
+        return self._pools[size][offset : offset + rows * columns].reshape(rows, columns) * columns**-0.5
 
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return torch.cat(list(parts), axis)
 
-    def norm(self, values: Array) -> float:
-        return float(torch.linalg.vector_norm(values))
+    def norm(self, tensor: Array) -> Any:
+        """Return the norm of a site's tensor, as a figure."""
+        return torch.linalg.vector_norm(tensor, dim=(-3, -2, -1))
+
+    def normalised(self, tensor: Array) -> tuple[Array, Any]:
+        """Return a site's tensor with the norm 1, and its `norm`."""
+        norm = self.norm(tensor)
+        return tensor / norm[..., None, None, None], norm
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         return torch.linalg.qr(matrix)
@@ -87,39 +94,29 @@ class Arrays:
         """Return R of `qr` alone."""
         return torch.linalg.qr(matrix, mode="r")[1]
 
-    def survey(self, basis: Array, rest: Array | None, sketch: Array | None) -> Survey:
-        """Decompose the matrix `rest` and the part of `sketch` outside `basis`, where they are given."""
-        none = basis.real.new_zeros(0)
-        rotation, values = (None, none) if rest is None else svd(rest)[:2]
-        directions, rates = (None, none) if sketch is None else svd(local.outside(basis, sketch))[:2]
-        total = torch.linalg.vector_norm(none if sketch is None else sketch)
-        read = torch.cat([values, rates, total[None]]).cpu().numpy()
-        outer = read[len(values) : -1]
-        norms = float(np.linalg.norm(outer)), float(read[-1])
-        return Survey(rotation, read[: len(values)], *norms, lambda: (directions, outer))
-
     def product(self, problem: LocalProblem, start: Array) -> krylov.Product:
         """Return x → L x for tensors like `start`."""
-        return local.product_of(problem)
+        return local.product_of(problem, start.shape[:-3].numel())
 
-    def exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
-    ) -> krylov.Advanced:
-        """Return exp(time · L) start. About `expected` products will be needed."""
-        return krylov.exponential(local.product_of(problem), start, time, frequency, tolerance, expected)
+    def exponential(self, problem: LocalProblem, start: Array, time: float, effort: Effort) -> tuple[Array, Any]:
+        """Return exp(time · L) start with the norm 1, and as figures its growth, speed, error and products."""
+        product, starts = self.product(problem, start), start.reshape(-1, *start.shape[-3:])
+        tensors, figures = krylov.unread_exponential(product, starts, time, effort.frequency, effort.products)
+        figures = torch.nn.functional.pad(figures, (0, 0, 0, 1), value=effort.products)
+        return tensors.view(start.shape), figures.view(4, *start.shape[:-3])
 
-    def bond_exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
-    ) -> tuple[Array, Any]:
-        """Return the tensor, and its growth, speed and error, which `figures` reads when the sweep has ended."""
-        return krylov.unread_exponential(local.product_of(problem), start, time, expected + 1)
-
-    def figures(self, unread: list[Any]) -> np.ndarray:
-        return torch.stack(unread).cpu().numpy()
+    def read(self, *lists: list[Any]) -> list[np.ndarray]:
+        """Return each list of figures as an array."""
+        stacks = [torch.stack(each).double() for each in lists if each]
+        flat = torch.cat([each.flatten() for each in stacks]).cpu().split([each.numel() for each in stacks])
+        found = (values.view(stack.shape).numpy() for values, stack in zip(flat, stacks, strict=True))
+        return [next(found) if each else np.zeros(0) for each in lists]
 
 
 class HostArrays(Arrays):
-    """NumPy arrays. Each operation on a site is one compiled call."""
+    """NumPy arrays, of one state. Each operation on a site is one compiled call."""
+
+    is_compiled = True
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         from torchmpo.splitting.compiled import algebra
@@ -136,17 +133,24 @@ class HostArrays(Arrays):
         on_host = values if type(values) is np.ndarray else values.cpu().resolve_conj().numpy()
         return np.ascontiguousarray(on_host, self._type)
 
+    def indices(self, values: np.ndarray) -> Array:
+        return values
+
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape, self._type)
 
-    def identity(self, size: int) -> Array:
+    def identity(self, size: int, *batch: int) -> Array:
         return np.eye(size, dtype=self._type)
 
     def joined(self, parts: Sequence[Array], axis: int) -> Array:
         return np.concatenate(parts, axis)
 
-    def norm(self, values: Array) -> float:
-        return float(np.vdot(values, values).real) ** 0.5
+    def norm(self, tensor: Array) -> float:
+        return float(np.vdot(tensor, tensor).real) ** 0.5
+
+    def normalised(self, tensor: Array) -> tuple[Array, float]:
+        norm = self.norm(tensor)
+        return tensor / norm, norm
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         return self._householder(matrix, True)
@@ -154,26 +158,16 @@ class HostArrays(Arrays):
     def triangle(self, matrix: Array) -> Array:
         return self._householder(matrix, False)[1]
 
-    def survey(self, basis: Array, rest: Array | None, sketch: Array | None) -> Survey:
-        rotation, values = (None, _NO_VALUES) if rest is None else self._svd(rest)
-        outer = None if sketch is None else self.local.outside(basis, sketch)
-        norms = (0.0, 0.0) if sketch is None else (self.norm(outer), self.norm(sketch))
-        return Survey(rotation, values, *norms, lambda: self._svd(outer))
+    def exponential(self, problem: LocalProblem, start: Array, time: float, effort: Effort) -> tuple[Array, Any]:
+        """Each takes the products that it needs."""
+        settings = self._number(time), effort.frequency, effort.tolerance, krylov.MOST_PRODUCTS
+        tensor, growth, speed, products = self._krylov.exponential(start, *problem, *settings)
+        if not products:
+            raise Unstable
+        return tensor, (growth, speed, 0.0, products)
 
-    def exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
-    ) -> krylov.Advanced:
-        settings = self._number(time), frequency, tolerance, krylov.MOST_PRODUCTS
-        return krylov.Advanced(*self._krylov.exponential(start, *problem, *settings))
-
-    def bond_exponential(
-        self, problem: LocalProblem, start: Array, time: float, frequency: float, tolerance: float, expected: int
-    ) -> tuple[Array, Any]:
-        found = self.exponential(problem, start, time, frequency, tolerance, expected)
-        return found.tensor, (found.growth, found.speed, 0.0 if found.products else np.inf)
-
-    def figures(self, unread: list[Any]) -> np.ndarray:
-        return np.array(unread)
+    def read(self, *lists: list[Any]) -> list[np.ndarray]:
+        return list(map(np.array, lists))
 
     def product(self, problem: LocalProblem, start: Array) -> krylov.Product:
         onsite, left_done, right_done, left, right, closing, opening, middle = problem
@@ -186,17 +180,10 @@ class HostArrays(Arrays):
 
         return product
 
-    def _svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
+    def svd(self, matrix: Array) -> tuple[Array, np.ndarray]:
+        """Return the left singular vectors, and the values."""
         for driver in self._drivers:  # the second is slower, and converges where the first does not
             vectors, values, _, failed = driver(matrix, full_matrices=False)
             if not failed:
                 return vectors, values
         raise torch.linalg.LinAlgError("The singular value decomposition did not converge.")
-
-
-_NO_VALUES = np.zeros(0)
-
-
-@functools.cache
-def _pool(size: int) -> np.ndarray:
-    return np.random.default_rng(0).normal(size=size)

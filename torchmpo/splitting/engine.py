@@ -23,8 +23,6 @@ from torchmpo.stepping.stepper import Step, StepOptions, Stepper, Trial
 DROPPED_PHASE = 15  # tolerances, that the couplings left out of L's MPO may turn
 COUPLING_SHARE = 0.02  # of what the bonds have lost; where that exceeds the tolerance, it takes its place
 SINGLE_BOND, SINGLE_TOLERANCE = 20, 1e-6  # from these on, single precision is faster and accurate enough
-LARGE_WORK = 5e7  # operations of one product: from here on, threads pay
-COMPILED_THREADS = 2  # the compiled loops, on one thread, keep up with PyTorch on so many
 
 
 @saved
@@ -32,7 +30,8 @@ COMPILED_THREADS = 2  # the compiled loops, on one thread, keep up with PyTorch 
 class Framed:
     """A train in its `frames` (N, q, q), as arrays of some `kind`, under the MPO of L that the `cuts` leave.
 
-    The one-site states `means` (N, q) centre the frames, unless those are `stale`.
+    The one-site states `means` (N, q) centre the frames, unless those are `stale`. In a batch, the members are the
+    second axis of both.
     """
 
     train: Swept
@@ -67,6 +66,16 @@ class SweepStepper(Stepper):
         plain = np.tile(np.eye(self.operator.size), (self.operator.sites, 1, 1))
         return {"train": Swept.of(tensors), "means": means, "frames": plain, "stale": True}
 
+    def repeated(self, carry: Carry, count: int) -> Carry:
+        """Return the carry of a batch whose members are all alike."""
+        train = Swept.of([each.expand(count, -1, -1, -1) for each in carry.train.in_site_order()])
+        return replace(
+            carry,
+            train=train,
+            means=carry.means[:, None].repeat(count, 1),
+            frames=carry.frames[:, None].repeat(count, 1),
+        )
+
     def recentred(self, carry: Carry, means: np.ndarray) -> Carry:
         """Let the frames follow these one-site states, once they have moved far enough to be worth a sweep."""
         if self.stepping.centring and not self.room.whole and np.abs(means - carry.means).max() > frames.RECENTRE:
@@ -80,12 +89,12 @@ class SweepStepper(Stepper):
     def tensors(self, carry: Framed) -> Tensor:
         """Return padded tensors (N, q, χ, χ) in the plain basis. They lack the factor e^`train.log_norm`."""
         tensors = padded(carry.train.in_site_order(), self.device)
-        return (torch.from_numpy(np.linalg.inv(carry.frames)).to(tensors) @ tensors.flatten(2)).view_as(tensors)
+        return (torch.from_numpy(np.linalg.inv(carry.frames)).to(tensors) @ tensors.flatten(-2)).view_as(tensors)
 
     def unpadded(self, carry: Framed) -> list[Tensor]:
         """Return what `tensors` does, as a list without padding."""
         pairs = zip(self.tensors(carry), carry.train.in_site_order(), strict=True)
-        return [tensor[:, : own.shape[1], : own.shape[2]] for tensor, own in pairs]
+        return [tensor[..., : own.shape[-2], : own.shape[-1]] for tensor, own in pairs]
 
     def opened(self, carry: Framed) -> CanonicalTrain:
         """Return a copy of the train to sweep on, with the operator set up for it."""
@@ -109,42 +118,68 @@ class SweepStepper(Stepper):
                 return replace(carry, train=self.opened(carry).with_environments())
         self.shed(carry)
         new = self.frames_at(carry.means, 0 if self.room.whole else self.stepping.centring)
-        change, carry = new @ np.linalg.inv(carry.frames), replace(carry, frames=new, cuts=cuts, kind=kind, stale=False)
-        train = self.opened(carry)
+        change, values = new @ np.linalg.inv(carry.frames), step.fit.mean * self.scales
+        train = (
+            carry.train
+            if carry.kind is None or carry.kind.compiled == kind.compiled
+            else replace(carry.train, heavy=[])
+        )
+        train = self.opened(carry := replace(carry, train=train, frames=new, cuts=cuts, kind=kind, stale=False))
         with self.at_work(carry):
-            train.rebuild(step.fit.mean, change)
+            train.rebuild(values, change)
             if not carry.train.sweeps and train.has_capacity:
-                train.sweep(step.fit.mean, step.size, self.precision(step), SweepStatistics.empty(train), still=True)
+                train.sweep(values, step.size, self.precision(step), SweepStatistics.empty(train), still=True)
         return replace(carry, train=train.value())
 
     def step(self, carry: Framed, step: Step) -> Trial:
         """Sweep there and back, each time with one half of Magnus's step."""
-        train, precision, (first, second) = self.opened(carry), self.precision(step), step.fit.magnus()
+        train, precision, (first, second) = self.opened(carry), self.precision(step), self.halves(carry, step)
         seen = SweepStatistics.empty(train)
         train.sweep(first, step.size / 2, precision, seen, probing=step.truncate or train.is_growing)
         train.sweep(second, step.size / 2, precision, seen, truncate=step.truncate, probing=train.is_growing)
         figures = {"largest_bond": train.largest_bond, "channels": self.operator.widest + 2}
-        carry = replace(carry, train=train.value())
-        return Trial(
-            carry, step.end, seen.speed_squared / 2, seen.products, seen.residuals / 2, seen.dropped, figures=figures
-        )
+        own: dict[str, Any] = {
+            "speed_squared": seen.speed_squared / 2,
+            "residuals": seen.residuals / 2,
+            "dropped": seen.dropped,
+        }
+        if train.batch:
+            members = [dict(zip(own, each, strict=True)) for each in zip(*own.values(), strict=True)]
+            own = {name: self.pooled(each) for name, each in own.items()} | {"members": members}
+        own["speed_squared"] = float(own["speed_squared"])
+        return Trial(replace(carry, train=train.value()), step.end, products=seen.products, figures=figures, **own)
+
+    def halves(self, carry: Any, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients of the two sweeps."""
+        return step.fit.scaled(self.scales).magnus()
+
+    def pooled(self, squares: np.ndarray) -> np.ndarray:
+        """Return the figure that stands for all members of a batch."""
+        return squares.max(axis=0)
 
     def distance(self, first: Framed, second: Framed) -> float:
         return self.separation(first, second, 1.0) / math.sqrt(self.operator.sites)
 
     def separation(self, first: Framed, second: Framed, ratio: float) -> float:
         """Return the distance of two trains, of which the first has the norm 1 and the second the norm `ratio`."""
-        return distance(self._arrays(first), first.train.in_site_order(), second.train.in_site_order(), ratio)
+        apart = distance(self._arrays(first), first.train.in_site_order(), second.train.in_site_order(), ratio)
+        return math.sqrt(self.pooled(np.atleast_1d(apart) ** 2))
 
     def has_room(self, carry: Framed) -> bool:
         worst = int(carry.train.residuals.argmax())
-        return carry.train.in_site_order()[worst].shape[1] < self.room.capacity[worst]
+        return carry.train.in_site_order()[worst].shape[-2] < self.room.capacity[worst]
 
     def shed(self, carry: Framed) -> None:
         carry.train.environments.clear()  # so that no more than two sets are alive
 
     def work(self, carry: Framed) -> float:
-        return 4.0 * self.operator.size * carry.train.largest_bond**3 * (self.operator.widest + 3)
+        return (
+            4.0
+            * math.prod(carry.train.batch)
+            * self.operator.size
+            * carry.train.largest_bond**3
+            * (self.operator.widest + 3)
+        )
 
     def _arrays(self, carry: Framed) -> Arrays:
         return arrays_of(carry.kind, self.device, self.operator.is_complex)
@@ -163,6 +198,5 @@ class SweepStepper(Stepper):
         # Rounding may hide beneath what the bonds lose. The way back is stricter, so that the kind does not flicker.
         tolerated = max(self.stepping.tolerance, RUN_SHARE * step.history.lost * (3 if was_single else 1))
         is_large = was_single or self.operator.is_complex or carry.train.largest_bond >= SINGLE_BOND
-        threaded = self.work(carry) >= LARGE_WORK and torch.get_num_threads() > COMPILED_THREADS
         single = is_large and tolerated >= SINGLE_TOLERANCE and not self.room.whole
-        return ArrayKind(compiled=self.stepping.compiled and not threaded, single=single)
+        return ArrayKind(compiled=self.stepping.compiled and not carry.train.batch, single=single)

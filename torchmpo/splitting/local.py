@@ -2,6 +2,7 @@
 
 A site tensor is x[s, a, b], with the bond a behind the sweep and b ahead of it. So "left" means behind, whichever
 way the sweep runs. The functions take PyTorch tensors, and `compiled.local` has their twins for NumPy arrays.
+Here any argument may have a leading axis for the members of a batch, which the shapes leave out.
 """
 
 from typing import Any, NamedTuple
@@ -59,30 +60,32 @@ class LocalProblem(NamedTuple):
 
 def mixed(weights: Tensor, channels: Tensor) -> Tensor:
     """Return Σ_l weights[k, l] channels[l]."""
-    return (weights @ channels.flatten(1)).unflatten(1, channels.shape[1:])
+    return (weights @ channels.flatten(-2)).unflatten(-1, channels.shape[-2:])
 
 
 def absorbed(rest: Tensor, following: Tensor) -> Tensor:
     """Return the next site's tensor, turned round to face away, times the matrix of the bond before it."""
-    return rest @ following.mT
+    return rest.unsqueeze(-3) @ following.mT
 
 
 def outside(basis: Tensor, matrix: Tensor) -> Tensor:
     """Return the part of `matrix` outside the span of an isometry."""
-    return torch.addmm(matrix, basis, basis.mH @ matrix, alpha=-1)
+    return matrix - basis @ (basis.mH @ matrix)
 
 
 def dominant_state(tensor: Tensor) -> Tensor:
     """Return about the leading eigenvector of the site's reduced density matrix, in the space of operators."""
-    overlaps = tensor.flatten(1).conj() @ tensor.flatten(1).T
-    return torch.nn.functional.normalize(overlaps[overlaps.diagonal().real.argmax()[None]][0], dim=0)
+    overlaps = tensor.flatten(-2).conj() @ tensor.flatten(-2).mT
+    heaviest = overlaps.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
+    return torch.nn.functional.normalize(overlaps.take_along_dim(heaviest, -2)[..., 0, :], dim=-1)
 
 
 def completed(basis: Tensor, onsite: Tensor, left_done: Tensor, closers: Tensor, closing: Tensor) -> Tensor:
     """Return `done` of the next bond: all that was done before, the one-site term, and the terms that close here."""
-    image = _acted(onsite, basis) + left_done @ basis
-    image += (closers[: len(closing), None, : len(left_done)] @ _acted(closing, basis)).sum(0)
-    return basis.flatten(0, 1).mH @ image.flatten(0, 1)
+    image = mixed(onsite, basis) + left_done.unsqueeze(-3) @ basis
+    if count := closing.shape[-3]:
+        image += (closers[..., :count, None, : basis.shape[-2], :] @ _each_acted(closing, basis)).sum(-4)
+    return _tall(basis).mH @ _tall(image)
 
 
 def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
@@ -92,66 +95,77 @@ def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
     the site's likeliest state unchanged, and only the others at random, or they would fade over a long way.
     Shapes: noise (q (χ + sketch), sketch); result (q, χ + sketch, χ′ + sketch).
     """
-    (size, rows, columns), probes = basis.shape, noise.shape[1]
-    bra = basis.new_zeros(size, rows + probes, columns + probes)
-    bra[:, :rows, :columns] = basis
-    bra[:, :rows, columns:] = outside(basis.flatten(0, 1), noise[: size * rows]).view(size, rows, probes)
+    (*batch, size, rows, columns), probes = basis.shape, noise.shape[1]
+    bra = basis.new_zeros(*batch, size, rows + probes, columns + probes)
+    bra[..., :rows, :columns] = basis
+    bra[..., :rows, columns:] = outside(_tall(basis), noise[: size * rows]).unflatten(-2, (size, rows))
     onward = noise[size * rows :].view(size, -1)
     along = identity(probes, basis).flatten() - passing.conj() @ onward
-    bra[:, rows:, columns:] = torch.addr(onward, passing, along).view(size, probes, probes)
+    bra[..., rows:, columns:] = onward.addcmul(passing[..., None], along[..., None, :]).unflatten(-1, (probes, probes))
     return bra
 
 
 def carried(basis: Tensor, bra: Tensor, through: Tensor, to_right: Tensor, opening: Tensor, middle: Tensor) -> Tensor:
     """Return `open` of the next bond, from the left factors of the through terms."""
-    opened = bra[:, : basis.shape[1]].flatten(0, 1).mH @ _acted(opening, basis).flatten(1, 2)
-    passed = (through.flatten(0, 1) @ basis.transpose(0, 1).flatten(1)).view(
-        *through.shape[:2], len(basis), basis.shape[2]
-    )
-    if len(middle):
-        passed[-len(middle) :] = middle[:, None] @ passed[-len(middle) :]
-    passed = bra.transpose(0, 1).flatten(0, 1).mH @ passed.flatten(1, 2)
-    return mixed(to_right.T, torch.cat([opened, passed]))
+    size, rows, columns = basis.shape[-3:]
+    opened = _tall(bra[..., :rows, :]).mH.unsqueeze(-3) @ _tall(_each_acted(opening, basis))
+    passed = _tall(through) @ basis.transpose(-3, -2).flatten(-2)
+    passed = passed.view(*basis.shape[:-3], *through.shape[-3:-1], size, columns)
+    if acting := middle.shape[-3]:
+        passed[..., -acting:, :, :, :] = middle.unsqueeze(-3) @ passed[..., -acting:, :, :, :]
+    passed = _tall(bra.transpose(-3, -2)).mH.unsqueeze(-3) @ _tall(passed)
+    return mixed(to_right.mT, torch.cat([opened, passed], dim=-3))
 
 
 def sketched(tensor: Tensor, through: Tensor, right: Tensor, opening: Tensor, middle: Tensor) -> Tensor:
     """Return the part of L x that leaves the right basis, as the sketch sees it: (q χ, sketch)."""
-    size, rows, columns = tensor.shape
-    halves = (tensor.flatten(0, 1) @ right[:, columns:].mT).unflatten(1, (size, rows))
-    if len(middle):
-        halves[-len(middle) :] = (middle @ halves[-len(middle) :].flatten(2)).unflatten(2, (rows, -1))
-    opened = torch.einsum("kst,ktan->san", opening, halves[: len(opening)])
-    return (opened + torch.einsum("kab,ksbn->san", through[:, :rows], halves[len(opening) :])).flatten(0, 1)
+    (size, rows, columns), openers = tensor.shape[-3:], opening.shape[-3]
+    halves = (_tall(tensor).unsqueeze(-3) @ right[..., columns:, :].mT).unflatten(-2, (size, rows))
+    if acting := middle.shape[-3]:
+        halves[..., -acting:, :, :, :] = mixed(middle, halves[..., -acting:, :, :, :])
+    opened = mixed(opening, halves[..., :openers, :, :, :]).sum(-4)
+    return _tall(opened + (through[..., None, :rows, :] @ halves[..., openers:, :, :, :]).sum(-4))
 
 
-def _acted(superoperators: Tensor, tensor: Tensor) -> Tensor:
-    return (superoperators @ tensor.flatten(1)).unflatten(-1, tensor.shape[1:])
+def _tall(tensor: Tensor) -> Tensor:
+    return tensor.flatten(-3, -2)
 
 
-def product_of(problem: LocalProblem) -> Product:
+def _each_acted(superoperators: Tensor, tensor: Tensor) -> Tensor:
+    return mixed(_tall(superoperators), tensor).unflatten(-3, superoperators.shape[-3:-1])
+
+
+def product_of(problem: LocalProblem, members: int = 1) -> Product:
     """Return x → L x. The through terms, which take nearly all the time, are two large matrix products."""
-    rows, columns, size = len(problem.left_done), len(problem.right_done), len(problem.onsite)
-    closers, openers, acting = len(problem.closing), len(problem.opening), len(problem.middle)
-    through, unit = len(problem.left) - closers, identity(size, problem.onsite)[None]
-    lefts = torch.cat([problem.left_done[None], problem.left[:closers, :rows]]).flatten(0, 1).expand(size, -1, -1)
-    closing = torch.cat([unit, problem.closing]).permute(1, 2, 0).reshape(size, -1)
-    rights = problem.right[:openers, :columns].mT.contiguous()
-    opening = problem.opening.transpose(0, 1).reshape(size, -1)
-    entering = problem.left[closers:, :rows].transpose(0, 1).reshape(-1, rows).expand(size, -1, -1)
-    leaving = problem.right[openers:, :columns].mT.reshape(-1, columns)
+    onsite, left_done, right_done = (each.expand(members, -1, -1) for each in problem[:3])
+    left, right, closing, opening, middle = (each.expand(members, -1, -1, -1) for each in problem[3:])
+    size, rows, columns, closers, openers, acting = (
+        each.shape[1] for each in (onsite, left_done, right_done, closing, opening, middle)
+    )
+
+    def for_each_state(factors: Tensor) -> Tensor:
+        return _tall(factors)[:, None].expand(-1, size, -1, -1).flatten(0, 1)
+
+    through, unit = left.shape[1] - closers, identity(size, onsite).expand(members, 1, -1, -1)
+    lefts = for_each_state(torch.cat([left_done[:, None], left[:, :closers, :rows]], dim=1))
+    closing = torch.cat([unit, closing], dim=1).permute(0, 2, 3, 1).flatten(2)
+    rights, opening = right[:, :openers, :columns].mT.flatten(0, 1).contiguous(), opening.transpose(1, 2).flatten(2)
+    entering = for_each_state(left[:, closers:, :rows].transpose(1, 2))
+    leaving, right_done = _tall(right[:, openers:, :columns].mT), right_done.mT
 
     def product(x: Tensor) -> Tensor:
-        tall = x.view(-1, columns)
-        image = torch.mm(tall, problem.right_done.T)
-        flat = image.view(size, -1).addmm_(problem.onsite, x.view(size, -1))
-        flat.addmm_(closing, torch.bmm(lefts, x).view(-1, rows * columns))
+        tall, matrices = x.view(members, -1, columns), x.view(-1, rows, columns)
+        image = torch.bmm(tall, right_done)
+        flat = image.view(members, size, -1).baddbmm_(onsite, x.view(members, size, -1))
+        flat.baddbmm_(closing, torch.bmm(lefts, matrices).view(members, -1, rows * columns))
         if openers:
-            flat.addmm_(opening, torch.bmm(tall.expand(openers, -1, -1), rights).view(-1, rows * columns))
+            copies = tall[:, None].expand(-1, openers, -1, -1).flatten(0, 1)
+            flat.baddbmm_(opening, torch.bmm(copies, rights).view(members, -1, rows * columns))
         if through:
-            halves = torch.bmm(entering, x).view(size, rows, through, columns)
+            halves = torch.bmm(entering, matrices).view(members, size, rows, through, columns)
             if acting:
-                halves[:, :, -acting:] = torch.einsum("kst,takb->sakb", problem.middle, halves[:, :, -acting:])
-            image.addmm_(halves.view(size * rows, -1), leaving)
+                halves[..., -acting:, :] = torch.einsum("nkst,ntakb->nsakb", middle, halves[..., -acting:, :])
+            image.baddbmm_(halves.view(members, size * rows, -1), leaving)
         return image.view(x.shape)
 
     return product

@@ -15,14 +15,17 @@ class _Side(NamedTuple):
     coefficients.
     """
 
-    mixing: np.ndarray
+    mixing: Array
     legs: np.ndarray
-    coefficients: np.ndarray
-    channel_coefficients: np.ndarray
+    coefficients: Array
+    channel_coefficients: Array
 
 
 class ChainOperator:
-    """Hands each site its terms. It keeps them until `configure` or `set_values` changes what they depend on."""
+    """Hands each site its terms. It keeps them until `configure` or `set_values` changes what they depend on.
+
+    For a batch, the frames and the values have an axis for the members. Nothing is sent to the device during a sweep.
+    """
 
     def __init__(self, terms: CompiledTerms, transposed: bool = False) -> None:
         self.sites, self.size, self.transposed = terms.sites, terms.size, transposed
@@ -46,29 +49,31 @@ class ChainOperator:
             self._sites = [self._assembled(blocks) for blocks in self._automaton.sites(cuts)]
             legs = [part for left, right, middle in self._sites for part in (left.legs, right.legs, middle)]
             self._plain_legs, self._offsets = np.concatenate(legs), np.cumsum([0, *map(len, legs)]).tolist()
-            self._mixings: dict[int, list[Array]] = {}
+            self._sides: list[list[_Side]] = []
             self.widest = max(len(left.channel_coefficients) for left, _, _ in self._sites)
 
     def configure(self, arrays: Arrays, frames: np.ndarray) -> None:
-        """From now on give F L F⁻¹, as `arrays`, with one frame F for each site: (N, q, q)."""
-        if arrays is not getattr(self, "_arrays", None):
-            self._mixings = {}
+        """From now on give F L F⁻¹, as `arrays`, with one frame F for each site: (N, …, q, q)."""
+        if arrays is not getattr(self, "_arrays", None) or not self._sides:
+            self._sides = [[_on(arrays, side) for side in each[:2]] for each in self._sites]
         self._arrays: Arrays = arrays
-        inverses, owners = np.linalg.inv(frames), np.arange(self.sites).repeat(np.diff(self._offsets[::3]))
-        self._framed_onsite = frames @ self._onsite @ inverses
-        self._legs = arrays.array(frames[owners] @ self._plain_legs @ inverses[owners])
+        frames, owners = np.moveaxis(frames, 0, -3), np.arange(self.sites).repeat(np.diff(self._offsets[::3]))
+        inverses = np.linalg.inv(frames)
+        self._framed_onsite = frames[..., None, :, :, :] @ self._onsite @ inverses[..., None, :, :, :]
+        self._legs = arrays.array(frames[..., owners, :, :] @ self._plain_legs @ inverses[..., owners, :, :])
         self._terms: dict[tuple[int, bool], SiteTerms] = {}
         self.values = np.zeros(0)
 
     def set_values(self, values: np.ndarray) -> None:
-        """Take these values of the coefficients."""
-        values = values * self._phases
+        """Take these values of the coefficients: (…, coefficients)."""
+        values, coupled = values * self._phases, (..., self.coupled_coefficients)
         if np.array_equal(values, self.values):
             return
-        if len(self.values) and (values != self.values)[self.coupled_coefficients].any():
+        if len(self.values) and not np.array_equal(values[coupled], self.values[coupled]):
             self._terms = {}
-        self.values, self._scaled = values, bool((values[self.coupled_coefficients] != 1).any())
-        self.onsite = self._arrays.array((self._framed_onsite.T @ values[self._onsite_coefficients]).T)
+        self.values, self._scaled = values, bool((values[coupled] != 1).any())
+        onsite = np.einsum("...k,...kist->i...st", values[..., self._onsite_coefficients], self._framed_onsite)
+        self.onsite, self._strengths = self._arrays.array(onsite), self._arrays.array(values[..., None])
 
     def site(self, index: int, forward: bool) -> SiteTerms:
         """Return a site's terms, for a sweep in the given direction."""
@@ -80,8 +85,7 @@ class ChainOperator:
         """Multiply the channels of the bond that follows a site by the present values of their coefficients."""
         if not self._scaled:
             return channels
-        coefficients = self._sites[index][:2][forward].channel_coefficients
-        return channels * self._arrays.array(self.values[coefficients])[:, None, None]
+        return channels * self._strengths[..., self._sides[index][forward].channel_coefficients, :, None]
 
     def _oriented(self, superoperators: np.ndarray) -> np.ndarray:
         return superoperators.swapaxes(-1, -2) if self.transposed else superoperators
@@ -105,15 +109,15 @@ class ChainOperator:
         return side(closers, closing, entering), side(openers, opening, leaving), stacked(middle)
 
     def _site_terms(self, index: int, forward: bool) -> SiteTerms:
-        sides, offsets = self._sites[index][:2], self._offsets[3 * index : 3 * index + 4]
-        *legs, middle = (self._legs[begin:end] for begin, end in zip(offsets, offsets[1:], strict=False))
-        if index not in self._mixings:
-            self._mixings[index] = [self._arrays.array(side.mixing) for side in sides]
-        behind, ahead = int(not forward), int(forward)
-        left, closing, from_left = sides[behind], legs[behind], self._mixings[index][behind]
-        right, opening, to_right = sides[ahead], legs[ahead], self._mixings[index][ahead]
-        to_right_now = to_right
+        offsets = self._offsets[3 * index : 3 * index + 4]
+        *legs, middle = (self._legs[..., begin:end, :, :] for begin, end in zip(offsets, offsets[1:], strict=False))
+        (left, closing), (right, opening) = ((self._sides[index][each], legs[each]) for each in (not forward, forward))
+        to_right_now = right.mixing
         if self._scaled:
-            closing = closing * self._arrays.array(self.values[left.coefficients[: len(closing)], None, None])
-            to_right_now = to_right * self._arrays.array(self.values[right.coefficients, None])
-        return SiteTerms(from_left, to_right, to_right_now, closing, opening, middle)
+            closing = closing * self._strengths[..., left.coefficients[: closing.shape[-3]], :, None]
+            to_right_now = right.mixing * self._strengths[..., right.coefficients, :]
+        return SiteTerms(left.mixing, right.mixing, to_right_now, closing, opening, middle)
+
+
+def _on(arrays: Arrays, side: _Side) -> _Side:
+    return _Side(arrays.array(side.mixing), side.legs, *map(arrays.indices, side[2:]))

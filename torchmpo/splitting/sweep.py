@@ -3,24 +3,24 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchmpo.machine.clock import check_stop
 from torchmpo.saving import CACHE, saved
-from torchmpo.splitting.arrays import Arrays
-from torchmpo.splitting.bonds import split
+from torchmpo.splitting.arrays import Arrays, Effort
+from torchmpo.splitting.bonds import Limits, masked_split, split
 from torchmpo.splitting.local import Array, Environment, LocalProblem, SiteTerms
 from torchmpo.splitting.operator import ChainOperator
-from torchmpo.stepping.krylov import Advanced
+from torchmpo.stepping import krylov
 from torchmpo.stepping.stepper import Precision, Unstable
 
 WHOLE = 2**14  # a chain with so few components keeps them all
 COMPLETE = 16  # and so does an end with so few
 FEWEST_PROBES, PROBE_SHARE = 4, 5  # the sketch has so many states, and one more for so many of the bond's
-UNREAD_SLACK = 30  # a bond's exponential is judged after the sweep, by an estimate one order too large
+MARGIN = 3  # exponentials that are judged after the sweep aim this far below the tolerance, and may end as far above
 GROWING = 0.03  # a sweep that adds this share to the tensors is followed by another that may
 
 
@@ -30,12 +30,22 @@ class SweepStatistics:
 
     residuals: np.ndarray
     dropped: np.ndarray
-    speed_squared: float = 0.0
+    speed_squared: Any = 0.0
     products: int = 0
 
     @classmethod
     def empty(cls, train: "Swept") -> Self:
-        return cls(*np.zeros((2, len(train.tensors) + 1)))
+        return cls(*np.zeros((2, *train.batch, len(train.tensors) + 1)))
+
+
+class Seen(NamedTuple):
+    """The figures of one sweep: of the exponentials on the `sites` and the `bonds`, and of the `splits` at `places`."""
+
+    norms: np.ndarray
+    places: list[int]
+    sites: np.ndarray
+    bonds: np.ndarray
+    splits: np.ndarray
 
 
 class Room(NamedTuple):
@@ -58,20 +68,23 @@ class Swept:
     The lists are in the order of the sites. A sweep turns each tensor round, so that its last bond always faces the
     centre; the centre's last bond faces the rest. Environment b lies left of site b, and follows from the other fields:
     the `values` of the coefficients in the last sweep, its number of `probes`, and the state `passing` each site.
-    `residuals` and `is_growing` are as of the last sweep that had probes. `heavy` is that of each bond's last `Split`.
+    `residuals` and `is_growing` are as of the last sweep that had probes. `heavy` has the count of each bond's last
+    `Split`. The exponentials of the last sweep took so many `products` at most, as if L had the spread `rate`. In a
+    batch the arrays and the figures have a leading axis.
     """
 
     tensors: list[Array]
     passing: list[Array]
     residuals: np.ndarray
     values: np.ndarray
-    log_norm: float = 0.0
+    log_norm: Any = 0.0
     forward: bool = True
     sweeps: int = 0
     probes: int = 0
     products: int = 0
     is_growing: bool = True
     heavy: list[int] = field(default_factory=list)
+    rate: float = 0.0
     environments: list[Environment] = field(default_factory=list, metadata=CACHE)
 
     @staticmethod
@@ -82,13 +95,23 @@ class Swept:
 
     @property
     def largest_bond(self) -> int:
-        return max(each.shape[2] for each in self.tensors)
+        return max(each.shape[-1] for each in self.tensors)
+
+    @property
+    def entries(self) -> int:
+        return sum(math.prod(each.shape) for each in self.tensors)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The number of members, if this is a batch."""
+        return tuple(self.tensors[0].shape[:-3])
 
     def in_site_order(self) -> list[Array]:
         """Return the tensors as (q, left bond, right bond)."""
         centre = 0 if self.forward else len(self.tensors) - 1
         return [
-            each if (site == centre) == self.forward else each.swapaxes(1, 2) for site, each in enumerate(self.tensors)
+            each if (site == centre) == self.forward else each.swapaxes(-2, -1)
+            for site, each in enumerate(self.tensors)
         ]
 
 
@@ -96,7 +119,7 @@ class CanonicalTrain(Swept):
     """A copy of a train that is being swept. No array is ever changed in place, so only the lists are copied."""
 
     def __init__(self, train: Swept, operator: ChainOperator, arrays: Arrays, room: Room) -> None:
-        vars(self).update({name: list(each) if isinstance(each, list) else each for name, each in vars(train).items()})
+        self._take(train, train.rate)
         self.operator, self.arrays, (self.capacity, self.whole) = operator, arrays, room
 
     def value(self) -> Swept:
@@ -107,21 +130,25 @@ class CanonicalTrain(Swept):
     def has_capacity(self) -> bool:
         """Whether any bond could take more states."""
         pairs = zip(self.in_site_order(), self.capacity, strict=False)
-        return any(tensor.shape[1] < capacity for tensor, capacity in pairs)
+        return any(tensor.shape[-2] < capacity for tensor, capacity in pairs)
 
-    def rebuild(self, values: np.ndarray, change: np.ndarray) -> None:
-        """Restore the gauge and all environments, after applying the matrices `change` (N, q, q) to the sites."""
-        arrays = self.arrays
+    def rebuild(self, values: np.ndarray, change: Array, keeps_norm: bool = True) -> None:
+        """Restore the gauge and all environments, after applying the matrices `change` (N, …, q, q) to the sites."""
+        arrays, norms = self.arrays, []
         pairs = zip(arrays.array(change), self.tensors, strict=True)
         self.tensors = [arrays.local.mixed(matrix, arrays.array(tensor)) for matrix, tensor in pairs]
         order = self._begin(values)
         tensor, left = self.tensors[order[0]], self._edge()
         for site, following in zip(order, order[1:], strict=False):
-            basis, rest = arrays.qr(tensor.reshape(-1, tensor.shape[2]))
+            basis, rest = arrays.qr(_tall(tensor))
             terms = self.operator.site(site, self.forward)
             left = self._settle(site, tensor, basis, left, self.arrays.local.mixed(terms.from_left, left.open), terms)
-            tensor = arrays.local.absorbed(self._normalised(arrays.array(rest)), self.tensors[following])
-        self._end(order[-1], self._normalised(tensor))
+            tensor, norm = arrays.normalised(arrays.local.absorbed(arrays.array(rest), self.tensors[following]))
+            norms.append(norm)
+        tensor, norm = arrays.normalised(tensor)
+        self._end(order[-1], tensor)
+        if keeps_norm:
+            self._add_growth(np.log(arrays.read([*norms, norm])[0]))
 
     def sweep(
         self,
@@ -138,74 +165,98 @@ class CanonicalTrain(Swept):
 
         With `truncate` the bonds may shrink. If `still`, nothing moves, and the bonds only make room for the motion.
         `update` replaces the step of a site, and then no bond goes back. With `probing` the next sweep can see what
-        the bonds miss, and can add states to them.
+        the bonds miss, and can add states to them. A sweep that turns out to have had too few products is repeated.
         """
         self._refresh(values)
-        surveys, before = bool(self.probes), self._entries()
-        arrays, order, frequency = self.arrays, self._begin(values, probing), self.operator.frequency(values)
+        frequency, tolerance = self.operator.frequency(values), max(precision.krylov, 2 * self.arrays.rounding)
+        before, count, limits = self.value(), 0, Limits(0, precision.cutoff, time, truncate and not self.whole)
+        while True:
+            self._take(before, self.rate)
+            count = max(count + 1, krylov.products_needed(time * (self.rate or frequency), tolerance / MARGIN))
+            seen = self._along(values, limits, Effort(frequency, tolerance, count), update, still, probing)
+            error = max(each[:, 2].max(initial=0) for each in (seen.sites, seen.bonds))
+            if not math.isfinite(error) or (error > MARGIN * tolerance and count >= krylov.MOST_PRODUCTS):
+                raise Unstable
+            self.rate = max(krylov.phase_of(error, count) / time, self.rate / 2) if error else self.rate
+            if error <= MARGIN * tolerance:
+                self._count(seen, before, statistics)
+                return
+
+    def _along(
+        self, values: np.ndarray, limits: Limits, effort: Effort, update: Callable | None, still: bool, probing: bool
+    ) -> Seen:
+        surveys, arrays, size, time = bool(self.probes), self.arrays, self.operator.size, limits.time
+        order, choose = self._begin(values, probing), split if arrays.is_compiled else masked_split
         tensor, left, advanced = self.tensors[order[0]], self._edge(), False
-        tolerance = max(precision.krylov, 2 * arrays.rounding)
-
-        self.heavy = self.heavy or [0] * len(self.residuals)
-        expected, unread, residuals = self.products, [], np.zeros_like(self.residuals)
-
+        sites, bonds, splits = [], [], {}
         for position, site in enumerate(order):
             check_stop()
             bond, is_last = site + self.forward, site == order[-1]
-            rows, columns = len(tensor) * tensor.shape[1], tensor.shape[2]
+            rows, columns = size * tensor.shape[-2], tensor.shape[-1]
             terms, right = self.operator.site(site, self.forward), self.environments[bond]
-            factors = self.arrays.local.mixed(terms.from_left, left.open)
+            factors = arrays.local.mixed(terms.from_left, left.open)
             # Where a basis is complete, the step of the site and the step back of its bond cancel.
-            at_end = rows == len(tensor) ** min(position + 1, 20) and (self.whole or rows <= COMPLETE)
+            at_end = rows == size ** min(position + 1, 20) and (self.whole or rows <= COMPLETE)
             complete = not is_last and rows <= self.capacity[bond] and (rows <= columns or at_end)
             if not complete:
-                sides = factors, self.arrays.local.mixed(terms.to_right_now, right.open)
+                sides = factors, arrays.local.mixed(terms.to_right_now, right.open)
                 problem = LocalProblem(self.operator.onsite[site], left.done, right.done, *sides, *terms[3:])
                 if update and not (advanced or still):
                     tensor = update(problem, tensor)
                 elif not (advanced or still):
-                    outcome = arrays.exponential(problem, tensor, time, frequency, tolerance, expected + 1)
-                    tensor, expected = self._counted(outcome, statistics), outcome.products
+                    tensor, figures = arrays.exponential(problem, tensor, time, effort)
+                    sites.append(figures)
             if is_last:
                 break
-            matrix, following = tensor.reshape(rows, columns), self.tensors[order[position + 1]]
+            following = self.tensors[order[position + 1]]
             if complete:
-                basis, rest = arrays.identity(rows), matrix
+                basis, rest = arrays.identity(rows, *tensor.shape[:-3]), _tall(tensor)
             else:
-                sketch = self._sketched(tensor, problem) if len(right.open) and surveys else None
-                found = split(
-                    arrays,
-                    matrix,
-                    sketch,
-                    self.capacity[bond],
-                    precision.cutoff,
-                    time,
-                    truncate and not self.whole,
-                    self.heavy[bond],
-                )
-                self.heavy[bond] = found.heavy
-                basis, rest = found.basis, arrays.array(found.rest)
-                residuals[bond] = found.residual**2
-                statistics.dropped[bond] += found.dropped**2
+                sketch = self._sketched(tensor, problem) if right.open.shape[-3] and surveys else None
+                own = limits._replace(capacity=self.capacity[bond], counted=self.heavy[bond])
+                basis, rest, splits[bond] = choose(arrays, _tall(tensor), sketch, own)  # type: ignore[arg-type]
+                rest = arrays.array(rest)
             left = self._settle(site, tensor, basis, left, factors, terms)
             if (advanced or not complete) and not (still or update):
-                advanced = len(following) * following.shape[1] == following.shape[2]
+                advanced = size * following.shape[-2] == following.shape[-1]
                 if not advanced:
-                    back = self._bond_problem(site, left, right), rest[None], -time, frequency, tolerance, expected
-                    (rest,), figures = arrays.bond_exponential(*back)
-                    unread.append(figures)
+                    back = self._bond_problem(site, left, right), rest[..., None, :, :], -time, effort
+                    rest, figures = arrays.exponential(*back)
+                    rest = rest[..., 0, :, :]
+                    bonds.append(figures)
             tensor = arrays.local.absorbed(rest, following)
-        if unread:
-            growth, speeds, errors = arrays.figures(unread).T
-            if not errors.max() <= UNREAD_SLACK * tolerance:
-                raise Unstable
-            self.log_norm += float(growth.sum())
-            statistics.speed_squared -= float(speeds @ speeds)
-        self.products = expected
-        self._end(order[-1], self._normalised(tensor))
-        if surveys or self.whole:
-            self.residuals, self.is_growing = residuals, self._entries() > (1 + GROWING) * before
+        tensor, norm = arrays.normalised(tensor)
+        self._end(order[-1], tensor)
+        *read, norms = arrays.read(sites, bonds, list(splits.values()), [norm])
+        shaped = (each.reshape(-1, width, *self.batch) for each, width in zip(read, (4, 4, 3), strict=True))
+        return Seen(norms, list(splits), *shaped)
+
+    def _count(self, seen: Seen, before: Swept, statistics: SweepStatistics) -> None:
+        self._add_growth(np.concatenate([np.log(seen.norms), seen.sites[:, 0], seen.bonds[:, 0]]))
+        residuals, dropped, counts = np.zeros((3, *statistics.residuals.shape))
+        residuals[..., seen.places], dropped[..., seen.places], counts[..., seen.places] = np.moveaxis(
+            seen.splits, 0, -1
+        )
+        for bond in seen.places:
+            self.heavy[bond] = int(counts[..., bond].max())
+        if before.probes or self.whole:
+            # The bonds of a batch have room in reserve, and follow their need one sweep later.
+            needs_more = not self.arrays.is_compiled and sum(self.heavy) > (1 + GROWING / 2) * sum(before.heavy)
+            self.residuals, self.is_growing = residuals, needs_more or self.entries > (1 + GROWING) * before.entries
         statistics.residuals += self.residuals
+        statistics.dropped += dropped
+        statistics.speed_squared += np.square(seen.sites[:, 1]).sum(0) - np.square(seen.bonds[:, 1]).sum(0)
+        statistics.products += int(seen.sites[:, 3].sum(0).max())
+        self.products = int(seen.sites[:, 3].max(initial=0))
+
+    def _add_growth(self, logarithms: np.ndarray) -> None:
+        if not np.isfinite(logarithms).all():
+            raise Unstable
+        self.log_norm = self.log_norm + (logarithms.sum(0) if self.batch else float(logarithms.sum()))
+
+    def _take(self, train: Swept, rate: float) -> None:
+        vars(self).update({name: list(each) if isinstance(each, list) else each for name, each in vars(train).items()})
+        self.heavy, self.rate = self.heavy or [0] * (len(self.tensors) + 1), rate
 
     def with_environments(self) -> Swept:
         """Repeat the last sweep's work on the environments, to the last bit."""
@@ -217,14 +268,11 @@ class CanonicalTrain(Swept):
         for site in order[:-1]:
             terms = self.operator.site(site, self.forward)
             left = self._extend(site, left, self.arrays.local.mixed(terms.from_left, left.open), terms)
-        self._end(order[-1], self.tensors[order[-1]].swapaxes(1, 2))
+        self._end(order[-1], self.tensors[order[-1]].swapaxes(-2, -1))
         return self.value()
 
     def _order(self) -> range:
         return range(len(self.tensors))[:: 1 if self.forward else -1]
-
-    def _entries(self) -> int:
-        return sum(math.prod(each.shape) for each in self.tensors)
 
     def _begin(self, values: np.ndarray, probing: bool = True) -> range:
         self.operator.set_values(values)
@@ -238,40 +286,27 @@ class CanonicalTrain(Swept):
         return self._order()
 
     def _end(self, site: int, tensor: Array) -> None:
-        self.tensors[site] = self.arrays.array(tensor.swapaxes(1, 2))
+        self.tensors[site] = self.arrays.array(tensor.swapaxes(-2, -1))
         self.forward, self.sweeps = not self.forward, self.sweeps + 1
 
     def _edge(self) -> Environment:
         return Environment(self.arrays.zeros(0, 1 + self.probes, 1), self.arrays.zeros(1, 1))
 
-    def _normalised(self, tensor: Array) -> Array:
-        norm = self.arrays.norm(tensor)
-        if not 0 < norm < math.inf:
-            raise Unstable
-        self.log_norm += math.log(norm)
-        return tensor / norm
-
-    def _counted(self, outcome: Advanced, statistics: SweepStatistics) -> Array:
-        if not outcome.products:
-            raise Unstable
-        self.log_norm += outcome.growth
-        statistics.speed_squared += outcome.speed**2
-        statistics.products += outcome.products
-        return outcome.tensor
-
     def _settle(
         self, site: int, tensor: Array, basis: Array, left: Environment, factors: Array, terms: SiteTerms
     ) -> Environment:
         """Keep a site's new basis, and return the environment beyond it."""
-        self.tensors[site] = self.arrays.array(basis).reshape(*tensor.shape[:2], -1)
+        self.tensors[site] = self.arrays.array(basis).reshape(*tensor.shape[:-1], -1)
         self.passing[site] = self.arrays.local.dominant_state(tensor) if self.probes else None
         return self._extend(site, left, factors, terms)
 
     def _extend(self, site: int, left: Environment, factors: Array, terms: SiteTerms) -> Environment:
         arrays, basis, probes = self.arrays, self.tensors[site], self.probes
-        bra, through = basis, factors[len(terms.closing) :]
+        bra, through = basis, _through(factors, terms.closing)
         if probes:
-            noise = arrays.noise(len(basis) * (basis.shape[1] + probes), probes, 7919 * site + 104729 * self.sweeps)
+            noise = arrays.noise(
+                self.operator.size * (basis.shape[-2] + probes), probes, 7919 * site + 104729 * self.sweeps
+            )
             bra = arrays.local.with_sketch(basis, self.passing[site], noise)
         channels = arrays.local.carried(basis, bra, through, terms.to_right, terms.opening, terms.middle)
         result = Environment(channels, self._completed(site, left.done, factors, terms))
@@ -282,7 +317,7 @@ class CanonicalTrain(Swept):
         return self.arrays.local.completed(self.tensors[site], self.operator.onsite[site], done, factors, terms.closing)
 
     def _sketched(self, tensor: Array, problem: LocalProblem) -> Array:
-        through = problem.left[len(problem.closing) :]
+        through = _through(problem.left, problem.closing)
         return self.arrays.local.sketched(tensor, through, problem.right, problem.opening, problem.middle)
 
     def _refresh(self, values: np.ndarray) -> None:
@@ -294,7 +329,7 @@ class CanonicalTrain(Swept):
         for site in self._order()[:0:-1]:
             terms, behind = self.operator.site(site, not self.forward), self.environments[site + self.forward]
             done = self._completed(
-                site, done, self.arrays.local.mixed(terms.from_left[: len(terms.closing)], behind.open), terms
+                site, done, self.arrays.local.mixed(terms.from_left[: terms.closing.shape[-3]], behind.open), terms
             )
             bond = site + (not self.forward)
             self.environments[bond] = Environment(self.environments[bond].open, done)
@@ -302,3 +337,11 @@ class CanonicalTrain(Swept):
     def _bond_problem(self, site: int, left: Environment, right: Environment) -> LocalProblem:
         ahead, none = self.operator.with_strengths(right.open, site, self.forward), self.arrays.zeros(0, 1, 1)
         return LocalProblem(self.arrays.zeros(1, 1), left.done, right.done, left.open, ahead, none, none, none)
+
+
+def _tall(tensor: Array) -> Array:
+    return tensor.reshape(*tensor.shape[:-3], -1, tensor.shape[-1])
+
+
+def _through(factors: Array, closing: Array) -> Array:
+    return factors[..., closing.shape[-3] :, :, :]

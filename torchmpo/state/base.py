@@ -79,6 +79,14 @@ class State(ABC):
     def from_record(cls, lattice: Any, record: dict[str, Any], device: torch.device) -> Self:
         """Undo `record`."""
 
+    @classmethod
+    def stacked(cls, states: Sequence[Self]) -> Self | None:
+        """Return states of one shape as one with a leading axis, if this form can be measured so.
+
+        That serves `renyi2`, and those parts of `traced` that the standard columns read.
+        """
+        return None
+
     def load(self, record: dict[str, Any]) -> None:
         """Become the state of a `record`, in place."""
         vars(self).update(vars(self.from_record(self.lattice, record, self.device)))

@@ -69,7 +69,7 @@ class Cumulants(State):
 
     @property
     def local_dim(self) -> int:
-        return math.isqrt(self.tensors[0].shape[1] + 1)
+        return math.isqrt(self.tensors[0].shape[-1] + 1)
 
     @property
     def bond_dim(self) -> int:
@@ -104,7 +104,7 @@ class Cumulants(State):
 
         They are an array on the host, or a tensor if they have a graph.
         """
-        (count, order), size, key = sets.shape, self.tensors[0].shape[1], (sets.shape, sets.tobytes())
+        (count, order), size, key = sets.shape, self.tensors[0].shape[-1], (sets.shape, sets.tobytes())
         known = self.family.cache.setdefault("lookups", {})
         if key not in known:
             rows, ranks = self.family.find(sets)
@@ -114,7 +114,7 @@ class Cumulants(State):
             return np.zeros((count, size**order))
         if (tensor := self.tensors[order - 1]).requires_grad:
             return tensor.take(torch.as_tensor(entries, device=self.device)) * tensor.new_tensor(is_kept)
-        return tensor.cpu().numpy().take(entries) * is_kept
+        return tensor.cpu().numpy().reshape(*tensor.shape[:-2], -1).take(entries, axis=-1) * is_kept
 
     def on(self, family: Family) -> Self:
         """Return the state on other sets, whose symmetries it must have."""
@@ -124,15 +124,21 @@ class Cumulants(State):
             tensors=[torch.as_tensor(self.of_sets(each), device=self.device) for each in family.sets],
         )
 
-    def renyi2(self) -> float:
+    @classmethod
+    def stacked(cls, states: Sequence[Self]) -> Self:
+        orders = zip(*(each.tensors for each in states), strict=True)
+        return replace(states[0], tensors=[torch.stack(each) for each in orders])
+
+    def renyi2(self) -> Any:
         """The linked-cluster expansion: each set adds what its subsets leave of its ln tr ρ²."""
         if self.entropy is not None:
             return self.entropy
-        family, tensors = self.family, [each.detach()[None] for each in self.tensors]
+        family, tensors = self.family, [each.detach().reshape(-1, *each.shape[-2:]) for each in self.tensors]
         moments = Moments.of(family, tensors[0].shape[2], self.device)(tensors, can_compile(tensors))
-        squares = torch.cat([each[0].square().sum(1) for each in moments]).cpu().numpy()
+        squares = torch.cat([each.square().sum(2) for each in moments], dim=1).cpu().numpy()
         subsets, weights = family.linked_clusters
-        return max(0.0, math.log(self.local_dim) - float(weights @ np.log1p(subsets @ squares)))
+        entropies = (math.log(self.local_dim) - weights @ np.log1p(subsets @ squares.T)).clip(0)
+        return entropies.reshape(self.tensors[0].shape[:-2]).tolist()
 
     def correlation_length(self, direction: Any = None) -> float:
         """Return the decay length along a displacement of cells, or else the longest along the axes and diagonals."""

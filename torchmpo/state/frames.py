@@ -10,9 +10,9 @@ RECENTRE = 0.1  # how far a mean may move before the frames follow
 
 
 def state_frames(means: np.ndarray, weight: float, centring: float) -> np.ndarray:
-    """Return the frames (N, q, q) for one-site states (N, q), in the Hermitian basis and with a first entry of 1."""
-    frames = weighted_frames(len(means), means.shape[1], weight)
-    frames[:, 1:, 0] = -weight * centring * means[:, 1:]
+    """Return the frames (…, q, q) for one-site states (…, q), in the Hermitian basis and with a first entry of 1."""
+    frames = weighted_frames(means[..., 0].size, means.shape[-1], weight).reshape(*means.shape, -1)
+    frames[..., 1:, 0] = -weight * centring * means[..., 1:]
     return frames
 
 

@@ -57,7 +57,7 @@ class PeriodicMPO(nn.Module, State):
         if (tensors * (1 - masks[:, None, :, None] * masks.roll(-1, 0)[:, None, None, :])).any():
             raise InputError("With D = N the chain is open: bond i has at most d^(2 min(i, N − i)) states in use.")
         self.lattice = lattice
-        self.tensors = nn.Parameter(unit_trace(tensors.detach().double(), lattice.sites)[0])
+        self.tensors = nn.Parameter(unit_trace(tensors.detach().double(), lattice.sites))
         self.path = getattr(tensors, "path", None) if path is None else path
 
     @property
@@ -162,7 +162,7 @@ class PeriodicMPO(nn.Module, State):
 
     def renyi2(self) -> float:
         self._require_plain()
-        return -log_norm(unit_trace(self.tensors.detach().double(), self.lattice.sites)[0], self.lattice.sites)
+        return -log_norm(unit_trace(self.tensors.detach().double(), self.lattice.sites), self.lattice.sites)
 
     def record(self) -> dict[str, Any]:
         path = None if self.path is None else self.path.tolist()
@@ -212,7 +212,7 @@ class PeriodicMPO(nn.Module, State):
         if not self.is_open:
             return
         tensors = [self.tensors.detach(), *(each["tensors"].to(self.tensors) for each in records)]
-        chains = [trains.unpadded(unit_trace(each, self.unit_cell)[0]) for each in tensors]
+        chains = [trains.unpadded(unit_trace(each, self.unit_cell)) for each in tensors]
         total = trains.weighted_sum([1 - float(weights.sum()), *weights.tolist()], chains)
         state, _ = from_chain(self.lattice, total, self.path, self.bond_dim)
         self.load(state.enlarged(bond_dim=self.bond_dim).record())

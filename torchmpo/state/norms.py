@@ -1,6 +1,7 @@
 """The Hilbert-Schmidt norm of a chain of tensors."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,19 +13,23 @@ from torchmpo.state.transfer import chain_product, identity, rescaled, tall, tra
 
 def log_norm(tensors: Tensor, sites: int) -> float:
     """Return log ⟨ρ|ρ⟩ / N. The cost is χ³, except on short rings."""
+    return float(_log_norm(tensors, sites))
+
+
+def _log_norm(tensors: Tensor, sites: int) -> Any:
     cells = sites // len(tensors)
     if cells == 1:
         return _open_chain(trimmed(tensors)) / sites
     if tensors.shape[-1] > 12 and sites >= 32 and (value := _long_ring(tensors, cells)) is not None:
         return value / sites
     product, log_scale = chain_product(transfer_matrix(tensors, tensors), cells)
-    return float(trace(product).log() + log_scale) / sites
+    return (trace(product).log() + log_scale) / sites
 
 
 def unit_norm(tensors: Tensor, sites: int, slack: float = 0.0) -> Tensor:
     """Return the tensors scaled to ⟨ρ|ρ⟩ = 1; the very same ones if they are within `slack` of that, per site."""
-    value = log_norm(tensors, sites)
-    return tensors if abs(value) < slack else tensors * math.exp(-value / 2)
+    value = _log_norm(tensors, sites)
+    return tensors if slack and abs(value) < slack else tensors * math.e ** (-value / 2)
 
 
 def region_log_norm(blocks: list[Tensor]) -> float:
@@ -40,15 +45,15 @@ def region_log_norm(blocks: list[Tensor]) -> float:
     return math.log(float(environment.flatten(1).trace())) + log_scale
 
 
-def _open_chain(tensors: Tensor) -> float:
+def _open_chain(tensors: Tensor) -> Tensor:
     _, size, bond, _ = tensors.shape
-    environment, log_scale = identity(bond, tensors), 0.0
+    environment, log_scale = identity(bond, tensors), tensors.new_zeros(())
     for site, stacked in enumerate(tall(tensors).contiguous()):
         environment = stacked.T @ (environment @ stacked.view(bond, size * bond)).view(-1, bond)
         if site % 8 == 7:
             environment, logs = rescaled(environment)
-            log_scale += float(logs)
-    return float(environment[0, 0].log()) + log_scale
+            log_scale = log_scale + logs
+    return environment[0, 0].log() + log_scale
 
 
 def _long_ring(tensors: Tensor, cells: int) -> float | None:

@@ -1,5 +1,6 @@
 """Operators on the whole lattice, as people pass them: products, weighted sums of products, and small matrices."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -143,15 +144,9 @@ class Operator:
         """Return the expectation value. Terms on one and two sites are taken in batches."""
         if self.matrix is not None:
             return complex((state.reduced(range(self.sites)).cpu().numpy().T * self.matrix).sum())
-        singles, pairs = ([term for term in self.terms if len(term[1]) == width] for width in (1, 2))
-        total = 0j
-        if singles:
-            marginals = state.site_marginals().cpu().numpy()
-            total += sum(
-                w * marginals[state.cell_index(site)] @ components(op)
-                for w, product in singles
-                for site, op in product.items()
-            )
+        pairs, (sites, vectors), total = [term for term in self.terms if len(term[1]) == 2], self._on_single_sites, 0j
+        if len(sites):
+            total += np.vdot(state.site_marginals().cpu().numpy()[state.cell_index(sites)], vectors)
         if pairs:
             marginals = state.pair_marginals(np.array([list(product) for _, product in pairs])).cpu().numpy()
             legs = components(np.array([list(product.values()) for _, product in pairs]))
@@ -159,6 +154,12 @@ class Operator:
         for weight, product in (term for term in self.terms if len(term[1]) not in (1, 2)):
             total += weight * state.product({site: state.vector(op) for site, op in product.items()})
         return complex(total)
+
+    @functools.cached_property
+    def _on_single_sites(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sites of the terms on one site, and their components."""
+        found = [(site, w * components(op)) for w, own in self.terms if len(own) == 1 for site, op in own.items()]
+        return np.array([site for site, _ in found], dtype=int), np.array([each for _, each in found])
 
     def chain(self, path: np.ndarray | None, device: torch.device) -> Train:
         """Return the complex chain of tr(B_s1 ⊗ … O) along `path`."""

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchmpo.errors import InputError, array
 from torchmpo.model.lattice import is_open
@@ -23,6 +24,9 @@ class Start(NamedTuple):
 
     state: Any
     error: float = 0.0
+
+    def on(self, device: torch.device) -> "Start":
+        return self if self.state.device == device else self._replace(state=self.state.copy(device))
 
 
 def is_own_mpo(start: Any) -> bool:

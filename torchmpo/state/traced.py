@@ -21,6 +21,7 @@ class Traced(ABC):
     """Sites go by the user's numbers, and reduced states are in the Hermitian basis.
 
     A form of state must give `marginal`. The rest follows from it, and is overridden where there is a faster way.
+    For a `stacked` state, all that the standard columns read has a leading axis.
     """
 
     def __init__(self, state: Any) -> None:
@@ -44,26 +45,26 @@ class Traced(ABC):
 
     def site_marginals(self) -> Tensor:
         """Return the state of each site of the cell: (D, d²)."""
-        return torch.stack([self.marginal([site]) for site in range(self.cell)])
+        return torch.stack([self.marginal([site]) for site in range(self.cell)], dim=-2)
 
     def pair_marginals(self, pairs: np.ndarray) -> Tensor:
         """Return the state of each of the pairs (count, 2): (count, d², d²)."""
-        return torch.stack([self.marginal(pair) for pair in pairs.tolist()])
+        return torch.stack([self.marginal(pair) for pair in pairs.tolist()], dim=-3)
 
     def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
         """Return ⟨op_i op_j⟩ for some Hermitian operators: (ops, pairs)."""
         vectors = torch.stack([self.vector(op) for op in ops])
-        return (vectors @ self.pair_marginals(pairs) * vectors).sum(2).T
+        return (vectors @ self.pair_marginals(pairs) * vectors).sum(-1).mT
 
     def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
         """Return (1/N²) Σ_ij e^{iq(r_i − r_j)} ⟨op_i† op_j⟩ for each q of (count, axes)."""
         matrix, sites = operator(op, self.local_dim), self.lattice.sites
         plain, adjoint, square = components(np.stack([matrix, matrix.conj().T, matrix.conj().T @ matrix]))
-        total = np.full(len(wave_vectors), self.site_marginals().cpu().numpy().sum(0) @ square)
+        total = np.multiply.outer(self.site_marginals().cpu().numpy().sum(-2) @ square, np.ones(len(wave_vectors)))
         if len(pairs := np.column_stack(np.triu_indices(sites, 1))):
             apart = self.lattice.positions[pairs[:, 0]] - self.lattice.positions[pairs[:, 1]]
             total += (
-                2 * np.exp(1j * wave_vectors @ apart.T) @ (adjoint @ self.pair_marginals(pairs).cpu().numpy() @ plain)
+                2 * adjoint @ self.pair_marginals(pairs).cpu().numpy() @ plain @ np.exp(1j * apart @ wave_vectors.T)
             )
         return torch.as_tensor(total.real / sites**2, device=self.device)
 
@@ -117,7 +118,11 @@ class Traced(ABC):
 
     def reduced_states(self, windows: list[list[int]]) -> Tensor:
         """Return the reduced density matrices of several sets of equal size."""
-        return torch.stack([self.reduced(sites) for sites in windows])
+        return self._matrices(torch.stack([self.marginal(each) for each in windows], -1 - len(windows[0])), windows)
+
+    def _matrices(self, marginals: Tensor, windows: list[list[int]]) -> Tensor:
+        leading, own = marginals.shape[: -len(windows[0])], marginals.shape[-len(windows[0]) :]
+        return matrices_of(marginals.reshape(-1, *own), self.local_dim).unflatten(0, leading)
 
 
 def _components(op: Any, local_dim: int) -> np.ndarray:
@@ -144,11 +149,11 @@ def matrices_of(marginals: Tensor, local_dim: int) -> Tensor:
 
 
 def marginal_of(matrix: Tensor, local_dim: int) -> Tensor:
-    """Undo `matrix_of`."""
-    count = round(math.log(len(matrix), local_dim))
+    """Undo `matrix_of`. Leading axes stay."""
+    leading, count = matrix.shape[:-2], round(math.log(matrix.shape[-1], local_dim))
     basis = torch.as_tensor(hermitian_basis(local_dim), device=matrix.device).flatten(1).conj()
-    order = [axis for site in range(count) for axis in (site, count + site)]
-    result = matrix.to(basis).reshape((local_dim,) * (2 * count)).permute(order)
+    order = [0, *(1 + axis for site in range(count) for axis in (site, count + site))]
+    result = matrix.to(basis).reshape(-1, *(local_dim,) * (2 * count)).permute(order)
     for _ in range(count):
-        result = result.reshape(local_dim**2, -1).T @ basis.T
-    return result.real.reshape((local_dim**2,) * count)
+        result = result.reshape(leading.numel(), local_dim**2, -1).mT @ basis.T
+    return result.real.reshape(*leading, *(local_dim**2,) * count)

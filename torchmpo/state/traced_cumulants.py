@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmpo.clusters.moments import Members
 from torchmpo.errors import InputError
 from torchmpo.model.operators import components, operator
-from torchmpo.state.traced import Traced, matrices_of
+from torchmpo.state.traced import Traced
 from torchmpo.state.traced_infinite import TracedInfinite
 
 SMALL_SET, LARGEST_SET = 4, 8  # sites; beyond the first and the order, a run by default asks its MPO
@@ -30,13 +30,14 @@ class TracedCumulants(Traced):
         cumulants = {}
         for order in range(1, min(width, state.order) + 1):
             subsets = list(itertools.combinations(range(width), order))
-            found = state.of_sets(sets[:, subsets].reshape(-1, order)).reshape(count, len(subsets), -1)
+            found = state.of_sets(sets[:, subsets].reshape(-1, order)).reshape(-1, len(subsets), size**order)
             for index, own in enumerate(subsets):
-                cumulants[own] = found[:, index].reshape(count, *[size if k in own else 1 for k in range(width)])
-        total = (np.ones if isinstance(found, np.ndarray) else found.new_ones)((count, *[size + 1] * width))
+                cumulants[own] = found[:, index].reshape(-1, *[size if k in own else 1 for k in range(width)])
+        total = (np.ones if isinstance(found, np.ndarray) else found.new_ones)((len(found), *[size + 1] * width))
         moments: dict[Members, Any] = {(): 1.0}
         for own, place, splits in _recursion(width, state.order):
             total[place] = moments[own] = sum(cumulants[first] * moments[rest] for first, rest in splits)
+        total = total.reshape(*state.tensors[0].shape[:-2], count, *total.shape[1:])
         return torch.as_tensor(total / self.local_dim ** (width / 2), device=self.device)
 
     def marginal(self, sites: Sequence[int]) -> Tensor:
@@ -61,11 +62,11 @@ class TracedCumulants(Traced):
         return self.marginals(pairs)
 
     def reduced_states(self, windows: list[list[int]]) -> Tensor:
-        return matrices_of(self.marginals(np.array(windows)), self.local_dim)
+        return self._matrices(self.marginals(np.array(windows)), windows)
 
     def structure_factors(self, op: Any, wave_vectors: np.ndarray) -> Tensor:
         sites, means = self.lattice.sites, self.profile(op).cpu().numpy()
-        bragg = np.exp(-1j * wave_vectors @ self.lattice.positions.T) @ np.resize(means, sites) / sites
+        bragg = means[..., np.arange(sites) % self.cell] @ np.exp(-1j * self.lattice.positions @ wave_vectors.T) / sites
         return torch.as_tensor(np.abs(bragg) ** 2 + self._fluctuations(op, wave_vectors) / sites, device=self.device)
 
     def connected_structure_factor(self, op: Any, wave_vector: np.ndarray) -> float:
@@ -76,11 +77,11 @@ class TracedCumulants(Traced):
         matrix, state = operator(op, self.local_dim), self.state
         plain, adjoint, square = components(np.stack([matrix, matrix.conj().T, matrix.conj().T @ matrix]))
         marginals = self.site_marginals().cpu().numpy()
-        own = np.mean((marginals @ square).real - np.abs(marginals @ plain) ** 2)
+        own = np.mean((marginals @ square).real - np.abs(marginals @ plain) ** 2, axis=-1, keepdims=True)
         if state.order == 1:
-            return np.full(len(wave_vectors), own)
+            return own.repeat(len(wave_vectors), axis=-1)
         pairs = state.tensors[1].detach().cpu().numpy() @ np.outer(adjoint[1:], plain[1:]).ravel() / self.local_dim
-        return own + 2 * (self._phases(wave_vectors) @ pairs).real
+        return own + 2 * (pairs @ self._phases(wave_vectors).T).real
 
     def _phases(self, wave_vectors: np.ndarray) -> np.ndarray:
         """Return the sum of e^{iq(r_i − r_j)} over each class of pairs, per site."""

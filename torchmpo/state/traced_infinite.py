@@ -46,7 +46,7 @@ class TracedInfinite(Traced):
         is_peak = (np.abs(np.sin(wave_vectors @ supercell.T / 2)) < 1e-6).all(axis=1)
         phases = np.exp(-1j * wave_vectors @ self.lattice.points(self.addresses).T)
         means = self.profile(op)
-        return torch.as_tensor(is_peak * np.abs(phases @ means.cpu().numpy() / self.cell) ** 2, device=means.device)
+        return torch.as_tensor(is_peak * np.abs(means.cpu().numpy() @ phases.T / self.cell) ** 2, device=means.device)
 
     def checked_direction(self, direction: Any) -> np.ndarray:
         """Return the shortest displacement of cells along a direction."""

@@ -19,7 +19,7 @@ class TracedRing(Traced):
 
     def __init__(self, state: Any) -> None:
         super().__init__(state)
-        self.tensors = unit_trace(state.tensors.detach().double(), self.lattice.sites)[0]
+        self.tensors = unit_trace(state.tensors.detach().double(), self.lattice.sites)
         self.traced = self.tensors[:, 0] * self.local_dim**0.5
         self._stretches: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
 

@@ -18,16 +18,16 @@ ROUNDING = 1e-13
 
 
 def padded(tensors: Sequence[Any], device: torch.device) -> Tensor:
-    """Return tensors or arrays as one tensor (N, q, χ, χ) in double precision."""
-    size = max(max(each.shape[1:]) for each in tensors)
-    shape = (len(tensors), len(tensors[0]), size, size)
+    """Return tensors or arrays as one tensor (N, …, q, χ, χ) in double precision."""
+    size = max(max(each.shape[-2:]) for each in tensors)
+    shape = (len(tensors), *tensors[0].shape[:-2], size, size)
     on_host = isinstance(tensors[0], np.ndarray)
     if on_host:
         result: Any = np.zeros(shape, np.promote_types(tensors[0].dtype, float))
     else:
         result = torch.zeros(shape, dtype=torch.promote_types(tensors[0].dtype, torch.float64), device=device)
     for site, tensor in enumerate(tensors):
-        result[site, :, : tensor.shape[1], : tensor.shape[2]] = tensor
+        result[site, ..., : tensor.shape[-2], : tensor.shape[-1]] = tensor
     return torch.as_tensor(result, device=device)
 
 
@@ -39,8 +39,13 @@ def unpadded(tensors: Tensor) -> list[Tensor]:
 
 def one_site_means(tensors: Tensor) -> np.ndarray:
     """Return each site's state from padded tensors, with a first entry of 1: (1, ⟨x⟩, ⟨y⟩, ⟨z⟩) for two levels."""
-    lefts, rights, scales = boundary_vectors(tensors[:, 0])
-    return ((lefts[:-1, None, None] @ tensors @ rights[1:, None, :, None])[..., 0, 0] / scales[:, None]).cpu().numpy()
+    return site_states(tensors, *boundary_vectors(tensors[..., 0, :, :])[:2])
+
+
+def site_states(tensors: Tensor, lefts: Tensor, rights: Tensor) -> np.ndarray:
+    """Do the same, given the `boundary_vectors`."""
+    means = (lefts[:-1, ..., None, None, :] @ tensors @ rights[1:, ..., None, :, None])[..., 0, 0]
+    return (means / means[..., :1]).cpu().numpy()
 
 
 def trace_sign(tensors: Tensor) -> Tensor:
@@ -48,13 +53,16 @@ def trace_sign(tensors: Tensor) -> Tensor:
     return boundary_vectors(tensors[:, 0])[2].sign().prod()
 
 
-def distance(arrays: Any, first: Sequence[Any], second: Sequence[Any], ratio: float) -> float:
+def distance(arrays: Any, first: Sequence[Any], second: Sequence[Any], ratio: float) -> np.ndarray:
     """Return ‖first − ratio · second‖. Overlaps would lose half the digits; a sweep of QR loses none."""
-    rest, width = arrays.array(np.array([[1.0, -ratio]])), 1
+    rest, width = arrays.array(np.array([[[1.0, -ratio]]])), 1
     for one, other in zip(first, second, strict=True):
-        both = arrays.joined([rest[:, :width] @ one, rest[:, width:] @ other], 2)
-        rest, width = arrays.triangle(both.reshape(-1, both.shape[2])), one.shape[2]
-    return arrays.norm(rest[:, 0] + rest[:, 1])
+        both = arrays.joined([rest[..., :width] @ one, rest[..., width:] @ other], -1)
+        rest, width = (
+            arrays.triangle(both.reshape(*both.shape[:-3], -1, both.shape[-1]))[..., None, :, :],
+            one.shape[-1],
+        )
+    return arrays.read([arrays.norm(rest[..., :1] + rest[..., 1:])])[0][0]
 
 
 def acted_on(chain: Train, matrices: Any) -> Train:

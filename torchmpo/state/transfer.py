@@ -90,13 +90,17 @@ def trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
-def unit_trace(tensors: Tensor, sites: int) -> tuple[Tensor, float]:
-    """Return the tensors scaled to tr ρ = 1, and log(tr ρ)/N before."""
+def log_trace(tensors: Tensor, sites: int) -> Tensor:
+    """Return log(tr ρ)/N."""
     product, log_scale = chain_product(tensors[:, 0] * tensors.shape[1] ** 0.25, sites // len(tensors))
-    log_trace = (trace(product).log() + log_scale) / sites
-    if not log_trace.isfinite():
+    return (trace(product).log() + log_scale) / sites
+
+
+def unit_trace(tensors: Tensor, sites: int) -> Tensor:
+    """Return the tensors scaled to tr ρ = 1."""
+    if not (logarithm := log_trace(tensors, sites)).isfinite():
         raise InputError("The state's trace must be positive and finite.")
-    return tensors / log_trace.exp(), float(log_trace)
+    return tensors / logarithm.exp()
 
 
 def bond_limits(shape: torch.Size | tuple[int, ...], sites: int) -> list[int]:
@@ -137,15 +141,16 @@ def boundary_vectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the products of an open chain's matrices from the left and from the right, and a scale for each matrix.
 
     The products are those of the matrices divided by their scales, and have the overlap 1 on every bond.
-    Shapes: matrices (N, χ, χ); lefts, rights (N + 1, χ); scales (N,).
+    Shapes: matrices (N, …, χ, χ); lefts, rights (N + 1, …, χ); scales (N, …).
     """
-    both = torch.stack([matrices, matrices.flip(0).mT], dim=1)
-    rows = [identity(matrices.shape[-1], matrices)[:1].expand(2, 1, -1)]
-    for site, pair in enumerate(both):
+    both, bond = torch.stack([matrices, matrices.flip(0).mT], dim=1), matrices.shape[-1]
+    rows = [identity(bond, matrices)[:1].expand(both[0].numel() // bond**2, 1, -1)]
+    for site, pair in enumerate(both.flatten(1, -3)):
         rows.append(torch.bmm(rows[-1], pair))
         if site % 8 == 7:
             rows[-1] = rescaled(rows[-1])[0]
-    lefts, rights = torch.nn.functional.normalize(torch.stack(rows)[:, :, 0], dim=2, eps=1e-300).unbind(1)
+    stacked = torch.stack(rows).view(-1, *both.shape[1:-1])
+    lefts, rights = torch.nn.functional.normalize(stacked, dim=-1, eps=1e-300).unbind(1)
     rights = rights.flip(0)
-    rights = rights / (lefts * rights).sum(1, keepdim=True)
-    return lefts, rights, (lefts[:-1, None] @ matrices @ rights[1:, :, None]).flatten()
+    rights = rights / (lefts * rights).sum(-1, keepdim=True)
+    return lefts, rights, (lefts[:-1, ..., None, :] @ matrices @ rights[1:, ..., None])[..., 0, 0]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import hermitian_basis, operator
+from torchmpo.model.placements import embedded
 from torchmpo.state import trains
 from torchmpo.state.base import State
 from torchmpo.state.draws import enumerated_shots
@@ -90,7 +91,7 @@ class Vector(State):
 
     @property
     def local_dim(self) -> int:
-        return round(len(self.amplitudes) ** (1 / self.lattice.sites))
+        return round(self.amplitudes.shape[-1] ** (1 / self.lattice.sites))
 
     @property
     def bond_dim(self) -> int:
@@ -106,12 +107,19 @@ class Vector(State):
     def renyi2(self) -> float:
         return 0.0
 
+    @classmethod
+    def stacked(cls, states: Sequence[Self]) -> Self:
+        return cls(states[0].lattice, torch.stack([each.amplitudes for each in states]), states[0].bond_dim)
+
     def record(self) -> dict[str, Any]:
         return {"kind": self.kind, "amplitudes": self.amplitudes.cpu().clone(), "bond_dim": self._bond_dim}
 
     @classmethod
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
         return cls(lattice, record["amplitudes"].to(device), record["bond_dim"])
+
+    def copy(self, device: torch.device | None = None) -> Self:
+        return type(self)(self.lattice, self.amplitudes.to(device or self.device, copy=True), self._bond_dim)
 
     def apply_gate(self, gate: Gate, weight: float = 0.0) -> float:
         for sites in gate.sites.tolist():
@@ -139,15 +147,15 @@ class Vector(State):
 
 
 class TracedVectors(Traced):
-    """One vector, or a batch (B, D). Then `site_marginals`, `pair_means` and `structure_factors` lead with B."""
+    """One vector, or a batch (B, D)."""
 
     def __init__(self, state: Vector, vectors: Tensor) -> None:
         super().__init__(state)
-        self._vectors, self._moments = vectors, functools.cache(self._second_moments)
+        self._vectors, self._known = vectors, dict[str, Tensor]()
 
     def marginal(self, sites: Sequence[int]) -> Tensor:
         grouped = _sites_last(self._vectors.to(torch.complex128), sites, self.local_dim)[0]
-        return marginal_of(grouped.T @ grouped.conj(), self.local_dim)
+        return marginal_of(grouped.mT @ grouped.conj(), self.local_dim)
 
     def product(self, factors: dict[int, Tensor]) -> complex:
         image, basis = self._vectors, torch.as_tensor(hermitian_basis(self.local_dim), device=self.device)
@@ -159,6 +167,17 @@ class TracedVectors(Traced):
         return math.log(region_overlap(self._vectors, self._vectors, sites, self.local_dim))
 
     def site_marginals(self) -> Tensor:
+        return self._sites
+
+    @functools.cached_property
+    def _sites(self) -> Tensor:
+        if self._vectors.shape[-1] <= BLOCK and self.device.type == "cpu":  # all overhead, of which NumPy has less
+            ket = self._vectors.resolve_conj().numpy()
+            outer = (ket.conj()[..., None] * ket[..., None, :]).reshape(*ket.shape[:-1], -1)
+            marginals = (outer @ _site_operators(self.cell, self.local_dim)).real.reshape(
+                *ket.shape[:-1], self.cell, -1
+            )
+            return torch.from_numpy(marginals / (marginals[..., :1] * self.local_dim**0.5))
         levels, vectors, matrices = self.local_dim, self._vectors.reshape(-1, self._vectors.shape[-1]), []
         for run in _runs(self.cell, levels):
             size = levels ** len(run)
@@ -174,16 +193,19 @@ class TracedVectors(Traced):
     def pair_marginals(self, pairs: np.ndarray) -> Tensor:
         if self._vectors.numel() * self.cell * self.local_dim**2 > MOST_IMAGES:
             return super().pair_marginals(pairs)
-        return self._all_pairs[pairs[:, 0], :, pairs[:, 1]]
+        return self._all_pairs[..., pairs[:, 0], pairs[:, 1], :, :]
 
     @functools.cached_property
     def _all_pairs(self) -> Tensor:
-        """The states of all pairs of distinct sites: (N, d², N, d²)."""
-        levels, vector = self.local_dim, self._vectors.to(torch.complex128)
-        basis = torch.as_tensor(hermitian_basis(levels), device=self.device)[:, None]
-        images = torch.cat([(basis @ vector.view(levels**site, levels, -1)).flatten(1) for site in range(self.cell)])
-        parts = torch.view_as_real(images).flatten(1)
-        return (parts @ parts.T).view(self.cell, levels**2, self.cell, -1)
+        """The states of all pairs of distinct sites: (N, N, d², d²)."""
+        levels, vectors = self.local_dim, self._vectors.to(torch.complex128)
+        basis = torch.as_tensor(hermitian_basis(levels), device=self.device)
+        images = [
+            torch.einsum("suv,...avb->...saub", basis, vectors.unflatten(-1, (levels**site, levels, -1))).flatten(-3)
+            for site in range(self.cell)
+        ]
+        parts = torch.view_as_real(torch.cat(images, dim=-2)).flatten(-2)
+        return (parts @ parts.mT).view(*vectors.shape[:-1], self.cell, levels**2, self.cell, -1).transpose(-3, -2)
 
     def pair_means(self, ops: Sequence[Any], pairs: np.ndarray) -> Tensor:
         return torch.stack([self._moments(op)[..., pairs[:, 0], pairs[:, 1]] for op in ops], dim=-2)
@@ -194,6 +216,11 @@ class TracedVectors(Traced):
         angles = self.lattice.positions @ wave_vectors.T
         cosines = torch.as_tensor(np.cos(angles[:, None] - angles), device=self.device)
         return torch.tensordot(self._moments(op), cosines, 2) / self.cell**2
+
+    def _moments(self, op: str) -> Tensor:
+        if op not in self._known:
+            self._known[op] = self._second_moments(op)
+        return self._known[op]
 
     def _second_moments(self, op: str) -> Tensor:
         """Return ⟨op_i op_j⟩ for all sites, from the probabilities in op's own basis."""
@@ -215,6 +242,14 @@ class TracedVectors(Traced):
         upper = torch.cat([first * chances.sum(2)[:, None] @ first.T, across], dim=2)
         lower = torch.cat([across.mT, second * chances.sum(1)[:, None] @ second.T], dim=2)
         return torch.cat([upper, lower], dim=1).reshape(*self._vectors.shape[:-1], sites, sites)
+
+
+@functools.cache
+def _site_operators(sites: int, local_dim: int) -> np.ndarray:
+    """Return the Hermitian basis of each site, as flat matrices on all: (d^2N, N d²)."""
+    basis = hermitian_basis(local_dim)
+    whole = [embedded(each, [site], sites, local_dim).toarray().ravel() for site in range(sites) for each in basis]
+    return np.array(whole).T
 
 
 def digits(sites: int, local_dim: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmpo.machine.clock import check_stop
 
 MOST_PRODUCTS = 40
+TAYLOR_ORDER, SQUARINGS, LARGEST_ENTRY = 7, 10, 32.0  # the first two give 13 digits for matrices with the third
 Product = Callable[[Tensor], Tensor]
 
 
@@ -110,19 +111,69 @@ def exponential(
     return Advanced(start, 0.0, 0.0, 0)
 
 
-def unread_exponential(product: Product, start: Tensor, time: float, count: int) -> tuple[Tensor, Tensor]:
-    """Take `count` products and read nothing. Returns the tensor, and its growth, speed and error on the device."""
-    space = Arnoldi(product, start, count)
-    space.extend(count)
-    matrix = space.columns.T.to(torch.promote_types(start.dtype, torch.float64), copy=True)
-    norm, speed, exponent = matrix[-1, -1].real.clone(), matrix[1, 0].real.clone(), time * matrix[0, 0]
-    matrix.diagonal().sub_(matrix[0, 0].clone())
-    matrix[:, -1] = 0
-    weights = torch.linalg.matrix_exp(time * matrix)[:, 0]
-    size = torch.linalg.vector_norm(weights)
-    error = weights[-1].abs() / size * (space.most < start.numel())
-    tensor = space.combination(weights * (exponent - exponent.real).exp() / size)
-    return tensor, torch.stack([(norm * size).log() + exponent.real, speed, error])
+def unread_exponential(
+    product: Product, starts: Tensor, time: float, frequency: float, count: int
+) -> tuple[Tensor, Tensor]:
+    """Take `count` products for each of the `starts` (members, …), and never wait for the device.
+
+    Returns the tensors with the norm 1, and their growth, speed and error: (3, members).
+    """
+    norms = torch.linalg.vector_norm(starts.flatten(1), dim=1)
+    vector, count = starts.reshape(len(starts), 1, -1) / norms[:, None, None], min(count, starts[0].numel())
+    basis, columns = (
+        vector.new_empty(len(starts), count + 1, vector.shape[2]),
+        vector.new_zeros(len(starts), count + 1, count + 1),
+    )
+    for step in range(count):
+        basis[:, step : step + 1] = vector
+        image, known = product(vector).view_as(vector), basis[:, : step + 1]
+        columns[:, step, step : step + 1] = own = torch.linalg.vecdot(vector, image)
+        overlaps = torch.bmm(image.addcmul_(vector, own[..., None], value=-1).conj(), known.mT).conj()
+        columns[:, step : step + 1, : step + 1] += overlaps
+        remainder = _lengths(image.baddbmm_(overlaps, known, alpha=-1))
+        columns[:, step, step + 1 : step + 2], vector = remainder, image / remainder.clamp_min(1e-30)[..., None]
+    basis[:, count:] = vector
+    matrix = columns.mT.to(torch.promote_types(starts.dtype, torch.float64), copy=True)
+    speeds, exponents = matrix[:, 1, 0].real.clone(), time * matrix[:, 0, 0]
+    matrix.diagonal(dim1=1, dim2=2)[:, :-1] -= matrix[:, :1, 0].clone()
+    weights, largest = _small_exponentials(time * matrix)[..., 0], abs(time) * matrix.abs().amax(dim=(1, 2))
+    sizes, beyond = torch.linalg.vector_norm(weights, dim=1), largest.clamp_min(abs(time) * frequency) / (count + 1)
+    errors = weights[:, -1].abs() / sizes * beyond.clamp_max(1) * (count < vector.shape[2]) + (largest > LARGEST_ENTRY)
+    weights = weights * ((exponents - exponents.real).exp() / sizes)[:, None]
+    tensors = torch.bmm(weights.to(basis.dtype)[:, None], basis).view(starts.shape)
+    return tensors, torch.stack([(norms * sizes).log() + exponents.real, speeds, errors])
+
+
+def _lengths(vectors: Tensor) -> Tensor:
+    """The norm of complex numbers is slow on a CPU, and that of their parts is not."""
+    return torch.linalg.vector_norm(
+        torch.view_as_real(vectors).flatten(-2) if vectors.is_complex() else vectors, dim=-1
+    )
+
+
+def _small_exponentials(matrices: Tensor) -> Tensor:
+    """Scale and square a fixed number of times. PyTorch's own function would read the norm first."""
+    result = unit = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device).expand_as(matrices)
+    for order in range(TAYLOR_ORDER, 0, -1):
+        result = torch.baddbmm(unit, matrices, result, alpha=2.0**-SQUARINGS / order)
+    for _ in range(SQUARINGS):
+        result = torch.bmm(result, result)
+    return result
+
+
+def products_needed(phase: float, tolerance: float) -> int:
+    """Return the first n at which phaseⁿ/n! is within the tolerance, beyond its peak. That is about Arnoldi's error."""
+    term = 1.0
+    for count in range(1, MOST_PRODUCTS):
+        term *= phase / count
+        if term <= tolerance:
+            return count
+    return MOST_PRODUCTS
+
+
+def phase_of(error: float, count: int) -> float:
+    """Return the phase for which `count` products leave this error."""
+    return (error * math.factorial(count)) ** (1 / count)
 
 
 def solution(product: Product, target: Tensor, tolerance: float, most: int) -> tuple[Tensor, float]:

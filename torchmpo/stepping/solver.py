@@ -96,6 +96,14 @@ class Solver:
         self.errors = errors._replace(projection=errors.projection + before + after)
         return report
 
+    def reach(self, phase: float) -> float:
+        """Return how far the next step could go if it turned by no more than `phase`, up to a gate or a corner."""
+        stepper, time = self.stepper, self.time
+        frequency = stepper.frequency_from(time + margin(time, time))
+        bounds = self.point.control.proposal(frequency), phase / (frequency or 1e-300), stepper.stepping.max_step
+        end = time + min(each for each in bounds if each is not None)
+        return stepper.timeline.stop_before(time, self.events.stop_before(time, end))
+
     def apply_gates(self) -> float:
         """Apply the gates that are due now and have not acted yet. Returns about the error of their truncation."""
         with torch.no_grad():
@@ -135,11 +143,14 @@ class Solver:
                 attempt = Attempt(None, control, attempt.checks._replace(size=control.size, pause=0, countdown=0))
             self._require_progress(attempt, step)
             rejected += attempt.trial is None
-        trial = stepper.finished(carry, attempt.trial, step)
-        history = self._history(step, trial)
-        errors, budget = stepper.errors(trial, step._replace(history=history), point.budget)
         integrable = integrable and integrable._replace(last_size=step.size)
-        point = Point(step.end, trial.carry, attempt.control, history, attempt.checks, budget, point.passed, integrable)
+        point = point._replace(control=attempt.control, checks=attempt.checks, integrable=integrable)
+        return self._accepted(point, step, stepper.finished(carry, attempt.trial, step), rejected)
+
+    def _accepted(self, point: Point, step: Step, trial: Trial, rejected: int) -> tuple[Point, StepReport, StepErrors]:
+        history = self._history(step, trial)
+        errors, budget = self.stepper.errors(trial, step._replace(history=history), point.budget)
+        point = point._replace(time=step.end, carry=trial.carry, history=history, budget=budget)
         return point, self._report(step, trial, history.residual, rejected), errors
 
     def _proposal(self, point: Point, control: Controller, stop: float, horizon: float) -> Step:
@@ -162,7 +173,8 @@ class Solver:
         else:
             end, fit = timeline.resolved(time, end, horizon, misses)
             timeline.at(end - margin(time, end))  # refuses a rate that has turned negative
-        return Step(time, end, end - time, fit, stepper.frequency_from(inside, fit), point.history, horizon)
+        frequency = stepper.frequency_from(inside, fit)
+        return Step(time, end, end - time, fit, frequency, point.history, horizon, arrives=end == stop)
 
     def _require_progress(self, attempt: Attempt, step: Step) -> None:
         options, control = self.stepper.stepping, attempt.control

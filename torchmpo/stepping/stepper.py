@@ -64,7 +64,8 @@ class History(NamedTuple):
 class Step(NamedTuple):
     """A step to be taken. `fit` has the coefficients of L over it, and `frequency` is the fastest on any site.
 
-    `horizon` is the length of the whole run. The bonds may shrink only if `truncate`.
+    `horizon` is the length of the whole run. The bonds may shrink only if `truncate`. One that `arrives` ends on a
+    save time, a gate or a corner.
     """
 
     time: float
@@ -75,6 +76,7 @@ class Step(NamedTuple):
     history: History
     horizon: float
     truncate: bool = True
+    arrives: bool = False
 
 
 class Trial(NamedTuple):
@@ -82,7 +84,7 @@ class Trial(NamedTuple):
 
     `speed_squared` is that of the motion, and `products` counts those with L. `residuals` and `dropped` hold, for each
     bond, the squares of the motion that it cannot follow and of what was cut from it. `error` is the step's own, and
-    `lost` that of any jumps within it.
+    `lost` that of any jumps within it. A batch has the figures of its worst member, and each one's own in `members`.
     """
 
     carry: Any
@@ -97,6 +99,7 @@ class Trial(NamedTuple):
     lost: float = 0.0
     has_jumped: bool = False
     figures: Mapping[str, float] = {}
+    members: Sequence[Mapping[str, Any]] = ()
 
 
 class StepErrors(NamedTuple):
@@ -124,6 +127,7 @@ class Stepper(ABC):
     longest_phase = math.inf  # of a step: its size times the frequency
     advice = "a larger bond_dim"  # for a run that cannot go on
     bond_gain: Any = 1.0  # turns each bond's residual into an error of observables
+    scales: Any = 1.0  # on the coefficients, none above 1; in a batch of models (members, coefficients)
 
     @abstractmethod
     def step(self, carry: Any, step: Step) -> Trial:
@@ -226,7 +230,7 @@ class Stepper(ABC):
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
         """Turn the norms of an accepted step into errors of observables. The step's history includes the step."""
-        rate = self.relaxation_rate(step.fit.mean)
+        rate = self.relaxation_rate(step.fit.mean * self.scales)
         after, added = budget.added(self.bond_gain * np.sqrt(trial.residuals), step.size, step.frequency, rate)
         # Two sizes of step also differ by what each loses in the bonds, which the budget has counted already.
         shared = unavoidable(self.loss(trial, step.size), step.history.lost)

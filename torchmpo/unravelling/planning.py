@@ -83,13 +83,13 @@ def planned(
 
     def calculate(resolution: Resolution | None, before: Outcome | None) -> Outcome:
         assert resolution is not None
-        chunk = worker_for(source, method, resolution).pilots(indices, quiet_weight > 0)
-        found = result_of(_plan(source, method, resolution) | {"keep_states": False}, [chunk])
+        chunks = worker_for(source, method, resolution).pilots(source, indices, quiet_weight > 0)
+        found = result_of(_plan(source, method, resolution) | {"keep_states": False}, chunks)
         values = [found.profiles.ravel(), *(found[name] for name in found.table if is_local_observable(name))]
         values += [
             part(found[name]).ravel() / each for name, each in source.scales.items() for part in (np.real, np.imag)
         ]
-        projection, stepping = (chunk["errors"].mean(0) / excess).tolist()
+        projection, stepping = (np.concatenate([each["errors"].numpy() for each in chunks]).mean(0) / excess).tolist()
         return Outcome(np.concatenate(values), excess, Estimate(projection, stepping, method == "vector"))
 
     accuracy, half = (options.accuracy or DEFAULT_ACCURACY) / DEVIATIONS, (deadline - time.monotonic()) / 2

@@ -22,7 +22,8 @@ from torchmpo.saving import saved
 from torchmpo.splitting.engine import Framed
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket, right_canonical
-from torchmpo.state.vectors import TracedVectors, Vector, acted
+from torchmpo.state.starts import Start
+from torchmpo.state.vectors import Vector, acted
 from torchmpo.stepping.stepper import Step, Trial
 from torchmpo.unravelling.members import Member
 
@@ -65,7 +66,7 @@ class JumpingVectors(VectorStepper):
     """All rows take the same step, by the worst. Those that meet a candidate within it take it again, in pieces."""
 
     def __init__(self, members: list[Member], numerics: Numerics, bond_dim: int, device: torch.device) -> None:
-        self.members, self.model, self._device = members, members[0].unravelled.model, device
+        self.trajectories, self.model, self._device = members, members[0].unravelled.model, device
         terms, options = (
             [each.unravelled.terms for each in members],
             step_options(numerics, bond_dim, self.model.local_dim),
@@ -75,22 +76,25 @@ class JumpingVectors(VectorStepper):
 
     def first(self) -> tuple[LuckyVectors, float]:
         """Return the carry at the start, and what it has lost."""
-        known = {id(each.ket): each.ket for each in self.members}
+        known = {id(each.ket): each.ket for each in self.trajectories}
         starts = {key: amplitudes_of(ket) for key, ket in known.items()}
-        rows = torch.stack([starts[id(each.ket)] for each in self.members]).to(self._device, self.dtype)
+        rows = torch.stack([starts[id(each.ket)] for each in self.trajectories]).to(self._device, self.dtype)
         return LuckyVectors(rows, (Luck(),) * len(rows)), 0.0
 
-    def states(self, carry: LuckyVectors) -> list[Any]:
-        return [Vector(self.model.lattice, each, self.stepping.bond_dim) for each in carry.rows]
+    def read(self, carry: LuckyVectors, columns: Columns) -> tuple[list[Any], Moments]:
+        """Return the states, on the host, and their moments."""
+        states = [Vector(self.model.lattice, each, self.stepping.bond_dim) for each in carry.rows.cpu()]
+        return states, columns.moments(Vector(self.model.lattice, carry.rows, 1).traced())
 
-    def moments(self, carry: LuckyVectors, columns: Columns) -> Moments:
-        return columns.moments(TracedVectors(Vector(self.model.lattice, carry.rows[0], 1), carry.rows))
+    def taken(self, carry: LuckyVectors) -> list[Any]:
+        """Return the candidates at which each member has jumped."""
+        return [each.taken for each in carry.luck]
 
     def finished(self, before: LuckyVectors, trial: Trial, step: Step) -> Trial:
         luck, result = list(before.luck), trial.carry.rows  # which nothing else holds yet
 
         def next_times(rows: Any) -> np.ndarray:
-            return np.array([luck[row].next_time(self.members[row]) for row in rows])
+            return np.array([luck[row].next_time(self.trajectories[row]) for row in rows])
 
         rows = np.flatnonzero(next_times(range(len(luck))) <= step.end)
         times, vectors = np.full(len(rows), step.time), before.rows[rows]
@@ -102,7 +106,7 @@ class JumpingVectors(VectorStepper):
             result[rows[~going]] = vectors[torch.from_numpy(~going)]
             rows, times, vectors = rows[going], ends[going], vectors[torch.from_numpy(going)]
             for vector, row in zip(vectors, rows, strict=True):
-                candidate = self.members[row].candidates[luck[row].tried]
+                candidate = self.trajectories[row].candidates[luck[row].tried]
                 jump, levels = candidate.jump, self.model.local_dim
                 parts = zip(jump.amplitudes, jump.sites.tolist(), strict=True)
                 image: Any = sum(acted(vector, amplitude * jump.matrix, sites, levels) for amplitude, sites in parts)
@@ -117,7 +121,7 @@ class JumpingVectors(VectorStepper):
         for kraus, sites in ((gate.kraus, own) for gate in gates for own in gate.sites.tolist()):
             images = torch.stack([acted(vectors, each, sites, self.model.local_dim) for each in kraus], dim=1)
             norms = torch.linalg.vector_norm(images, dim=2)
-            luck, picks = zip(*map(Luck.picking, luck, self.members, norms.square().cpu().numpy()), strict=True)
+            luck, picks = zip(*map(Luck.picking, luck, self.trajectories, norms.square().cpu().numpy()), strict=True)
             vectors = (images / norms[..., None])[list(range(len(picks))), list(picks)]
         return LuckyVectors(vectors, luck), 0.0
 
@@ -128,31 +132,28 @@ class JumpingKet(KetSplitting):
     def __init__(
         self, member: Member, numerics: Numerics, span: tuple[float, float], like: Ket, device: torch.device
     ) -> None:
-        """The state takes the path of `like`, so that the members can be compared."""
-        self.members, given = [member], member.ket
-        is_product = all(each.shape[2] == 1 for each in given.tensors)
-        tensors = [given.tensors[place] for place in np.argsort(given.path)[like.path]] if is_product else given.tensors
-        found = trains.compressed(tensors, like.bond_dim)
-        ket = Ket(given.lattice, found.chain, like.path if is_product else given.path, like.bond_dim).copy(device)
+        self.trajectories, (ket, lost) = [member], start_of(member, like).on(device)
         super().__init__(ket, member.unravelled.model, numerics, None, span)
-        self._first = LuckyKet(**vars(self.init(ket)), luck=(Luck(),)), found.largest_loss
+        self._first = LuckyKet(**vars(self.init(ket)), luck=(Luck(),)), lost
 
     def first(self) -> tuple[LuckyKet, float]:
         """Return the carry at the start, and what it has lost."""
         return self._first
 
-    def states(self, carry: LuckyKet) -> list[Any]:
-        return [self.state(carry)]
+    def read(self, carry: LuckyKet, columns: Columns) -> tuple[list[Any], Moments]:
+        """Return the state, on the host, and its moments."""
+        states = [self.state(carry).copy(torch.device("cpu"))]
+        return states, moments_of(states, columns)
 
-    def moments(self, carry: LuckyKet, columns: Columns) -> Moments:
-        with plain_arithmetic():
-            return Moments(*(each[None] for each in columns.moments(self.state(carry).traced())))
+    def taken(self, carry: LuckyKet) -> list[Any]:
+        """Return the candidates at which the member has jumped."""
+        return [carry.luck[0].taken]
 
     def stop_before(self, carry: LuckyKet, target: float) -> float:
-        return min(target, carry.luck[0].next_time(self.members[0]))
+        return min(target, carry.luck[0].next_time(self.trajectories[0]))
 
     def finished(self, before: LuckyKet, trial: Trial, step: Step) -> Trial:
-        (member,), (luck,), carry, lost = self.members, before.luck, trial.carry, 0.0
+        (member,), (luck,), carry, lost = self.trajectories, before.luck, trial.carry, 0.0
         while luck.next_time(member) <= step.end + 1e-12 * abs(step.end):
             candidate, ket = member.candidates[luck.tried], self.state(carry)
             image = _image(ket, candidate.jump)
@@ -174,9 +175,26 @@ class JumpingKet(KetSplitting):
                 images = [
                     _image(ket, Jump(gate.label, each, sites[None], np.ones(1), 1.0, None)) for each in gate.kraus
                 ]
-                luck, pick = luck.picking(self.members[0], np.exp([2 * each.log_norm for each in images]))
+                luck, pick = luck.picking(self.trajectories[0], np.exp([2 * each.log_norm for each in images]))
                 ket.tensors, lost = images[pick].chain, lost + images[pick].largest_loss
         return self.restarted(replace(carry, luck=(luck,)), ket), lost
+
+
+def start_of(member: Member, like: Ket) -> Start:
+    """A product takes the path of `like`, so that the members can be compared."""
+    given = member.ket
+    is_product = all(each.shape[2] == 1 for each in given.tensors)
+    tensors = [given.tensors[place] for place in np.argsort(given.path)[like.path]] if is_product else given.tensors
+    found = trains.compressed([each.cpu() for each in tensors], like.bond_dim)
+    return Start(
+        Ket(given.lattice, found.chain, like.path if is_product else given.path, like.bond_dim), found.largest_loss
+    )
+
+
+@plain_arithmetic()
+def moments_of(kets: list[Ket], columns: Columns) -> Moments:
+    """Return the moments of several kets, with a leading axis."""
+    return Moments(*map(np.stack, zip(*(columns.moments(each.traced()) for each in kets), strict=True)))
 
 
 def _image(ket: Ket, jump: Jump) -> trains.Compressed:

@@ -4,7 +4,7 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import asdict
 from typing import Any
 
@@ -85,7 +85,8 @@ class EnsembleRun(Job):
             raise InputError(f"The folder has {count_of(self.chunks)} trajectories already, more than {self.count}.")
         self.newest: Chunk | None = None
         self._worker: Worker | None = None
-        self._share: list[tuple[int, int]] = []
+        self._share: Generator[tuple[int, Chunk], None, None] | None = None
+        self._due, self._since = 0, time.monotonic()
         self._own: list[Chunk] = []
         self._news: str | None = None
         self._is_done = False
@@ -108,7 +109,7 @@ class EnsembleRun(Job):
         self.newest = None
         if self._worker is None:
             self._prepare()
-        elif not self._share:
+        elif not self._due:
             self._meet(None)
             self._coarser = None
             self._refine() if self._is_too_coarse() else self._set_goal(self._needed())
@@ -117,6 +118,10 @@ class EnsembleRun(Job):
 
     def poll(self) -> None:
         """The ranks stop one by one, within a chunk."""
+
+    def close(self) -> None:
+        if self._share is not None:
+            self._share.close()
 
     def run_out_of_time(self) -> None:
         if not self.has_answer:
@@ -179,7 +184,7 @@ class EnsembleRun(Job):
             source, settings["method"], Resolution(settings["bond_dim"], settings["tolerance"])
         )
         if plan["quiet_weight"]:
-            self._meet(_cut_short(worker.follow_quiet_path))
+            self._meet(_cut_short(lambda: worker.follow_quiet_path(source)))
         if "batch" not in plan:
             plan["batch"] = self.group.share(worker.batch_size(self.count or 4 * FIRST_COUNT))
             plan["seconds"], settings["device"] = time.monotonic() - started, worker.device.type
@@ -208,7 +213,10 @@ class EnsembleRun(Job):
         done[goal] = True
         edges = np.union1d(np.arange(0, goal + 1, self.plan["batch"]), np.flatnonzero(np.diff(done)) + 1).tolist()
         missing = [(first, last) for first, last in zip(edges, edges[1:], strict=False) if not done[first]]
-        self._share, self.plan["count"] = missing[self.group.rank :: self.group.size], goal
+        own = [range(*each) for each in missing[self.group.rank :: self.group.size]]
+        assert self._worker is not None
+        self._share = self._worker.chunks(self.source, own, self._worker.quiet is not None)
+        self._due, self._since, self.plan["count"] = len(own), time.monotonic(), goal
         self.restarts += 1
         if before > 0 and missing:
             seconds = sum(each["seconds"] for each in self.chunks) * (goal / count_of(self.chunks) - 1)
@@ -217,17 +225,16 @@ class EnsembleRun(Job):
                 log.warning(self._news)
 
     def _run_chunk(self) -> None:
-        assert self._worker is not None
-        started, chunk = time.monotonic(), self._worker.chunk(*self._share[0])
-        self.newest = chunk | {
-            "seconds": (time.monotonic() - started) / self.group.size,
-            "attempt": self.plan["attempt"],
-        }
+        """A chunk counts the time by the clock since the one before, as a share of all ranks'."""
+        assert self._share is not None
+        chunk, since, self._since = next(self._share)[1], self._since, time.monotonic()
+        self.newest = chunk | {"seconds": (self._since - since) / self.group.size, "attempt": self.plan["attempt"]}
         self._own.append(self.newest)
-        del self._share[0]
+        self._due -= 1
 
     def _meet(self, reason: BaseException | None) -> None:
         """Gather all ranks' chunks. If one of them has a `reason` to stop, all raise it; the clock's comes last."""
+        self.close()
         parts = self.group.gather((len(self._own), reason))
         for index in range(max(count for count, _ in parts)):  # one chunk a message, so that none is large
             self.chunks += [chunk for each in self.group.gather(self._own[index : index + 1]) for chunk in each]

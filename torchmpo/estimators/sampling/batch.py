@@ -40,7 +40,7 @@ class Batch:
         """Return the local estimator at one stage, and the frame that it works in."""
         basis = _frame(self.options, tensors)
         amplitudes = Amplitudes(in_frame(basis, tensors), generator.sites, self.memory, self.options.compiled)
-        return LocalEstimator(amplitudes, generator.transformed(basis, basis.mH), self.reach), basis
+        return LocalEstimator(amplitudes, _on_host(self.options, generator), self.reach), basis
 
     def map(
         self, work: Callable[[Tensor, Tensor], Outcome], amplitudes: Amplitudes, copies: float
@@ -64,7 +64,7 @@ def draw_batch(chains: Chains, tensors: Tensor, generator: Generator, samples: i
     memory = 0 if generator.is_open else memory_length(matrices, pilot, RANK_ONE[options.precision])
     memory = memory and memory + RESCALE_EVERY  # the margin covers what grows during the step
     amplitudes = Amplitudes(matrices, sites, memory, options.compiled)
-    reach = connected_reach(amplitudes, generator.transformed(basis, basis.mH), pilot)
+    reach = connected_reach(amplitudes, _on_host(options, generator), pilot)
     is_small = chains.group.size <= len(basis) ** min(sites, 30) <= samples
     if is_small and generator.is_open and options.basis == "measurement":
         return _all_configurations(amplitudes, chains, samples)
@@ -82,7 +82,7 @@ def draw_batch(chains: Chains, tensors: Tensor, generator: Generator, samples: i
 
     def ratios(part: slice) -> Tensor:
         true, drawn = (each.products(configurations[:, part].long()).scales for each in (amplitudes, guide))
-        return torch.stack([true[site] / drawn[site] for site in true]).abs().double().prod(0).flatten() ** 2
+        return (true / drawn).abs().double().prod(0).flatten() ** 2
 
     importance = torch.cat(list(map_chunks(ratios, configurations.shape[1], amplitudes, copies=5)))
     return Batch(configurations, importance / chains.group.sum(importance.sum()), samples, memory, reach, options)
@@ -92,7 +92,7 @@ def _all_configurations(amplitudes: Amplitudes, chains: Chains, samples: int) ->
     """With more samples than configurations, take each once at its exact weight. Draws would miss the rare ones."""
     size, device = amplitudes.matrices.shape[1], amplitudes.matrices.device
     every = torch.cartesian_prod(*[torch.arange(size, device=device)] * amplitudes.sites).view(-1, amplitudes.sites).T
-    weights = torch.stack(list(amplitudes.products(every).scales.values())).double().prod(0).flatten() ** 2
+    weights = amplitudes.products(every).scales.double().prod(0).flatten() ** 2
     own = chains.group.part(len(weights))
     return Batch(every[:, own].byte(), (weights / weights.sum())[own], samples, 0, None, chains.options)
 
@@ -101,9 +101,15 @@ def _frame(options: Sampling, tensors: Tensor) -> Tensor:
     return frame(options.basis, tensors.float() if options.precision == "single" else tensors)
 
 
+def _on_host(options: Sampling, generator: Generator) -> Generator:
+    """Return the generator in the sampling basis."""
+    basis = _frame(options, generator.on_host.onsite)
+    return generator.on_host.transformed(basis, basis.mH)
+
+
 def _refuse_blind_start(matrices: Tensor, generator: Generator) -> None:
     weights = matrices[:, :, 0, 0].abs().square()
-    if generator.rate() and (weights.amin(1) < 1e-4 * weights.amax(1)).any():
+    if generator.on_host.rate() and (weights.amin(1) < 1e-4 * weights.amax(1)).any():
         raise InputError(
             "Some entries of this state vanish in the computational basis, so sampling there would miss where it "
             "moves and give a wrong curve. Use basis = 'measurement' with the default weight, or contraction."

@@ -100,9 +100,9 @@ class Chains:
 
     def _report(self, sums: Tensor, sites: int) -> None:
         count, accepted, before, after, before_squared, after_squared, product = sums / sums[0, 0]
-        self.acceptance = float(accepted[0] / count[0]) / (sites * self.options.sweeps)
         spread = ((before_squared - before**2) * (after_squared - after**2)).clamp_min(1e-18).sqrt()
-        self.autocorrelation = float(((product - before * after) / spread).max())
+        figures = accepted[0] / count[0] / (sites * self.options.sweeps), ((product - before * after) / spread).max()
+        self.acceptance, self.autocorrelation = torch.stack(figures).tolist()
 
 
 def _statistics(before: Tensor, after: Tensor, accepted: Tensor, size: int) -> Tensor:

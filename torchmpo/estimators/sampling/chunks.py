@@ -15,6 +15,7 @@ from torchmpo.machine.memory import free_memory
 
 CPU_BYTES, CACHE_BYTES = 2**28, 2**24
 CPU_ROWS = 1280  # samples times rank: more rows spread the cost of a call, fewer stay in the cache
+SCAN_COPIES = 4  # of all matrices of a sample
 Outcome = TypeVar("Outcome")
 
 
@@ -26,6 +27,7 @@ def map_chunks(
     A sample takes `copies` times the memory of its partial products, and `extra` numbers more.
     """
     matrices = amplitudes.matrices
+    copies += amplitudes.scans * SCAN_COPIES * matrices.shape[-1] / amplitudes.rank
     needed = matrices.element_size() * (copies * amplitudes.sites * amplitudes.rank * matrices.shape[-1] + extra)
     if matrices.device.type == "cpu":
         largest = min(CPU_BYTES / needed, CPU_ROWS / math.sqrt(amplitudes.rank))

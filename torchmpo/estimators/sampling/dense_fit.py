@@ -53,8 +53,8 @@ def dense_fit(batch: Batch, tensors: Tensor, generator: Generator, group: Group)
         interaction_force=covariance[-1, :-1],
         onsite_velocity=apply_onsite(generator.onsite, tensors),
         mean_derivative=means[:-1] / sites,
-        mean_value=float(means[-1]) / sites,
-        variance=float(covariance[-1, -1]),
+        mean_value=means[-1] / sites,
+        variance=covariance[-1, -1],
         samples=batch.samples,
     )
 

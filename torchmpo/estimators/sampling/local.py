@@ -3,6 +3,7 @@
 One-site terms need no estimator: they lie in the tangent space, and contribute Δ · (L₁ A).
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -25,27 +26,29 @@ class LocalEstimator:
     """
 
     def __init__(self, amplitudes: Amplitudes, generator: Generator, reach: int | None = None) -> None:
-        self.amplitudes = amplitudes
+        """The work is planned on the host, so a generator that is there already keeps no device waiting."""
+        self.amplitudes, device, generator = amplitudes, amplitudes.device, generator.on_host
         generator, diagonal = (generator, 0) if amplitudes.compiled else _diagonal_first(generator)
-        self.generator = generator
-        self.acted = apply_onsite(generator.channels, amplitudes.matrices[:, None])  # (D, channels, q, χ, χ)
+        self.generator = generator.to(device)
+        self.acted = apply_onsite(self.generator.channels, amplitudes.matrices[:, None])  # (D, channels, q, χ, χ)
         near = generator.couplings[:, :reach, diagonal:, diagonal:]
         sizes = near.abs().flatten(2).amax(dim=(0, 2)) if near.numel() else near.new_zeros(0).real
         needed = (sizes > 1e-14 * generator.couplings.abs().max()).nonzero() if len(sizes) else sizes
         self.window = int(needed.max()) + 1 if len(needed) else 0
         far = generator.couplings.clone()
         far[:, : self.window, diagonal:, diagonal:] = 0
-        self.kernel = _convolution_kernel(far, generator.sites) if far.any() else None
+        self.kernel = _convolution_kernel(far, generator.sites).to(device) if far.any() else None
         if self.window:
             self.opening = Factors(self.acted[:, diagonal:].permute(0, 2, 3, 1, 4).flatten(3))
             self.closing = Factors(self.acted[:, diagonal:].permute(0, 2, 4, 1, 3).flatten(3))
-            self.weights = self._slot_weights(near[:, : self.window])
+            self.weights = self._slot_weights(near[:, : self.window]).to(device)
 
     @property
     def copies(self) -> float:
         """The memory that `evaluate` and the derivatives take, in units of one set of partial products."""
         size, channels = self.amplitudes.matrices.shape[1], len(self.generator.channels)
-        return 6 + 2 * size / self.amplitudes.rank + 4 * channels * self.window / self.generator.sites
+        carried = 4 * channels * (1 if self._folds else self.window / self.generator.sites)
+        return 6 + 2 * size / self.amplitudes.rank + carried
 
     def evaluate(self, states: Tensor) -> tuple[Products, Tensor, Tensor]:
         """Return the partial products of configurations (N, n), their scaled rights, and the estimator (n,)."""
@@ -55,9 +58,9 @@ class LocalEstimator:
         if self.kernel is not None:
             values += self.convolved(self._ratios(products, rights))
         if self.window:
-            values += self._contracted(products, rights)
-        for string in self.generator.strings:
-            values += self._string(string, products)
+            values += (self._in_segments if self._folds else self._contracted)(products, rights)
+        for string, host in zip(self.generator.strings, self.generator.on_host.strings, strict=True):
+            values += self._string(string, host, products)
         return products, rights, values
 
     def convolved(self, ratios: Tensor) -> Tensor:
@@ -74,10 +77,8 @@ class LocalEstimator:
 
     def _ratios(self, products: Products, rights: Tensor) -> Tensor:
         """Return ⟨x|O_j|ρ⟩/⟨x|ρ⟩ for each site and channel: (n, N, channels)."""
-        parts = zip(products.lefts, rights, range(len(rights)), products.candidates, strict=False)
-        changed = [self.amplitudes.alternatives(*each) for each in parts]
-        rows = self.generator.channels.transpose(0, 1)[products.states.T]
-        return (rows * torch.stack(changed, dim=1)[:, :, None]).sum(3)
+        changed = self.amplitudes.all_alternatives(products.lefts[:-1], rights).transpose(0, 1)
+        return (self.generator.channels.transpose(0, 1)[products.states.T] * changed[:, :, None]).sum(3)
 
     def _slot_weights(self, near: Tensor) -> Tensor:
         """Return the coupling of each carried first leg to site j: (N, slots, channels, channels).
@@ -95,6 +96,22 @@ class LocalEstimator:
         distance = sites - site + slot
         across = near[site % cell, distance.clamp_max(window) - 1].mT * (distance <= window)[..., None, None]
         return torch.cat([weights, across], dim=1)
+
+    @property
+    def _folds(self) -> bool:
+        return self.amplitudes.scans and bool(self.amplitudes.memory)
+
+    def _in_segments(self, products: Products, rights: Tensor) -> Tensor:
+        """Cut a long ring into segments, which pass as further samples. Each has the sites before it at its end."""
+        (sites, count), window, cell = products.states.shape, self.window, self.generator.cell
+        length, lead = cell * math.ceil(window / cell), torch.arange(-window, 0, device=rights.device)
+        places = torch.cat([torch.arange(length, device=rights.device), lead])[:, None]
+        places = places + torch.arange(0, sites, length, device=rights.device)
+        states, lefts, scales, rights = (
+            each[places % sites].flatten(1, 2) for each in (products.states, products.lefts, products.scales, rights)
+        )
+        rights = (rights.unflatten(1, (-1, count)) * (places < sites)[..., None, None, None]).flatten(1, 2)
+        return self._contracted(Products(states, lefts, rights, scales), rights[:length]).view(-1, count).sum(0)
 
     def _contracted(self, products: Products, rights: Tensor) -> Tensor:
         sites, count, rank, bond = rights.shape
@@ -120,18 +137,20 @@ class LocalEstimator:
                     carried, spare = spare, carried
                 else:
                     rows.copy_(torch.bmm(rows, products.divided(matrices, site)))
-            opened = products.divided(self.opening.times(products.lefts[site % sites], site, states), site)
+            opened = products.divided(
+                self.opening.times(products.lefts[site % len(products.states)], site, states), site
+            )
             carried[:, (site - self.first) % window] = opened.view(count, rank, channels, bond).transpose(1, 2)
             filled = max(filled, min(site - self.first + 1, window))
             if slots > window == site + 1:
                 carried[:, window:], filled = carried[:, :window], slots
         return values
 
-    def _string(self, string: String, products: Products) -> Tensor:
+    def _string(self, string: String, host: String, products: Products) -> Tensor:
         sites, cell = self.generator.sites, self.generator.cell
         matrices = self.amplitudes.matrices
         acted = [apply_onsite(string.factors[:, leg], matrices[:, None]) for leg in range(len(string.offsets))]
-        weights = string.weights.tolist()
+        weights = host.weights.tolist()
         values = matrices.new_zeros(products.states.shape[1])
         for start in (start for start in range(sites) if weights[start % cell]):
             legs = {start + offset: leg for leg, offset in enumerate(string.offsets)}
@@ -147,24 +166,25 @@ class LocalEstimator:
 
 def connected_reach(amplitudes: Amplitudes, generator: Generator, states: Tensor) -> int | None:
     """Return the distance beyond which the pair terms of a long ring factorise, from a few samples."""
+    generator = generator.on_host
     if not amplitudes.memory or not generator.couplings.any():
         return None
-    products = amplitudes.products(states)
-    acted = apply_onsite(generator.channels, amplitudes.matrices[:, None])
-    opening = Factors(acted.permute(0, 2, 3, 1, 4).flatten(3))
-    depth = min(generator.reach, amplitudes.memory)
-    sizes = generator.couplings.abs().amax(dim=(2, 3))[:, :depth]
+    products, depth, found = amplitudes.products(states), min(generator.reach, amplitudes.memory), []
+    acted = apply_onsite(generator.channels.to(amplitudes.device), amplitudes.matrices[:, None])
+    opening, closing = Factors(acted.permute(0, 2, 3, 1, 4).flatten(3)), products.scaled_rights()
     for start in range(generator.cell):
         rows = opening.times(products.lefts[start], start, states[start]).view(states.shape[1], len(acted[0]), -1)
         rows = products.divided(rows, start)
-        rows = rows - (rows * products.rights[start + 1]).sum(2, keepdim=True) * products.lefts[start + 1]
-        for site in range(start + 1, start + depth + 1):
-            wrapped = site % amplitudes.sites
-            changed = rows @ amplitudes.forward.wide[site % generator.cell]
-            changed = products.divided(changed, site).unflatten(2, (-1, rows.shape[2]))
-            connected = (changed * products.rights[wrapped + 1][:, None]).sum(3)
-            sizes[start, site - start - 1] *= connected.abs().square().mean().sqrt()
-            rows = changed[torch.arange(len(rows), device=rows.device), :, states[wrapped]]
+        carried = [rows - (rows * products.rights[start + 1]).sum(2, keepdim=True) * products.lefts[start + 1]]
+        for site in range(start + 1, start + depth):
+            rows = amplitudes.forward.times(carried[-1], site, states[site % amplitudes.sites])
+            carried.append(products.divided(rows, site))
+        places = torch.arange(start + 1, start + depth + 1, device=states.device)
+        ends = torch.einsum(
+            "rxab,rnb->rnax", amplitudes.matrices[places % generator.cell], closing[places % amplitudes.sites, :, 0]
+        )
+        found.append((torch.stack(carried) @ ends).abs().square().mean(dim=(1, 2, 3)).sqrt())
+    sizes = generator.couplings.abs().amax(dim=(2, 3))[:, :depth] * torch.stack(found).cpu()
     beyond = sizes.amax(0).flip(0).cumsum(0) / generator.couplings.abs().max()
     # Correlations grow during the step: hence the margin, and strong couplings are contracted in any case.
     strong = sum(share > STRONG for share in generator.remaining[:depth])

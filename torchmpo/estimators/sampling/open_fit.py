@@ -25,7 +25,7 @@ from torchmpo.model.generator import Generator
 from torchmpo.state.gauge import Canonical, canonical
 from torchmpo.state.transfer import apply_onsite, from_tall, tall
 
-ITERATIONS = 200
+ITERATIONS, LOOK_EVERY = 200, 20  # a GPU is asked only now and then whether they have converged
 TOLERANCE = 1e-4
 
 
@@ -60,14 +60,14 @@ class OpenFit:
         remainder = direction = scales * self._adjoint(values)
         solution, size = torch.zeros_like(remainder), remainder.square().sum()
         floor = TOLERANCE**2 * size
-        for _ in range(ITERATIONS):
-            if not self.group.agree(size > floor):
+        for iteration in range(ITERATIONS):
+            if iteration % (1 if size.is_cpu else LOOK_EVERY) == 0 and not self.group.agree(size > floor):
                 break
             image = scales * (self._adjoint(self._apply(scales * direction)) + shift * scales * direction)
-            length = size / (direction * image).sum()
+            length = torch.where(size > floor, size / (direction * image).sum(), 0)  # it stands still once it is there
             solution, remainder, previous = solution + length * direction, remainder - length * image, size
             size = remainder.square().sum()
-            direction = remainder + size / previous * direction
+            direction = remainder + size / previous.clamp_min(1e-300) * direction
         left_over = values - self._apply(scales * solution)
         mean = self._mean(left_over.real)
         variance = float(self._mean((left_over - mean).abs().square())) / point.sites

@@ -16,11 +16,7 @@ def sweep(amplitudes: Amplitudes, states: Tensor, uniforms: Tensor, proposal: st
     sites, size = amplitudes.sites, amplitudes.matrices.shape[1]
     # At rank one a ring is swept in two halves, since the second must see what the first changed across the seam.
     for begin, end in ((0, sites // 2), (sites // 2, sites)) if amplitudes.memory else ((0, sites),):
-        rights = [amplitudes.edge(states, end, from_left=False)]
-        for site in range(end - 1, begin, -1):
-            rows = amplitudes.backward.times(rights[-1], site, states[site])
-            rights.append(normalised(rows) if site % RESCALE_EVERY == 0 else rows)
-        left = amplitudes.edge(states, begin, from_left=True)
+        left, rights = amplitudes.rows_around(states, begin, end)
         for site in range(begin, end):
             candidates = amplitudes.candidates(left, site)
             values = amplitudes.alternatives(left, rights.pop(), site, candidates)

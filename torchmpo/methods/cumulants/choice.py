@@ -12,6 +12,7 @@ from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
 
 FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
+WHOLE_LINE = 2**16  # amplitudes of a line, up to which its whole vector is as quick
 LARGEST_PHASE = 3.0  # of one coupling, up to which the series is worth a try
 NEAR, SLOW_TAIL = 3, 0.1  # on a line, an MPO is slow if the couplings beyond so many neighbours have this share
 
@@ -36,19 +37,25 @@ def cumulants_reason(problem: Problem) -> str | None:
         setting = Setting.of(problem)
     except InputError:
         return None
-    if not 0 < setting.phase <= LARGEST_PHASE or (lattice.is_line and not _has_slow_tail(setting)):
+    if not 0 < setting.phase <= LARGEST_PHASE or (_prefers_mpo(problem) and not _has_slow_tail(setting)):
         return None
     return "since the couplings are weak enough for the series to converge"
 
 
 def _suits(problem: Problem) -> bool:
-    """A closed model that fits a whole vector is solved exactly, and the couplings of a line must reach far."""
+    """A closed model that fits a whole vector is solved exactly."""
     model, lattice = problem.model, problem.model.lattice
     if not lattice.is_finite:
-        return not lattice.is_line or any(term.spread and term.spread.law for term in model.terms)
-    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and model.local_dim**lattice.sites <= limits.DENSE_KET)
+        return not _prefers_mpo(problem) or any(term.spread and term.spread.law for term in model.terms)
+    is_whole = model.is_closed and model.local_dim**lattice.sites <= (WHOLE_LINE if lattice.is_line else limits.DENSE_KET)
+    is_small = lattice.sites < FEWEST_SITES or is_whole
     reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
-    return not is_small and (not lattice.is_line or reach > NEAR)
+    return not is_small and (not _prefers_mpo(problem) or reach > NEAR)
+
+
+def _prefers_mpo(problem: Problem) -> bool:
+    """On a line an MPO is cheap. Where whole states or a limit are wanted, it goes first unless couplings reach far."""
+    return problem.model.lattice.is_line and (problem.options.steady or problem.options.keep_states)
 
 
 def _mpo_can_follow(problem: Problem) -> bool:

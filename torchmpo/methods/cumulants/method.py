@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -46,6 +46,9 @@ BYTES_PER_CANDIDATE = 400  # that the choice of the sets takes, for each site of
 MPO_WORK = 1e7  # per site: one evaluation that makes a run as dear as an MPO's search to 1e-3 in an array
 INFINITE_SITES = 100  # that cost an MPO as much as the infinite plane
 MOST_WORK = 3e10  # of one evaluation: a run then takes about an hour
+BATCHED_ENTRIES = (
+    2**17
+)  # beyond so many cumulants the equations take all the time, and a CPU gains nothing from a batch
 Slope = Callable[[Tensor, float], Tensor]
 
 
@@ -79,8 +82,9 @@ class Motion:
         compiled = self._may_compile and can_compile([values, coefficients, strengths.onsite, strengths.mean])
         if compiled:
             slope = torch.empty_like(values)
-            for member, arrays in enumerate(zip(slope.numpy(), values.numpy(), strict=True)):
-                self._twin.write(*map(self.tables, arrays), strengths, member)
+            slopes, cumulants = (zip(*self.tables(each.numpy()), strict=True) for each in (slope, values))
+            for member, own in enumerate(zip(slopes, cumulants, strict=True)):
+                self._twin.write(*own, strengths, member)
         else:
             slope = flattened(slopes_of(self.plan, self.tables(values), strengths))
         return (
@@ -103,6 +107,7 @@ class CumulantExpansion(Embedded):
 
     name, choice, forms = "cumulants", "by the cumulant expansion", (Cumulants,)
     has_shortcuts, is_series, advice = True, True, "another method"
+    batches_on = "cpu", "cuda"
 
     def __init__(
         self,
@@ -118,15 +123,32 @@ class CumulantExpansion(Embedded):
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
-        if reason := obstacle(problem):
-            raise InputError(f"method = 'cumulants' is not available: {reason}.")
-        return Start(cls.start_in(Setting.of(problem), problem, size or 1, unit_cell, bool(probed)))
+        return cls.starts([problem], size, unit_cell, probed)[0]
 
     @classmethod
-    def start_in(
-        cls, setting: Setting, problem: Problem, level: int, unit_cell: int | None, is_narrow: bool = False
-    ) -> Cumulants:
-        """Return the start on the sets of a level."""
+    def starts(
+        cls, problems: Sequence[Problem], size: int | None, unit_cell: int | None, probed: int | None
+    ) -> list[Start]:
+        """A batch keeps the sets of all its members. Links that differ by a factor need those of the two extremes."""
+        if reason := obstacle(problems[0]):
+            raise InputError(f"method = 'cumulants' is not available: {reason}.")
+        alike = dict[bytes, list[Problem]]()
+        for problem in sorted(problems, key=lambda each: Setting.of(each).links.heaviest):
+            alike.setdefault(Setting.of(problem).links.shape, []).append(problem)
+        ends = dict.fromkeys(each for own in alike.values() for each in (own[0], own[-1]))
+        family, *others = (cls.family_for(Setting.of(each), each, size or 1, bool(probed)) for each in ends)
+        if others:
+            family = Family.closed(family.group, [sets for each in (family, *others) for sets in each.sets])
+        return [Start(cls.start_on(family, Setting.of(each), each, unit_cell)) for each in problems]
+
+    @classmethod
+    def share_set_up(cls, template: Problem, member: Problem, scales: Callable[[Any], np.ndarray]) -> None:
+        setting = Setting.of(template)
+        setting.lend(member, scales(setting.compiled.timeline.coefficients))
+
+    @classmethod
+    def family_for(cls, setting: Setting, problem: Problem, level: int, is_narrow: bool) -> Family:
+        """Return the sets of a level."""
         most = min(host_memory() / BYTES_PER_CANDIDATE, affordable_work(problem))
         family = family_at(
             setting.links,
@@ -137,10 +159,19 @@ class CumulantExpansion(Embedded):
         )
         if cls.cost(problem, setting.compiled, family) > 1:
             raise TooLarge(f"Cumulants of the order {family.order} would take too long.")
+        return family
+
+    @classmethod
+    def start_on(cls, family: Family, setting: Setting, problem: Problem, unit_cell: int | None) -> Cumulants:
+        """Return the start on these sets."""
         period = math.lcm(unit_cell or 1, setting.start.unit_cell, problem.model.unit_cell)
         entropy = setting.start.renyi2() if problem.model.is_closed else None
         own = {"period": period if problem.model.lattice.is_finite else None, "origin": _origin(problem, setting.start)}
         return replace(setting.start.on(family), entropy=entropy, **own)  # type: ignore[arg-type]
+
+    @classmethod
+    def gains_from_batch(cls, state: Cumulants) -> bool:
+        return state.device.type != "cpu" or sum(each.numel() for each in state.tensors) <= BATCHED_ENTRIES
 
     @classmethod
     def cost(cls, problem: Problem, compiled: Compiled, family: Family) -> float:
@@ -210,6 +241,17 @@ class CumulantExpansion(Embedded):
         origin = self._like.origin and self._like.origin | {"time": carry.time}
         return replace(self._like, tensors=[each[0] for each in self.motion.tables(carry.values)], origin=origin)
 
+    def repeated(self, carry: Expansion, count: int) -> Expansion:
+        return Expansion(carry.values.repeat(count, 1), carry.time)
+
+    def members(self, carry: Expansion, are_read: bool) -> list[Expansion]:
+        return [Expansion(each, carry.time) for each in (carry.values.cpu() if are_read else carry.values).split(1)]
+
+    def of_member(self, index: int, model: Lindbladian, state: Cumulants) -> Self:
+        own = super().of_member(index, model, state)
+        own._like = state
+        return own
+
     def apply(self, carry: Expansion, gates: Sequence[Gate]) -> tuple[Expansion, float]:
         return self.turned(
             carry, [(gate, torch.as_tensor(gate.superoperator, device=self.device)) for gate in gates]
@@ -230,7 +272,7 @@ class CumulantExpansion(Embedded):
         """Return dκ/dt."""
         coefficients = self.timeline.at(time)
         if self._present is None or not np.array_equal(coefficients, self._present[0]):
-            own = torch.as_tensor(coefficients[None], device=self.device)
+            own = torch.as_tensor(np.atleast_2d(coefficients * self.scales), device=self.device)
             self._present = coefficients, own, self.motion.plan.strengths(own)
         return self.motion(values, *self._present[1:])
 
@@ -249,22 +291,31 @@ class CumulantExpansion(Embedded):
         values, slopes = self.stages(self.slope, carry.values, first, step.time, step.end)
         slopes.append(self.slope(values, step.end - margin(step.time, step.end)))
         wrong = _combined(torch.zeros_like(values), step.size, self.tableau.errors, slopes) * self._scales
-        error, speed = torch.stack(
-            [wrong.abs().max(), self.motion.tables(slopes[-1])[0].square().sum(2).mean()]
-        ).tolist()
-        if not math.isfinite(error):
+        sizes = [each.abs().amax(dim=(1, 2)) for each in self.motion.tables(values)]
+        speeds = self.motion.tables(slopes[-1])[0].square().sum(2).mean(1)
+        figures = torch.stack([wrong.abs().amax(1), speeds, *sizes], dim=1).cpu().numpy()
+        if not np.isfinite(figures[:, 0]).all():
             raise Unstable
-        return Trial(Expansion(values, step.end, slopes[-1]), step.end, speed, len(slopes) - 1, error=error)
+        worst, *members = (
+            {
+                "error": error,
+                "speed_squared": speed,
+                "figures": {f"largest_cumulant_{n}": each for n, each in enumerate(own, 1)},
+            }
+            for error, speed, *own in [figures.max(0).tolist(), *figures.tolist()]
+        )
+        return Trial(
+            Expansion(values, step.end, slopes[-1]), step.end, products=len(slopes) - 1, members=members, **worst
+        )
 
     def finished(self, before: Expansion, trial: Trial, step: Step) -> Trial:
-        sizes = self.sizes_of(trial.carry)
-        if max(sizes[:2]) > RUNAWAY * (self.model.local_dim - 1):
+        if max([*trial.figures.values()][:2]) > RUNAWAY * (self.model.local_dim - 1):
             raise EvolutionError(f"The run stopped at t = {step.end:.6g}: the {self._like.form} have left all bounds.")
-        return trial._replace(figures={f"largest_cumulant_{order}": each for order, each in enumerate(sizes, 1)})
+        return trial
 
     def errors(self, trial: Trial, step: Step, budget: ErrorBudget) -> tuple[StepErrors, ErrorBudget]:
         """The series is judged by its last term. An error that it has made fades as the sites relax."""
-        rate, sizes = self.relaxation_rate(step.fit.mean), list(trial.figures.values())
+        rate, sizes = self.relaxation_rate(step.fit.mean * self.scales), list(trial.figures.values())
         before = math.exp(-rate * step.size) * float(budget.linear)
         now = max(before, self.last_term(sizes))
         return StepErrors(now - before, 0.0, trial.error, rate), ErrorBudget(now)

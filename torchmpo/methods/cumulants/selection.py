@@ -53,6 +53,11 @@ class Links(NamedTuple):
     def heaviest(self) -> float:
         return float(self.weights.max(initial=0))
 
+    @property
+    def shape(self) -> bytes:
+        """What stays when all the links change by one factor."""
+        return b"".join(each.tobytes() for each in (*self[1:3], (self.weights / (self.heaviest or 1)).round(9)))
+
     def least_merit(self, level: int, is_narrow: bool = False) -> float:
         """Return the merit below which a level keeps no set."""
         return (NARROW_SLACK if is_narrow else SLACK) * self.heaviest * (self.heaviest * DISCOUNT) ** max(0, level - 2)

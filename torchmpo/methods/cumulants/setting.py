@@ -14,6 +14,7 @@ from torchmpo.methods.cumulants.channels import Channels
 from torchmpo.methods.cumulants.parts import Terms, cell_of
 from torchmpo.methods.cumulants.selection import LINK_PER_PHASE, Links
 from torchmpo.methods.cumulants.symmetry import common_cell, space_group
+from torchmpo.model.compiled import REMEMBERED
 from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components, product_pattern
@@ -71,6 +72,7 @@ class Compiled:
         self.wide = [part for part in self.terms.parts if part.width > 2]
         self._is_collective = any(isinstance(term, CrossJumpTerm) and len(term.weights) for term in model.terms)
         self._onsite = np.unique(self.channels.onsite.detach().numpy(), axis=1)
+        self._rates = functools.lru_cache(REMEMBERED)(self._slowest_rate)
 
     @functools.cached_property
     def frequencies(self) -> np.ndarray:
@@ -86,6 +88,9 @@ class Compiled:
 
     def relaxation_rate(self, values: np.ndarray) -> float:
         """Return the slowest rate at which a site relaxes by itself. Under correlated decay a mode may be dark."""
+        return self._rates(tuple(values.tolist()))
+
+    def _slowest_rate(self, values: tuple[float, ...]) -> float:
         blocks = np.tensordot(values, self._onsite, 1)[:, 1:, 1:]
         rate = -float(np.linalg.eigvals(blocks).real.max())
         return rate if rate > 1e-14 * np.abs(blocks).max() and not self._is_collective else 0.0
@@ -97,7 +102,8 @@ class Setting:
     `unseen` is about the error of the far pairs that an infinite lattice takes for a mean field.
     """
 
-    def __init__(self, problem: Problem, compiled: Compiled | None = None) -> None:
+    def __init__(self, problem: Problem, compiled: Compiled | None = None, factors: Any = 1.0) -> None:
+        """A member of a scan is given the template `compiled`, and its own `factors` on the coefficients."""
         model, (begin, end) = problem.model, problem.span
         self.start = start_of(model, problem.start)
         if compiled is None:
@@ -106,7 +112,7 @@ class Setting:
             compiled = Compiled(model, group, terms if group.cell == plain.cell else None)
         self.compiled = compiled
         channels, cell = self.compiled.channels, self.compiled.group.sites
-        fit = self.compiled.timeline.fit(begin, end, end - begin) if end > begin else None
+        fit = self.compiled.timeline.fit(begin, end, end - begin).scaled(factors) if end > begin else None
         rate = self.compiled.relaxation_rate(fit.mean) if fit else 0.0
         duration = -math.expm1(-rate * (end - begin)) / rate if rate else end - begin
         scales = duration * fit.peak if fit else np.zeros(len(self.compiled.terms.coefficients))
@@ -130,6 +136,13 @@ class Setting:
         if known is None or known[0][0] is not problem.times or known[0][1] != key:
             known = _known[problem.model] = (problem.times, key), cls(problem)
         return known[1]
+
+    def lend(self, member: Problem, factors: np.ndarray) -> None:
+        """Let a member of this template's scan use its symmetries and its compiled terms."""
+        _known[member.model] = (
+            (member.times, (member.model.revision, member.span)),
+            Setting(member, self.compiled, factors),
+        )
 
     @functools.cached_property
     def inherited(self) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmpo.dense.generator import parts_of, sparse_tensor
+from torchmpo.dense.exponentials import Exponentials
 from torchmpo.model.ket_terms import KetTerms
 from torchmpo.model.timeline import StepFit, Timeline
 from torchmpo.saving import saved
@@ -22,7 +22,6 @@ _OUTER, _INNER = [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [
 DIAGONAL = np.array([*_OUTER, 1 - 2 * sum(_OUTER), *_OUTER[::-1]])
 ONSITE = np.array([*_INNER, 0.5 - sum(_INNER), 0.5 - sum(_INNER), *_INNER[::-1]])
 STAGES_PER_SWEEP = 3  # six stages resolve so many times the frequency that two sweeps do
-TAYLOR_REACH, MOST_TERMS = 6.0, 60  # a Taylor series covers a step of this norm
 SINGLE_SIZE, SINGLE_TOLERANCE = 2**10, 1e-6  # from these on, single precision is faster and accurate enough
 
 
@@ -51,26 +50,25 @@ class VectorStepper(Stepper):
     """`members` has the terms of each row, or one set for all.
 
     Where the couplings are diagonal, they and the one-site terms take turns, each exponentiated exactly.
-    Otherwise a Taylor series of the sparse generator runs until the worst row has converged.
+    Otherwise, and for one model of up to `exponentiated` amplitudes, the whole generator is.
     """
 
-    order = 4
+    order, exponentiated = 4, 16
     _phases_of: tuple[bytes, list[Any]]
 
     def __init__(
         self, members: Sequence[KetTerms], timeline: Timeline, options: StepOptions, device: torch.device
     ) -> None:
         terms = members[0]
-        self._splits, self._factors = is_diagonal(terms), terms.phases
+        is_tiny = len(members) == 1 and terms.size**terms.sites <= self.exponentiated
+        self._splits, self._factors = is_diagonal(terms) and not is_tiny, terms.phases
         frequencies = np.max([each.frequencies() for each in members], axis=0)
         self.timeline, self.frequencies, self.stepping = timeline, frequencies / STAGES_PER_SWEEP, options
         single = self._splits and terms.size**terms.sites >= SINGLE_SIZE and options.tolerance >= SINGLE_TOLERANCE
         self.dtype, self._phases_of = torch.complex64 if single else torch.complex128, (b"", [])
         units = np.eye(len(self._factors))
         if not self._splits:
-            parts = {k: part for k, part in enumerate(parts_of(terms)) if part.nnz}
-            self._norms = np.array([abs(parts[k]).sum(axis=1).max() if k in parts else 0 for k in range(len(units))])
-            self._sparse = {k: sparse_tensor(part, device) for k, part in parts.items()}
+            self._exponentials = Exponentials(terms, device)
             return
         none = np.zeros((terms.sites, terms.size, terms.size))
         onsite = [[each.onsite.get(k, none) for k in range(len(units))] for each in members]
@@ -89,11 +87,12 @@ class VectorStepper(Stepper):
 
         Shapes: the lines' mean and slope (rows or 1, coefficients); sizes (rows or 1,).
         """
+        lines = lines.scaled(self.scales)
         if self._splits:
             vectors = self._split_step(vectors, rows, lines.mean * self._factors, lines.slope * self._factors, sizes)
         else:
-            for values in lines.magnus():
-                vectors = self._taylor(vectors, values * sizes[:, None] / 2)
+            for amounts in lines.exponents(sizes[:, None]):
+                vectors = self._exponentials(vectors, amounts, self.precision().krylov)
         return vectors / torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(1, 2))[:, None]
 
     def prepared(self, carry: Vectors, step: Step) -> Vectors:
@@ -101,10 +100,11 @@ class VectorStepper(Stepper):
 
     def step(self, carry: Vectors, step: Step) -> Trial:
         rows = self.moved(carry.rows, slice(None), step.fit.pieces(np.zeros(1), np.ones(1)), np.array([step.size]))
-        overlap = float(torch.linalg.vecdot(carry.rows, rows).abs().min())
-        if not math.isfinite(overlap):
+        speeds = (1 - torch.linalg.vecdot(carry.rows, rows).abs().cpu().numpy() ** 2).clip(0) / step.size**2
+        if not np.isfinite(speeds).all():
             raise Unstable
-        return Trial(replace(carry, rows=rows), step.end, max(0.0, 1 - overlap**2) / step.size**2, len(ONSITE))
+        members = [{"speed_squared": each} for each in speeds.tolist()]
+        return Trial(replace(carry, rows=rows), step.end, float(speeds.max()), len(ONSITE), members=members)
 
     def distance(self, first: Vectors, second: Vectors) -> float:
         turn = torch.sgn(torch.linalg.vecdot(first.rows, second.rows))[:, None]  # a common phase is no error
@@ -149,24 +149,6 @@ class VectorStepper(Stepper):
                     known[stage.tobytes()] = factor * exponents[:, 0].exp() if stage.real.any() else factor
             self._phases_of = key, [known[stage.tobytes()] for stage in amounts]
         return self._phases_of[1]
-
-    def _taylor(self, vectors: Tensor, amounts: np.ndarray) -> Tensor:
-        pieces = max(1, math.ceil(float((np.abs(amounts) @ self._norms).max()) / TAYLOR_REACH))
-        shares, columns = (
-            torch.as_tensor(amounts.T / pieces, dtype=vectors.dtype, device=vectors.device),
-            vectors.T.contiguous(),
-        )
-        tolerance = self.precision().krylov / pieces
-        for _ in range(pieces):
-            term = columns
-            for order in itertools.count(1):
-                term = sum(shares[k] / order * (matrix @ term) for k, matrix in self._sparse.items())  # type: ignore[assignment]
-                columns = columns + term
-                if order % 2 == 0 and float(torch.linalg.vector_norm(term, dim=0).max()) <= tolerance:
-                    break
-                if order > MOST_TERMS:
-                    raise Unstable
-        return columns.T.contiguous()
 
 
 def _small_exponentials(generators: Tensor) -> Tensor:

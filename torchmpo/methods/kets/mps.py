@@ -10,6 +10,7 @@ from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.path import best_path, cross_sections
+from torchmpo.splitting.sweep import Swept
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket
 from torchmpo.state.starts import Start, given_ket
@@ -21,6 +22,7 @@ class KetSplitting(Method, SweepStepper):
     """Sweeps along a ket under −iH, less half the jumps' a†a if there are any. The ket keeps the norm 1."""
 
     name, choice, forms = "ket", "by projector splitting", (Ket,)
+    batches_on = ("cuda",)
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
@@ -51,6 +53,27 @@ class KetSplitting(Method, SweepStepper):
     def state(self, carry: Framed) -> Ket:
         tensors = self.unpadded(carry) if carry.train.sweeps else carry.train.in_site_order()
         return Ket(self.lattice, tensors, self.path, self.bond_dim)
+
+    def repeated(self, carry: Framed, count: int) -> Framed:  # type: ignore[override]
+        return SweepStepper.repeated(self, carry, count)
+
+    def members(self, carry: Framed, are_read: bool) -> list[Framed]:
+        train = carry.train
+        residuals = np.broadcast_to(train.residuals, (*train.batch, self.terms.sites + 1))
+        if not are_read:
+            return [replace(carry, train=replace(train, residuals=each)) for each in residuals]
+        whole, shapes = (
+            trains.padded(train.in_site_order(), self.device).cpu(),
+            [each.shape for each in train.in_site_order()],
+        )
+        kets = (
+            [each[:, : shape[-2], : shape[-1]] for each, shape in zip(own, shapes, strict=True)]
+            for own in whole.unbind(1)
+        )
+        return [
+            replace(carry, train=replace(Swept.of(ket), residuals=own))
+            for ket, own in zip(kets, residuals, strict=True)
+        ]
 
     def memory(self) -> float:
         sites, size = self.terms.sites, self.terms.size

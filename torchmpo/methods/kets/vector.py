@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from torchmpo import limits
+from torchmpo.dense.exponentials import SMALL, TINY, interpolated_phase
 from torchmpo.errors import TooLarge
 from torchmpo.methods.base import Bounds, Method
 from torchmpo.methods.kets.batch import Vectors, VectorStepper, is_diagonal
@@ -35,7 +36,7 @@ def entries_per_amplitude(model: Lindbladian) -> float:
     if is_diagonal(KetTerms(model)):
         return 1.0
     count = model.lattice.sites
-    return 2 + sum(len(term.weights) * count / term.period for term in model.terms if term.sites.shape[1] > 1) / 8
+    return 2 + sum(len(term.weights) * count / term.period for term in model.terms if term.sites.shape[1] > 1) / 16
 
 
 class WholeVector(Method, VectorStepper):
@@ -43,6 +44,7 @@ class WholeVector(Method, VectorStepper):
 
     name, choice, forms, is_exact = "vector", "by exact exponentials", (Vector,), True
     terms: KetTerms
+    exponentiated, batches_on = TINY, ("cpu", "cuda")
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
@@ -57,6 +59,7 @@ class WholeVector(Method, VectorStepper):
     def compile(self, state: Vector) -> None:
         self.terms = KetTerms(self.model)
         self._require_room()
+        self.interpolated_phase = interpolated_phase(len(state.amplitudes))
         VectorStepper.__init__(
             self, [self.terms], Timeline(self.model, self.terms.coefficients), self.stepping, self.device
         )
@@ -66,6 +69,21 @@ class WholeVector(Method, VectorStepper):
 
     def state(self, carry: Vectors) -> Vector:
         return Vector(self.lattice, carry.rows[0], self.bond_dim)
+
+    def between(self, carry: Vectors, time: float, later: list[float]) -> list[Vector]:
+        starts, lines = carry.rows.to(self.dtype).expand(len(later), -1), self.timeline.lines(time, later)
+        rows = self.moved(starts, slice(None), lines, np.array(later) - time)
+        return [Vector(self.lattice, each, self.bond_dim) for each in rows]
+
+    @classmethod
+    def gains_from_batch(cls, state: Vector) -> bool:
+        return state.device.type != "cpu" or len(state.amplitudes) <= SMALL
+
+    def repeated(self, carry: Vectors, count: int) -> Vectors:
+        return Vectors(carry.rows.repeat(count, 1))
+
+    def members(self, carry: Vectors, are_read: bool) -> list[Vectors]:
+        return list(map(Vectors, (carry.rows.cpu() if are_read else carry.rows).split(1)))
 
     def memory(self) -> float:
         return 16.0 * self.model.local_dim**self.lattice.sites * (16 + 8 * entries_per_amplitude(self.model))

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmpo.errors import InputError
 from torchmpo.estimators.systems import Motion
 from torchmpo.methods.runge_kutta.tableaus import Tableau
 from torchmpo.model.timeline import margin
@@ -37,7 +36,7 @@ def attempt(
     first: Motion,
     time: float,
     end: float,
-    log_trace: Callable[[Tensor], float] | None = None,
+    log_trace: Callable[[Tensor], Tensor] | None = None,
 ) -> Attempt | None:
     """Step from `start`, where the motion is `first`. Returns None if the numbers ran away."""
     size, motions = end - time, [first]
@@ -57,9 +56,7 @@ def attempt(
             motions.append(last)
     except torch.linalg.LinAlgError:
         return None
-    try:
-        drift = log_trace(tensors) - log_trace(start) + growth if log_trace else 0.0
-    except InputError:
-        return None
-    error = system.norm(change(tableau.errors)) if tableau.errors else None
-    return Attempt(tensors, last, error, drift) if math.isfinite(drift + (error or 0)) else None
+    drift = log_trace(tensors) - log_trace(start) + growth if log_trace else 0.0
+    figures = drift, system.norm(change(tableau.errors)) if tableau.errors else 0.0
+    drift, error = torch.stack([start.new_zeros((), dtype=torch.float64) + each for each in figures]).tolist()
+    return Attempt(tensors, last, error if tableau.errors else None, drift) if math.isfinite(drift + error) else None

@@ -1,5 +1,6 @@
 """Runge-Kutta steps that solve S v = f at every stage."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,7 +25,7 @@ from torchmpo.model.timeline import StepFit, margin
 from torchmpo.options import DEFAULT_ACCURACY, Numerics, Stepping, default_weight
 from torchmpo.saving import saved
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.transfer import free_parameters, unit_trace
+from torchmpo.state.transfer import free_parameters, log_trace
 from torchmpo.stepping.budget import ErrorBudget
 from torchmpo.stepping.stepper import Step, StepErrors, Trial, Unstable
 
@@ -143,10 +144,8 @@ class RungeKutta(Embedded):
         def evaluate(tensors: Tensor, time: float) -> tuple[System, Motion]:
             return self._evaluate(tensors, time, carry.shift)
 
-        def log_trace(tensors: Tensor) -> float:
-            return unit_trace(tensors, self.lattice.sites)[1]
-
-        tried = attempt(self._tableau, evaluate, carry.tensors, carry.motion, step.time, step.end, log_trace)
+        trace = functools.partial(log_trace, sites=self.lattice.sites)
+        tried = attempt(self._tableau, evaluate, carry.tensors, carry.motion, step.time, step.end, trace)
         # Rounding may differ between machines, so rank 0 decides for all.
         error = self._group.share(math.nan if tried is None else self._error(tried, carry, step))
         if not math.isfinite(error) or tried is None:
@@ -165,7 +164,8 @@ class RungeKutta(Embedded):
                     assert before.tensors is not None and before.motion is not None
                     generator = self._generators.at(step.time + margin(step.time, step.time))
                     residual = self.estimator.residual(before.tensors, generator, before.motion)
-                plain = unit_trace(tensors / self._scales, self.lattice.sites)[0]
+                plain = tensors / self._scales
+                plain = plain / log_trace(plain, self.lattice.sites).exp()  # which the step has found to be finite
         except (torch.linalg.LinAlgError, InputError) as error:
             message = f"The run stopped at t = {step.time:.6g}: the state diverged. Try {self.advice}."
             raise EvolutionError(message) from error

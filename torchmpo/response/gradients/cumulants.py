@@ -74,7 +74,8 @@ class CumulantBackward:
 
     def _method(self, level: int) -> tuple[CumulantExpansion, Cumulants]:
         problem = self._problem
-        state = CumulantExpansion.start_in(self._setting, problem, level, None, is_narrow=True).copy(self._device)
+        family = CumulantExpansion.family_for(self._setting, problem, level, is_narrow=True)
+        state = CumulantExpansion.start_on(family, self._setting, problem, None).copy(self._device)
         span = problem.t_start, self._end
         return CumulantExpansion(state, problem.model, self._numerics, None, span, self._setting.compiled), state
 

@@ -15,6 +15,7 @@ from torchmpo import limits
 from torchmpo.driver import drive, planned_in
 from torchmpo.errors import InputError
 from torchmpo.files.run_folder import RunFolder
+from torchmpo.lists import Listed, failure, is_list, warn_of
 from torchmpo.machine.devices import plain_arithmetic, threads_for
 from torchmpo.machine.processes import independent
 from torchmpo.methods.base import step_options
@@ -23,6 +24,7 @@ from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.schedules import values_at
 from torchmpo.model.tracking import is_trainable
+from torchmpo.options import RunOptions
 from torchmpo.response.gradients.adjoint import NARROW, Gradients, Responses, backward_pass
 from torchmpo.response.gradients.cumulants import CumulantBackward
 from torchmpo.response.gradients.dependence import Dependence, dependences
@@ -35,6 +37,7 @@ from torchmpo.response.request import Request
 from torchmpo.runs.calculation import Calculation, Outcome
 from torchmpo.runs.convergence import Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, warn
+from torchmpo.runs.job import Checkpoint
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run, settled_options
 from torchmpo.saving import unpacked
@@ -49,19 +52,20 @@ GRADIENT_ERROR = 3e-2  # relative; beyond it the backward pass warns, or takes l
 
 @independent()
 def differentiable_evolve(
-    model: Lindbladian,
+    model: Any,
     start: Any,
     times: Any,
     observables: Mapping[str, Any],
     *,
     progress: bool = False,
     **options: Any,
-) -> dict[str, Tensor]:
+) -> Any:
     """Return each observable at the `times`, as a tensor whose gradient reaches the model's tensors and modules.
 
     An observable is an operator, as in `expectation`. The other arguments are those of `evolve`, and the start is
     a constant. The backward pass costs about as much as the run, for any number of parameters. An infinite lattice
-    takes the cumulants, and so does a finite one with method="cumulants".
+    takes the cumulants, and so does a finite one with method="cumulants". A list of models gives a list. Their runs
+    go side by side, and their backward passes in turn.
 
     >>> import torchmpo as tm
     >>> rate = torch.tensor(1.0, requires_grad=True)
@@ -71,39 +75,81 @@ def differentiable_evolve(
     -0.368
     """
     refuse_module(start, "differentiable_evolve")
-    is_series = (
-        not current_model(model).lattice.is_finite or options.get("order") or options.get("method") == "cumulants"
-    )
-    request = Request.of("differentiable_evolve", model, progress, options, by_cumulants=bool(is_series))
-    if not is_series:
-        request.is_dense(0)
-    if not isinstance(observables, Mapping) or not observables or any(map(_is_function, observables.values())):
-        raise InputError(
-            "observables must map names to operators, such as {'z0': {0: 'z'}}: a function has no gradient."
-        )
-    for name, value in {"start": start, "times": times, "observables": dict(observables), **options}.items():
-        if is_trainable(value):
-            raise InputError(f"{name} cannot be differentiated: only the model's tensors can. Detach it.")
-    operators, is_taped = (
-        {name: Operator.on(model, each) for name, each in observables.items()},
-        torch.is_grad_enabled(),
-    )
-    terms, gates = (list(dependences(model)), gate_matrices(model)) if is_taped and not is_series else ([], {})
-    named, checked = {f"observable {name}": each for name, each in operators.items()}, request.options
-    checked = replace(
-        checked, numerics=checked.numerics.by("cumulants" if is_series else "splitting"), observables=named
-    )
-    plan = functools.partial(TapedRun if terms or gates else Run, model.snapshot(), start, times, checked)
-    with planned_in(request.out, request.resume, RunFolder, plan) as (run, place), torch.no_grad():
+    if is_list(model):
+        return _of_list(model, start, times, observables, progress, options)
+    call = Call(model, start, times, observables, options)
+    with planned_in(call.out, call.resume, RunFolder, call.plan) as (run, place), torch.no_grad():
         result = drive(run, progress=progress, place=place)
     warn(result.verdict.findings, stacklevel=3)
-    missing = np.full(len(run.problem.times) - len(result.table.get("t", ())), math.nan)
-    values = [torch.tensor(np.append(result.table.get(name, []), missing), device="cpu") for name in named]
-    if isinstance(run, TapedRun):
-        values = Backward(run, result, list(operators.values()), terms, gates).attach(values)
-    elif is_series and is_taped and any(call.arguments for call in model.calls):
-        values = _through_cumulants(CumulantBackward(model, run, result, list(operators.values())), values)
-    return {name: each.to(result.state.device) for name, each in zip(operators, values, strict=True)}
+    return call.values(run, result)
+
+
+class Call:
+    """The checked arguments for one model. `plan` makes its run from a checkpoint, or from None."""
+
+    def __init__(self, model: Lindbladian, start: Any, times: Any, observables: Any, options: dict[str, Any]) -> None:
+        is_named = options.get("order") or options.get("method") == "cumulants"
+        self._model, self._is_series = model, bool(is_named or not current_model(model).lattice.is_finite)
+        request = Request.of("differentiable_evolve", model, False, dict(options), by_cumulants=self._is_series)
+        if not self._is_series:
+            request.is_dense(0)
+        if not isinstance(observables, Mapping) or not observables or any(map(_is_function, observables.values())):
+            raise InputError(
+                "observables must map names to operators, such as {'z0': {0: 'z'}}: a function has no gradient."
+            )
+        for name, value in {"start": start, "times": times, "observables": dict(observables), **options}.items():
+            if is_trainable(value):
+                raise InputError(f"{name} cannot be differentiated: only the model's tensors can. Detach it.")
+        self._operators = {name: Operator.on(model, each) for name, each in observables.items()}
+        is_taped = torch.is_grad_enabled() and not self._is_series
+        self._terms, self._gates = (list(dependences(model)), gate_matrices(model)) if is_taped else ([], {})
+        numerics = request.options.numerics.by("cumulants" if self._is_series else "splitting")
+        named = {f"observable {name}": each for name, each in self._operators.items()}
+        checked = replace(request.options, numerics=numerics, observables=named)
+        self.plan = functools.partial(
+            TapedRun if self._terms or self._gates else Run, model.snapshot(), start, times, checked
+        )
+        self.out, self.resume = request.out, request.resume
+
+    def values(self, run: Run, result: Result) -> dict[str, Tensor]:
+        """Return the observables of a finished run, as nodes of the autograd graph."""
+        operators, missing = self._operators, np.full(len(run.problem.times) - len(result.table.get("t", ())), math.nan)
+        columns: Any = (result.table.get(f"observable {name}", []) for name in operators)
+        values = [torch.tensor(np.append(each, missing), device="cpu") for each in columns]
+        if isinstance(run, TapedRun):
+            values = Backward(run, result, list(operators.values()), self._terms, self._gates).attach(values)
+        elif self._is_series and torch.is_grad_enabled() and any(call.arguments for call in self._model.calls):
+            values = _through_cumulants(CumulantBackward(self._model, run, result, list(operators.values())), values)
+        return {name: each.to(result.state.device) for name, each in zip(operators, values, strict=True)}
+
+
+def _of_list(
+    models: list[Lindbladian], start: Any, times: Any, observables: Any, progress: bool, options: dict[str, Any]
+) -> list[dict[str, Tensor]]:
+    """The graph cannot leave this process. So each run comes back as a checkpoint, and is taken up at its end."""
+    out, resume = options.pop("out", None), options.pop("resume", False)
+    listed = Listed(models, start, RunOptions.of(**options), out, resume, progress)
+    calls = [Call(model, own, times, observables, options) for model, own in zip(models, listed.starts(), strict=True)]
+    found, findings = [], []
+    for call, outcome in zip(calls, listed._replace(models=[each.plan for each in calls]).outcomes(_run), strict=True):
+        if isinstance(outcome, Exception):
+            found.append({name: torch.full((np.size(times),), math.nan, dtype=torch.float64) for name in observables})
+            findings.append([failure(outcome)])
+            continue
+        with torch.no_grad():
+            run = call.plan(outcome[0])
+            run.stopped_by = outcome[1]
+            result = drive(run, progress=False)
+        found.append(call.values(run, result))
+        findings.append(list(result.verdict.findings))
+    warn_of(findings, stacklevel=4)
+    return found
+
+
+def _run(plan: Callable[..., Run], start: Any, options: RunOptions, out: Any) -> tuple[Checkpoint, Stop | None]:
+    with planned_in(out, out is not None, RunFolder, plan) as (run, place), torch.no_grad():
+        drive(run, progress=False, place=place)
+    return run.checkpoint(), run.stopped_by
 
 
 def _through_cumulants(backward: CumulantBackward, values: list[Tensor]) -> list[Tensor]:
