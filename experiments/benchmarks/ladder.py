@@ -46,7 +46,8 @@ def cheapest(name: str, rows: int | None, accuracy: float, chosen: Trial, **opti
 
 
 def compared(name: str, accuracy: float, rows: int | None) -> dict[str, Any]:
-    chosen = trial(name, rows, accuracy=accuracy, **{"method": "splitting"} if name in ARRAYS else {})
+    by_mpo = {"method": "splitting"} if name in ARRAYS else {"keep_states": True}  # and not by cumulants
+    chosen = trial(name, rows, accuracy=accuracy, **by_mpo)
     row = {"case": name, "accuracy": accuracy, **{key: chosen.settings[key] for key in ("runs", "bond_dim")}}
     row |= {"error": chosen.error, "reported": chosen.reported, "seconds": chosen.seconds}
     common.say(row)

@@ -36,7 +36,8 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
     for bond_dim, tolerance in itertools.product([7, 8, 9], [3e-5, 1e-4]) if long and not quick else ():
         run = functools.partial(ours, method="infinite", bond_dim=bond_dim, tolerance=tolerance)
         yield "torchmpo, infinite MPO", f"χ {bond_dim}, tolerance {tolerance:g}", run
-    yield "torchmpo, accuracy", f"{TARGETS[name]:g}", functools.partial(ours, accuracy=TARGETS[name])
+    search = functools.partial(ours, accuracy=TARGETS[name], method="infinite" if long else "auto")
+    yield "torchmpo, accuracy", f"{TARGETS[name]:g}", search
     if long:
         yield "torchmpo, cumulants", "accuracy 1e-3", functools.partial(ours, method="cumulants", accuracy=1e-3)
     if not long:

@@ -83,7 +83,8 @@ def test_a_uniform_steady_state_that_would_order_is_not_trusted():
 
 @pytest.mark.parametrize(("model", "options", "method"), [
     (ising(ARRAY), {}, "cumulants"), (ising(tm.Ring(30), 0.05, alpha=1), {}, "cumulants"),
-    (ising(tm.Chain(14), alpha=3), {}, "splitting"), (ising(ARRAY, 30), {}, "splitting"),
+    (ising(tm.Chain(14), alpha=3), {}, "cumulants"), (ising(ARRAY, 30), {}, "splitting"),
+    (ising(tm.Chain(14), alpha=3), {"keep_states": True}, "splitting"),
     (ising(ARRAY), {"bond_dim": 4}, "splitting"), (ising(ARRAY, lambda t: 0.15), {}, "splitting"),
     (ising(ARRAY), {"observables": {"a": tm.purity}}, "splitting"),
     (ising(ARRAY).add_gate("cz", sites=[0, 1], times=1), {}, "splitting"),

@@ -52,7 +52,8 @@ def test_an_unfinished_folder_of_format_3_opens_and_goes_on(name, tmp_path):
     assert tm.load(folder)["mz"][0] == pytest.approx(-1 if name != "cycle" else -np.cos(1.1))
     with pytest.raises(tm.InputError, match="differs"):
         function(model.snapshot().add_field("z"), "-z", out=folder, resume=True, **options)
-    resumed, whole = function(model, "-z", out=folder, resume=True, **options), function(model, "-z", **options)
+    resumed = function(model, "-z", out=folder, resume=True, **options)
+    whole = function(model, "-z", **options, **{"method": name} if name == "infinite" else {})  # not by cumulants
     assert resumed["mz"][-1] == pytest.approx(whole["mz"][-1], abs=3e-3 if name == "sampled" else 3e-4)
     assert resumed.converged == whole.converged and resumed.settings.get("runs") == whole.settings.get("runs")
     assert tm.load(folder)["mz"].tolist() == resumed["mz"].tolist()

@@ -15,10 +15,11 @@ def closed(lattice):
 
 
 @pytest.mark.parametrize(("model", "options", "method"), [
-    (closed(tm.Chain(6)), {}, "vector"), (closed(tm.Chain(30)), {}, "ket"),
+    (closed(tm.Chain(6)), {}, "vector"), (closed(tm.Chain(30)), {}, "cumulants"),
+    (closed(tm.Chain(30)), {"keep_states": True}, "ket"),
     (closed(tm.Chain(6)), {"estimator": "contraction", "bond_dim": 4}, "splitting"),
     (closed(tm.Torus(6, 6)).add_jump("-"), {"bond_dim": 64}, "splitting"),
-    (closed(tm.Ring(300)).add_jump("-"), {"accuracy": 1e-3}, "infinite"),
+    (closed(tm.Ring(300)).add_jump("-"), {"accuracy": 1e-3, "keep_states": True}, "infinite"),
     (closed(tm.Ring(300)).add_jump("-"), {"bond_dim": 4}, "contraction"),
 ])  # fmt: skip
 def test_the_choice(model, options, method):
