@@ -39,6 +39,7 @@ nav:
       - gates.md
       - response.md
       - steady.md
+      - scans.md
       - gradients.md
       - modules.md
       - pulser.md

@@ -152,7 +152,14 @@ def default(quick: bool, seed: int = GRID_SEED) -> Rows:
                 continue
             seconds |= {name: found[0]} if found[1].verdict.trusted else {}
         best, case = min(seconds, key=seconds.__getitem__, default=None), f"{model.lattice}; {_kind(model)}"
-        row = {"case": case, "noise": noise, "time": end, "accuracy": accuracy, "default": result.settings["method"], "seconds": own}
+        row = {
+            "case": case,
+            "noise": noise,
+            "time": end,
+            "accuracy": accuracy,
+            "default": result.settings["method"],
+            "seconds": own,
+        }
         yield row | {
             "warned": int(not result.verdict.trusted),
             "best": best,

@@ -47,7 +47,9 @@ def _suits(problem: Problem) -> bool:
     model, lattice = problem.model, problem.model.lattice
     if not lattice.is_finite:
         return not _prefers_mpo(problem) or any(term.spread and term.spread.law for term in model.terms)
-    is_whole = model.is_closed and model.local_dim**lattice.sites <= (WHOLE_LINE if lattice.is_line else limits.DENSE_KET)
+    is_whole = model.is_closed and model.local_dim**lattice.sites <= (
+        WHOLE_LINE if lattice.is_line else limits.DENSE_KET
+    )
     is_small = lattice.sites < FEWEST_SITES or is_whole
     reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
     return not is_small and (not _prefers_mpo(problem) or reach > NEAR)
