@@ -52,7 +52,10 @@ def kets(quick: bool) -> Iterator[Row]:
     """Both codes run the same Pulser sequence. The error is that of ⟨z⟩, against a much finer run."""
     cases: dict[str, Any] = {"4 x 4": (sweep(4, 4), {"accuracy": 3e-5}), "chain of 51": (sweep(51), {"bond_dim": 20})}
     for name, (sequence, finest) in ({"4 atoms": (sweep(4, speed=10), {"accuracy": 1e-5})} if quick else cases).items():
-        true, runs = ours(sequence, **finest)[1], [(ours, {"accuracy": 2e-3}), (ours, {"bond_dim": 8})]
+        true, runs = (
+            ours(sequence, **finest)[1],
+            [(ours, each) for each in ({"accuracy": 2e-3}, {"accuracy": 2e-2}, {"bond_dim": 8})],
+        )
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 16}, {"dt": 10, "precision": 3e-4, "max_bond_dim": 16}]
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 8}] if name.startswith("chain") else peer
         for run, options in runs + [(theirs, each) for each in ([] if quick else peer)]:
