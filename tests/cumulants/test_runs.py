@@ -108,6 +108,14 @@ def test_a_series_that_does_not_converge_hands_over_or_warns():
         assert len(tm.evolve(blockade, "-z", [0, 5], method="cumulants", progress=False).times) == 2
 
 
+def test_an_mpo_begins_if_the_first_order_is_too_dear(monkeypatch):
+    monkeypatch.setattr("torchmpo.methods.cumulants.method.MPO_WORK", 30)
+    model = tm.Lindbladian(tm.Chain(14)).add_coupling("z", "z", 0.5).add_jump("z", 0.5)
+    result = evolve(model, "+x", [0.5])
+    assert result.settings["method"] == "splitting" and result.verdict.trusted
+    assert result.profiles[0, 3, 0] == pytest.approx(math.exp(-0.5) * math.cos(0.5) ** 2, abs=1e-3)
+
+
 def test_the_cumulants_stand_if_the_mpo_does_worse(monkeypatch):
     monkeypatch.setattr("torchmpo.methods.cumulants.method.MPO_WORK", 3e4)
     model = tm.Lindbladian(ARRAY).add_coupling("z", "z", 0.15).add_jump("z", 0.5)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchmpo import limits
-from torchmpo.errors import EvolutionError, InputError, OutOfTime
+from torchmpo.errors import EvolutionError, InputError, OutOfTime, TooLarge
 from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent, require_agreement
@@ -270,7 +270,16 @@ class Run(Search):
         if options.accuracy is not None:
             self.seek(options.accuracy, BY_NAME[plan.method].bounds(self.problem))
         self._past.weighing = Weighing.first(self.problem, BY_NAME[plan.method])
-        self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
+        try:
+            self._simulate(plan, self.resolution, self.resolution.size if self.resolution else options.bond_dim)
+        except TooLarge:
+            if not (BY_NAME[plan.method].is_series and self._may_hand_over):
+                raise
+            self._begin_first(choice.whole_plan(self.problem))
+
+    @property
+    def _may_hand_over(self) -> bool:
+        return self.problem.options.numerics.method == "auto" and has_mpo(self.problem)
 
     def _may_look_ahead(self) -> bool:
         """A user's function may count on the order of its calls. A search for a limit goes on from the run before."""
@@ -438,7 +447,7 @@ class Run(Search):
         judged, problem = self.judged, self.problem
         if judged is None or judged.is_met or self.stopped_by or judged.stopped_by == self.late:
             return False
-        if not judged.bounds.is_series or problem.options.numerics.method != "auto" or not has_mpo(problem):
+        if not judged.bounds.is_series or not self._may_hand_over:
             return False
         before = dict(vars(self))
         best = self.answer()
