@@ -59,7 +59,7 @@ def kets(quick: bool) -> Iterator[Row]:
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 16}, {"dt": 10, "precision": 3e-4, "max_bond_dim": 16}]
         peer = [{"dt": 25, "precision": 1e-3, "max_bond_dim": 8}] if name.startswith("chain") else peer
         for run, options in runs + [(theirs, each) for each in ([] if quick else peer)]:
-            seconds, found = run(sequence, **options)  # type: ignore[arg-type]
+            seconds, found = run(sequence, **options)
             code = "torchmpo" if run is ours else "emu-mps"
             yield {
                 "case": name,
