@@ -5,7 +5,7 @@ S and f are per site, and the direction of ρ itself is projected out of both.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
@@ -89,15 +89,14 @@ class DenseSystem:
             solution, figures = self._solved(regularisation, 10**attempt)
             failed, growth, speed, size, *left_over = figures.tolist()  # the one wait for the device
             if not failed:
-                (cell, levels, bond, _), motion = (
-                    self.tensors.shape,
-                    Motion(solution.view_as(self.tensors), growth, speed, size=size),
-                )
-                if not left_over:
-                    return motion
-                residual, noise = split_residual(left_over[0], cell * (levels - 1) * bond**2, self.samples)
-                return replace(motion, residual=residual, noise=noise)
-        raise torch.linalg.LinAlgError("The metric is not positive.")
+                break
+        else:
+            raise torch.linalg.LinAlgError("The metric is not positive.")
+        velocity, (cell, levels, bond, _) = solution.view_as(self.tensors), self.tensors.shape
+        if not left_over:
+            return Motion(velocity, growth, speed, size=size)
+        residual, noise = split_residual(left_over[0], cell * (levels - 1) * bond**2, self.samples)
+        return Motion(velocity, growth, speed, residual, noise, size)
 
     def norm(self, change: Tensor) -> Tensor:
         return (change.flatten() @ self.metric @ change.flatten()).clamp_min(0).sqrt()

@@ -19,7 +19,7 @@ from torchmpo.methods.cumulants.method import CumulantExpansion
 from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
-from torchmpo.methods.kets.vector import WholeVector, entries_per_amplitude
+from torchmpo.methods.kets.vector import VECTOR_OVERHEAD, WholeVector, entries_per_amplitude
 from torchmpo.methods.module.method import AnyModule
 from torchmpo.methods.runge_kutta.stepper import RungeKutta
 from torchmpo.methods.splitting import Splitting
@@ -52,8 +52,7 @@ OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond
 USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
 SMALL_MATRIX = 2**14  # entries of ρ, that cost less than any search over bonds
 MATRIX_BREAK_EVEN = 0.5  # entries of ρ that cost as much as one χ³ of a sweep
-# Amplitudes that cost as much as the calls of a sweep, and as one χ³ of it: on a line, and with an array's channels.
-VECTOR_OVERHEAD, VECTOR_BREAK_EVEN = 2**16, (2, 32)
+VECTOR_BREAK_EVEN = 2, 32  # amplitudes that cost as much as that: on a line, and with an array's channels
 
 
 class Plan(NamedTuple):

@@ -155,11 +155,8 @@ class Run(Search):
         self._replace(plan, resolution, resolution.size, study, self._is_stage(resolution))
         self._past.best = best
         if follower := self._follower((plan, resolution, self._past.weighing.weight)):
-            self.simulation, self._past.compared, follower.simulation.seconds = (
-                follower.simulation,
-                follower._past.compared,
-                0.0,
-            )
+            self.simulation, self._past.compared = follower.simulation, follower._past.compared
+            self.simulation.seconds = 0.0  # they have passed beside the run before
 
     def close(self) -> None:
         self._follower(None)

@@ -85,7 +85,7 @@ def completed(basis: Tensor, onsite: Tensor, left_done: Tensor, closers: Tensor,
     image = mixed(onsite, basis) + left_done.unsqueeze(-3) @ basis
     if count := closing.shape[-3]:
         image += (closers[..., :count, None, : basis.shape[-2], :] @ _each_acted(closing, basis)).sum(-4)
-    return _tall(basis).mH @ _tall(image)
+    return as_matrix(basis).mH @ as_matrix(image)
 
 
 def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
     (*batch, size, rows, columns), probes = basis.shape, noise.shape[1]
     bra = basis.new_zeros(*batch, size, rows + probes, columns + probes)
     bra[..., :rows, :columns] = basis
-    bra[..., :rows, columns:] = outside(_tall(basis), noise[: size * rows]).unflatten(-2, (size, rows))
+    bra[..., :rows, columns:] = outside(as_matrix(basis), noise[: size * rows]).unflatten(-2, (size, rows))
     onward = noise[size * rows :].view(size, -1)
     along = identity(probes, basis).flatten() - passing.conj() @ onward
     bra[..., rows:, columns:] = onward.addcmul(passing[..., None], along[..., None, :]).unflatten(-1, (probes, probes))
@@ -108,31 +108,33 @@ def with_sketch(basis: Tensor, passing: Tensor, noise: Tensor) -> Tensor:
 def carried(basis: Tensor, bra: Tensor, through: Tensor, to_right: Tensor, opening: Tensor, middle: Tensor) -> Tensor:
     """Return `open` of the next bond, from the left factors of the through terms."""
     size, rows, columns = basis.shape[-3:]
-    opened = _tall(bra[..., :rows, :]).mH.unsqueeze(-3) @ _tall(_each_acted(opening, basis))
-    passed = _tall(through) @ basis.transpose(-3, -2).flatten(-2)
+    opened = as_matrix(bra[..., :rows, :]).mH.unsqueeze(-3) @ as_matrix(_each_acted(opening, basis))
+    passed = as_matrix(through) @ basis.transpose(-3, -2).flatten(-2)
     passed = passed.view(*basis.shape[:-3], *through.shape[-3:-1], size, columns)
     if acting := middle.shape[-3]:
         passed[..., -acting:, :, :, :] = middle.unsqueeze(-3) @ passed[..., -acting:, :, :, :]
-    passed = _tall(bra.transpose(-3, -2)).mH.unsqueeze(-3) @ _tall(passed)
+    passed = as_matrix(bra.transpose(-3, -2)).mH.unsqueeze(-3) @ as_matrix(passed)
     return mixed(to_right.mT, torch.cat([opened, passed], dim=-3))
 
 
 def sketched(tensor: Tensor, through: Tensor, right: Tensor, opening: Tensor, middle: Tensor) -> Tensor:
     """Return the part of L x that leaves the right basis, as the sketch sees it: (q χ, sketch)."""
     (size, rows, columns), openers = tensor.shape[-3:], opening.shape[-3]
-    halves = (_tall(tensor).unsqueeze(-3) @ right[..., columns:, :].mT).unflatten(-2, (size, rows))
+    halves = (as_matrix(tensor).unsqueeze(-3) @ right[..., columns:, :].mT).unflatten(-2, (size, rows))
     if acting := middle.shape[-3]:
         halves[..., -acting:, :, :, :] = mixed(middle, halves[..., -acting:, :, :, :])
     opened = mixed(opening, halves[..., :openers, :, :, :]).sum(-4)
-    return _tall(opened + (through[..., None, :rows, :] @ halves[..., openers:, :, :, :]).sum(-4))
+    return as_matrix(opened + (through[..., None, :rows, :] @ halves[..., openers:, :, :, :]).sum(-4))
 
 
-def _tall(tensor: Tensor) -> Tensor:
-    return tensor.flatten(-3, -2)
+def as_matrix(tensor: Array) -> Array:
+    """Return x[s, a, b] with the rows (s, a). This serves NumPy arrays too."""
+    *batch, size, rows, columns = tensor.shape
+    return tensor.reshape(*batch, size * rows, columns)
 
 
 def _each_acted(superoperators: Tensor, tensor: Tensor) -> Tensor:
-    return mixed(_tall(superoperators), tensor).unflatten(-3, superoperators.shape[-3:-1])
+    return mixed(as_matrix(superoperators), tensor).unflatten(-3, superoperators.shape[-3:-1])
 
 
 def product_of(problem: LocalProblem, members: int = 1) -> Product:
@@ -144,14 +146,14 @@ def product_of(problem: LocalProblem, members: int = 1) -> Product:
     )
 
     def for_each_state(factors: Tensor) -> Tensor:
-        return _tall(factors)[:, None].expand(-1, size, -1, -1).flatten(0, 1)
+        return as_matrix(factors)[:, None].expand(-1, size, -1, -1).flatten(0, 1)
 
     through, unit = left.shape[1] - closers, identity(size, onsite).expand(members, 1, -1, -1)
     lefts = for_each_state(torch.cat([left_done[:, None], left[:, :closers, :rows]], dim=1))
     closing = torch.cat([unit, closing], dim=1).permute(0, 2, 3, 1).flatten(2)
     rights, opening = right[:, :openers, :columns].mT.flatten(0, 1).contiguous(), opening.transpose(1, 2).flatten(2)
     entering = for_each_state(left[:, closers:, :rows].transpose(1, 2))
-    leaving, right_done = _tall(right[:, openers:, :columns].mT), right_done.mT
+    leaving, right_done = as_matrix(right[:, openers:, :columns].mT), right_done.mT
 
     def product(x: Tensor) -> Tensor:
         tall, matrices = x.view(members, -1, columns), x.view(-1, rows, columns)

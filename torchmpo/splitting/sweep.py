@@ -12,7 +12,7 @@ from torchmpo.machine.clock import check_stop
 from torchmpo.saving import CACHE, saved
 from torchmpo.splitting.arrays import Arrays, Effort
 from torchmpo.splitting.bonds import Limits, masked_split, split
-from torchmpo.splitting.local import Array, Environment, LocalProblem, SiteTerms
+from torchmpo.splitting.local import Array, Environment, LocalProblem, SiteTerms, as_matrix
 from torchmpo.splitting.operator import ChainOperator
 from torchmpo.stepping import krylov
 from torchmpo.stepping.stepper import Precision, Unstable
@@ -140,7 +140,7 @@ class CanonicalTrain(Swept):
         order = self._begin(values)
         tensor, left = self.tensors[order[0]], self._edge()
         for site, following in zip(order, order[1:], strict=False):
-            basis, rest = arrays.qr(_tall(tensor))
+            basis, rest = arrays.qr(as_matrix(tensor))
             terms = self.operator.site(site, self.forward)
             left = self._settle(site, tensor, basis, left, self.arrays.local.mixed(terms.from_left, left.open), terms)
             tensor, norm = arrays.normalised(arrays.local.absorbed(arrays.array(rest), self.tensors[following]))
@@ -210,11 +210,11 @@ class CanonicalTrain(Swept):
                 break
             following = self.tensors[order[position + 1]]
             if complete:
-                basis, rest = arrays.identity(rows, *tensor.shape[:-3]), _tall(tensor)
+                basis, rest = arrays.identity(rows, *tensor.shape[:-3]), as_matrix(tensor)
             else:
                 sketch = self._sketched(tensor, problem) if right.open.shape[-3] and surveys else None
                 own = limits._replace(capacity=self.capacity[bond], counted=self.heavy[bond])
-                basis, rest, splits[bond] = choose(arrays, _tall(tensor), sketch, own)  # type: ignore[arg-type]
+                basis, rest, splits[bond] = choose(arrays, as_matrix(tensor), sketch, own)  # type: ignore[arg-type]
                 rest = arrays.array(rest)
             left = self._settle(site, tensor, basis, left, factors, terms)
             if (advanced or not complete) and not (still or update):
@@ -337,10 +337,6 @@ class CanonicalTrain(Swept):
     def _bond_problem(self, site: int, left: Environment, right: Environment) -> LocalProblem:
         ahead, none = self.operator.with_strengths(right.open, site, self.forward), self.arrays.zeros(0, 1, 1)
         return LocalProblem(self.arrays.zeros(1, 1), left.done, right.done, left.open, ahead, none, none, none)
-
-
-def _tall(tensor: Array) -> Array:
-    return tensor.reshape(*tensor.shape[:-3], -1, tensor.shape[-1])
 
 
 def _through(factors: Array, closing: Array) -> Array:

@@ -6,13 +6,13 @@ from torchmpo import limits
 from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.methods.cumulants.setting import Setting, obstacle, start_of
+from torchmpo.methods.kets.vector import VECTOR_OVERHEAD
 from torchmpo.model.records import can_record
 from torchmpo.problem import Problem
 from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
 
 FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
-WHOLE_LINE = 2**16  # amplitudes of a line, up to which its whole vector is as quick
 LARGEST_PHASE = 3.0  # of one coupling, up to which the series is worth a try
 NEAR, SLOW_TAIL = 3, 0.1  # on a line, an MPO is slow if the couplings beyond so many neighbours have this share
 
@@ -47,10 +47,8 @@ def _suits(problem: Problem) -> bool:
     model, lattice = problem.model, problem.model.lattice
     if not lattice.is_finite:
         return not _prefers_mpo(problem) or any(term.spread and term.spread.law for term in model.terms)
-    is_whole = model.is_closed and model.local_dim**lattice.sites <= (
-        WHOLE_LINE if lattice.is_line else limits.DENSE_KET
-    )
-    is_small = lattice.sites < FEWEST_SITES or is_whole
+    whole = VECTOR_OVERHEAD if lattice.is_line else limits.DENSE_KET
+    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and model.local_dim**lattice.sites <= whole)
     reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
     return not is_small and (not _prefers_mpo(problem) or reach > NEAR)
 

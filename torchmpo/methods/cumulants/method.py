@@ -46,9 +46,7 @@ BYTES_PER_CANDIDATE = 400  # that the choice of the sets takes, for each site of
 MPO_WORK = 1e7  # per site: one evaluation that makes a run as dear as an MPO's search to 1e-3 in an array
 INFINITE_SITES = 100  # that cost an MPO as much as the infinite plane
 MOST_WORK = 3e10  # of one evaluation: a run then takes about an hour
-BATCHED_ENTRIES = (
-    2**17
-)  # beyond so many cumulants the equations take all the time, and a CPU gains nothing from a batch
+BATCHED_ENTRIES = 2**17  # beyond so many cumulants the equations take all the time, so a CPU gains nothing from a batch
 Slope = Callable[[Tensor, float], Tensor]
 
 

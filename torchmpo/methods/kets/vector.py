@@ -17,6 +17,8 @@ from torchmpo.state.kets import Ket, right_canonical
 from torchmpo.state.starts import Start, given_ket
 from torchmpo.state.vectors import Vector
 
+VECTOR_OVERHEAD = 2**16  # amplitudes that cost as much as the calls of one sweep along a ket
+
 
 def amplitudes_of(ket: Ket) -> torch.Tensor:
     """Return all amplitudes of a ket, with norm 1 and site 0 slowest."""
