@@ -74,15 +74,13 @@ def test_results_do_not_depend_on_the_workers(helper):
             assert np.array_equal(one.profiles, two.profiles) and one.verdict == two.verdict
 
 
-def test_a_search_that_looks_ahead_has_the_same_result(monkeypatch, tmp_path):
-    monkeypatch.setattr("torchmpo.runs.run.WORTH_A_THREAD", 0)
-    taken, follower = [], tm.runs.run.Run._follower
-    monkeypatch.setattr(tm.runs.run.Run, "_follower", lambda *given: taken.append(follower(*given)) or taken[-1])
-    model, times = tm.models.competing_ising(tm.Chain(14)), np.linspace(0, 1.5, 16)
-    one, two = (
-        tm.evolve(model, "-y", times, method="splitting", workers=n, out=tmp_path / f"{n}", progress=False)
-        for n in (1, 2)
-    )
+def test_a_search_that_goes_on_while_its_weight_is_checked_has_the_same_result(monkeypatch, tmp_path):
+    monkeypatch.setattr("torchmpo.runs.run.START_UP", 0)
+    taken, begin = [], tm.runs.run.Run.begin
+    monkeypatch.setattr(tm.runs.run.Run, "begin", lambda run, *given: taken.append(run._ahead) or begin(run, *given))
+    model = tm.models.rydberg_array(tm.Chain(12), rabi=4.0, detuning=1.0, c6=8.0, decay=0.01, dephasing=0.04)
+    options = {"method": "splitting", "accuracy": 2e-2, "progress": False}
+    one, two = (tm.evolve(model, "-z", [0, 1, 2], workers=n, out=tmp_path / f"{n}", **options) for n in (1, 2))
     assert any(taken) and np.array_equal(one.profiles, two.profiles) and one.verdict == two.verdict
     assert (tmp_path / "1/observables.csv").read_text() == (tmp_path / "2/observables.csv").read_text()
 

@@ -81,6 +81,34 @@ def side_by_side(
         crew.dismiss()
 
 
+def in_a_helper(work: Callable[[Any], Any], task: Any, meanwhile: Callable[[], bool]) -> Any:
+    """Return `work(task)`. Until a helper has it, this process does pieces of other work while those return true."""
+    crew, is_busy = Crew(work, [task], lambda task: task, 1), True
+    try:
+        if multiprocessing.parent_process() is None and crew.hire(1, at_once=True):
+            with using(torch.get_num_threads() - 1):
+                while is_busy and crew.is_waiting:
+                    is_busy = meanwhile()
+        return crew.next(())[1]
+    finally:
+        crew.dismiss()
+
+
+@contextlib.contextmanager
+def warming_up(tasks: float) -> Iterator[None]:
+    """Start the helpers during this work, once so many `tasks` like it should outlast their start."""
+    count = torch.get_num_threads() - 1
+    timer = threading.Timer(START_UP / tasks, lambda: Pool.of(count).is_whole)
+    if count and multiprocessing.parent_process() is None:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if timer.ident:
+            timer.join()
+
+
 class Crew:
     """One thread for each helper hands it the tasks that are `_open`. Those that come back are `_returned`."""
 
@@ -112,19 +140,25 @@ class Crew:
                 return self._finished.get(timeout=POLL)
         return self._finished.get()
 
-    def hire(self, count: int) -> None:
-        """Wait until the work that is left should outlast the start of the helpers, and then start them."""
-        while self._open and not Pool.has(count) and self._seconds_left() < START_UP:
+    @property
+    def is_waiting(self) -> bool:
+        """Whether no task has come back yet, finished or not."""
+        return self._finished.empty() and not self._returned
+
+    def hire(self, count: int, at_once: bool = False) -> bool:
+        """Start helpers, once the work that is left should outlast their start. Says whether that has happened."""
+        while self._open and not (at_once or Pool.has(count)) and self._seconds_left() < START_UP:
             time.sleep(POLL)
         if not self._open:
-            return
+            return False
         try:
             work, self._pool = cloudpickle.dumps(self._work), Pool.of(count)
         except Exception as error:
             log.warning(f"This runs on one core, since it cannot be sent to another process: {error}")
-            return
+            return False
         for _ in range(count):
             threading.Thread(target=self._feed, args=(self._pool, work), daemon=True).start()
+        return True
 
     def dismiss(self) -> None:
         """Hand out no more tasks, and stop the helpers if they are at work."""

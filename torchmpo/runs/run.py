@@ -1,9 +1,11 @@
 """A call of `evolve` or `steady_state`: one simulation, or as many as it takes to reach an accuracy."""
 
+import contextlib
 import copy
 import math
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from torchmpo.errors import EvolutionError, InputError, OutOfTime, TooLarge
 from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import independent, require_agreement
+from torchmpo.machine.workers import START_UP, in_a_helper
 from torchmpo.methods import choice
 from torchmpo.methods.base import TIGHTEST
 from torchmpo.methods.choice import BY_NAME, Plan
@@ -23,7 +26,6 @@ from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.problem import Problem
-from torchmpo.runs.ahead import Ahead
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
@@ -35,7 +37,6 @@ from torchmpo.runs.table import Row, columns_of
 from torchmpo.runs.verdict import WARN_ERROR, Verdict
 from torchmpo.runs.weighing import Weighing
 from torchmpo.saving import packed, saved, unpacked
-from torchmpo.splitting.engine import SweepStepper
 from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.ensemble import Ensemble
@@ -43,8 +44,6 @@ from torchmpo.state.lazy import compact_form
 from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import Start
-
-WORTH_A_THREAD = 0.5  # seconds of one simulation
 
 
 @saved
@@ -71,7 +70,7 @@ class Run(Search):
     simulation: Simulation
     plan: Plan
     _pace: Pace | None
-    _ahead: tuple[Ahead, "Run"] | None = None
+    _ahead: "Run | None" = None  # a copy that is on its way through the next simulation
 
     def __init__(
         self,
@@ -136,8 +135,6 @@ class Run(Search):
             watched = simulation.solver.method.watched(self.problem, state), simulation.table.bounded(row)
             self._past.compared = [] if simulation.search else self._past.compared
             self._past.compared.append(np.concatenate([*values, *watched]))
-        if self.row is not None and self._may_look_ahead():
-            self._look_ahead()
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow
         if self.row is None and not is_slow and solver.steps.bit_count() > 1:  # a look round the ring costs a step
             return
@@ -154,12 +151,10 @@ class Run(Search):
             plan, self.news = whole, (self.news or "").partition(" The next")[0]
         self._replace(plan, resolution, resolution.size, study, self._is_stage(resolution))
         self._past.best = best
-        if follower := self._follower((plan, resolution, self._past.weighing.weight)):
-            self.simulation, self._past.compared = follower.simulation, follower._past.compared
-            self.simulation.seconds = 0.0  # they have passed beside the run before
-
-    def close(self) -> None:
-        self._follower(None)
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and (ahead.plan, ahead.resolution) == (plan, resolution):
+            self.simulation, self._past.compared = ahead.simulation, ahead._past.compared
+            self._past.spent -= self.simulation.seconds  # they have passed during the check of the weight
 
     def run_out_of_time(self) -> None:
         """The result is then the best one that has finished."""
@@ -278,58 +273,42 @@ class Run(Search):
     def _may_hand_over(self) -> bool:
         return self.problem.options.numerics.method == "auto" and has_mpo(self.problem)
 
-    def _may_look_ahead(self) -> bool:
-        """A user's function may count on the order of its calls. A search for a limit goes on from the run before."""
-        simulation, options, method = self.simulation, self.problem.options, self.simulation.solver.method
-        if self.study is None or torch.get_num_threads() == 1 or self.group.size > 1 or simulation.finished:
-            return False
-        is_plain = not (options.steady or options.relative_accuracy or self.is_taped or self._past.weighing.on_trial)
-        is_compiled = isinstance(method, SweepStepper) and method.device.type == "cpu" and method.stepping.compiled
-        has_functions = len(simulation.table.scales) < len(simulation.table.observables)
-        return is_plain and is_compiled and not has_functions and simulation.seconds > WORTH_A_THREAD
-
-    def _look_ahead(self) -> None:
-        """Begin the run that would follow if the present one had no further errors, unless that is under way."""
-        assert self.study is not None and self.resolution is not None
-        study, values = copy.deepcopy(self.study), np.array(self._past.compared)
-        if study.values is not None:
-            values = np.concatenate([values, study.values[len(values) :]])
-        study.add(self.resolution, values, self.simulation.estimate())
-        following, plan = study.following(), self.plan
-        guess = plan, following, self._past.weighing.weight
-        if self._ahead is not None and self._ahead[0].guess == guess:
-            return
-        self.close()
-        if following is None or choice.whole_state_plan(self.problem, plan, following.size):
-            return
-        other = copy.copy(self)
-        other.study, other._past, other.resolution = study, replace(self._past, compared=[]), following
-
-        def work() -> bool:
-            if other.simulation is present:
-                other._simulate(plan, following, following.size)
-                other._pace = Pace(other.simulation, is_silent=True)
-            other.advance()
-            return other.restarts == restarts and not other.simulation.finished
-
-        present, restarts = self.simulation, self.restarts
-        self._ahead = Ahead(guess, work), other
-
-    def _follower(self, wanted: Any) -> "Run | None":
-        """Stop the run that is ahead. Return it if it has the `wanted` plan, resolution and weight."""
-        if self._ahead is None:
+    def _following(self) -> "Run | None":
+        """Return a copy that has judged the present simulation and set up the next, if that is worth a second core."""
+        options, simulation = self.problem.options, self.simulation
+        if self.study is None or self.group.size > 1 or options.steady or options.relative_accuracy or self.is_taped:
             return None
-        (ahead, other), self._ahead = self._ahead, None
-        is_sound = ahead.stop() and other.restarts == self.restarts and other.simulation.solver.steps > 0
-        return (
-            other if is_sound and ahead.guess == wanted and other.simulation.state.bond_dim == wanted[1].size else None
-        )
+        if torch.get_num_threads() == 1 or simulation.seconds < START_UP:
+            return None
+        other = copy.copy(self)
+        weighing = Weighing(self._past.weighing.weight)
+        other.study, other._past = copy.deepcopy(self.study), replace(self._past, weighing=weighing)
+        other._judge_simulation(failed=False)
+        return None if other.finished or other.simulation is simulation else other
 
     def _check_weight(self) -> None:
-        started, before = time.perf_counter(), self._past.weighing
-        weighing = self.group.on_root(independent()(lambda: before.checked(self.problem, self.simulation)))
+        """A helper process does that if there is one, and the next simulation begins meanwhile."""
+        started, other = time.perf_counter(), self._following()
+        check = partial(self._past.weighing.checked, self.problem, type(self.simulation.solver.method))
+
+        def go_on() -> bool:
+            assert other is not None
+            other._pace = other._pace or Pace(other.simulation, is_silent=True)
+            with contextlib.suppress(EvolutionError):  # the search will meet it by itself
+                other.advance()
+                self._ahead = other if other.simulation is ahead else None
+                return self._ahead is other and not ahead.finished
+            self._ahead = None
+            return False
+
+        if other is None:
+            weighing = self.group.on_root(independent()(partial(check, self.simulation.state)))
+        else:
+            ahead = other.simulation
+            weighing = in_a_helper(check, self.simulation.state, meanwhile=go_on)
         self._past.spent += time.perf_counter() - started
         if self._reweigh(weighing):
+            self._ahead = None
             self.news = f"Long strings return, which the usual weight hides. The weight is now {weighing.weight:.2g}."
 
     def _reweigh(self, weighing: Weighing) -> bool:

@@ -11,6 +11,7 @@ from torchmpo.runs import strings, twin
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.verdict import WARN_ERROR
 from torchmpo.saving import saved
+from torchmpo.state.base import State
 
 UNDAMPED_WEIGHT = 0.85  # a low weight gives H spurious growing modes, which only noise on the sites would damp
 
@@ -71,19 +72,18 @@ class Weighing:
             return replace(self, weight=strings.raised(problem, self.weight))
         return self
 
-    def checked(self, problem: Problem, simulation: Simulation) -> Self:
+    def checked(self, problem: Problem, method: type[Method], state: State) -> Self:
         """Take the weight 1 if the twin shows that a simulation was blind, or else keep that for the verdict.
 
         The errors of the steps return with the strings. So a search raises the weight if the twin is simple.
         """
-        method = type(simulation.solver.method)
         if not method.is_weighted():
             return replace(self, unchecked=False)
-        missed, ket, is_simple = twin.checked(problem, simulation.state, self.weight)
+        missed, ket, is_simple = twin.checked(problem, state, self.weight)
         if missed and _can_raise(problem, method):
             return type(self)(1.0)
         is_raised = is_simple and problem.options.accuracy is not None and _can_raise(problem, method)
-        missed = missed or twin.amplified(problem, simulation.state, self.weight)
+        missed = missed or twin.amplified(problem, state, self.weight)
         return type(self)(strings.raised(problem, self.weight) if is_raised else self.weight, missed=missed, ket=ket)
 
     def options(self, problem: Problem, method: type[Method], tolerance: float | None) -> RunOptions:

@@ -1,5 +1,6 @@
 """A run of trajectories: the number that an accuracy takes, and the share of each rank."""
 
+import contextlib
 import logging
 import math
 import secrets
@@ -14,6 +15,7 @@ from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError, OutOfTime, choice, integer
 from torchmpo.machine.clock import check_stop
 from torchmpo.machine.processes import current_group, independent, require_agreement
+from torchmpo.machine.workers import warming_up
 from torchmpo.model.noise import AtomNoise
 from torchmpo.options import RunOptions
 from torchmpo.problem import COMPARED_DRAWS, Problem
@@ -184,7 +186,8 @@ class EnsembleRun(Job):
             source, settings["method"], Resolution(settings["bond_dim"], settings["tolerance"])
         )
         if plan["quiet_weight"]:
-            self._meet(_cut_short(lambda: worker.follow_quiet_path(source)))
+            with warming_up(self.count or FIRST_COUNT) if plan["quiet_weight"] < 1 else contextlib.nullcontext():
+                self._meet(_cut_short(lambda: worker.follow_quiet_path(source)))
         if "batch" not in plan:
             plan["batch"] = self.group.share(worker.batch_size(self.count or 4 * FIRST_COUNT))
             plan["seconds"], settings["device"] = time.monotonic() - started, worker.device.type

@@ -376,7 +376,7 @@ def affordable_work(problem: Problem) -> float:
     if options.numerics.method == "cumulants" or not has_mpo(problem):
         return MOST_WORK
     sites = lattice.sites if lattice.is_finite else INFINITE_SITES
-    across = 1 / 30 if lattice.is_line else (min(sites, 1000) / 64) ** 1.5
+    across = 1 / 3 if lattice.is_line else (min(sites, 1000) / 64) ** 1.5
     return min(MOST_WORK, MPO_WORK * sites * across * DEFAULT_ACCURACY / (options.accuracy or DEFAULT_ACCURACY))
 
 
