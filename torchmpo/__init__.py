@@ -21,6 +21,9 @@ _HOMES = {
     ),
     "state.flows": "current",
     "state.products": "fourier_mode",
+    "state.squeezing": "squeezing",
+    "thermal": "thermal_state",
+    "model.optics": "emission_rate intensity",
     "state.shots": "sample",
     "state.spectra": (
         "correlation_length density_matrix operator_entanglement purity renyi2_entropy schmidt_values "
@@ -68,6 +71,7 @@ if TYPE_CHECKING:
     from torchmpo.model.lattice import Chain, Lattice, Patch, Ring, Torus
     from torchmpo.model.lindbladian import Lindbladian
     from torchmpo.model.noise import AtomNoise
+    from torchmpo.model.optics import emission_rate, intensity
     from torchmpo.model.schedules import PiecewiseConstant, PiecewiseLinear
     from torchmpo.parts import draw_configurations, fit_start, local_estimator, metric_and_force
     from torchmpo.response.correlations import g2, two_time
@@ -102,7 +106,9 @@ if TYPE_CHECKING:
         schmidt_values,
         smallest_eigenvalue,
     )
+    from torchmpo.state.squeezing import squeezing
     from torchmpo.stepping.solver import StepReport
+    from torchmpo.thermal import thermal_state
     from torchmpo.unravelling.api import trajectories
 else:
 

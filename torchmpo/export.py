@@ -7,6 +7,7 @@ from scipy import sparse
 
 from torchmpo.errors import InputError
 from torchmpo.model.jumps import jumps_of
+from torchmpo.model.levels import per_site
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.placements import embedded
 from torchmpo.model.schedules import Schedule, corners_of, value_at
@@ -37,7 +38,7 @@ def to_qutip(source: Lindbladian | State, *, guide: bool = True) -> Any:
         raise ImportError("to_qutip needs QuTiP: install torchmpo's extra 'qutip'.") from None
 
     count = source.lattice.sites
-    dims = [source.local_dim] * count
+    dims = per_site(source.local_dim, count)
     if math.prod(dims) > LARGEST_SPACE:
         raise InputError(f"{count} sites are too many for QuTiP: the limit is {LARGEST_SPACE} basis states.")
     if isinstance(source, State):

@@ -6,10 +6,16 @@ Signs are those of H as a plain sum of its terms. The defaults are the models of
 from collections.abc import Sequence
 from typing import Any
 
-from torchmpo.model.lattice import Lattice
-from torchmpo.model.lindbladian import Lindbladian
+import numpy as np
 
-__all__ = ["competing_ising", "competing_xyz", "heisenberg", "modulated_ising", "rydberg_array"]
+from torchmpo import limits
+from torchmpo.errors import InputError, array, flag, integer, number
+from torchmpo.model import optics
+from torchmpo.model.lattice import Chain, Lattice
+from torchmpo.model.lindbladian import Lindbladian
+from torchmpo.model.schedules import as_schedule
+
+__all__ = ["cavity", "competing_ising", "competing_xyz", "emitters", "heisenberg", "modulated_ising", "rydberg_array"]
 
 
 def competing_ising(
@@ -88,3 +94,81 @@ def rydberg_array(
     """
     model = Lindbladian(lattice).add_field([[0, 0.5], [0.5, 0]], rabi).add_field([[-1, 0], [0, 0]], detuning)
     return model.add_coupling("n", "n", c6, alpha=6).add_jump("-", decay).add_jump("n", dephasing)
+
+
+def emitters(
+    lattice: Lattice,
+    wavelength: float,
+    polarisation: Any = "z",
+    *,
+    rate: float = 1.0,
+    waveguide: bool = False,
+    rabi: Any = 0.0,
+    detuning: Any = 0.0,
+    wave_vector: Any = None,
+) -> Lindbladian:
+    """H = Σ_{i≠j} J_ij σ⁺_i σ⁻_j − Δ Σ n + Ω/2 Σ (e^{iq·r} σ⁺ + h.c.), with the correlated decay Γ_ij of σ⁻.
+
+    J and Γ are those of dipoles in free space, or of a `waveguide` along x, where the polarisation plays no part. One
+    atom decays at `rate`. The wavelength is in the lattice's unit, and q is the drive's `wave_vector`.
+
+    >>> import torchmpo as tm
+    >>> mirror = emitters(tm.Patch(3, 3), 1 / 0.8, [1, 1j, 0], rabi=0.1)
+    >>> mirror.is_closed
+    False
+    """
+    is_guided, rate = flag("waveguide", waveguide), number("rate", rate, zero=True)
+    exchange, rates = (
+        optics.waveguide(lattice, wavelength) if is_guided else optics.free_space(lattice, wavelength, polarisation)
+    )
+    model = (
+        Lindbladian(lattice).add_coupling("+", "-", rate, matrix=exchange).add_coupling("-", "+", rate, matrix=exchange)
+    )
+    phases = optics.points_of(lattice) @ optics.space_vector("wave_vector", 0.0 if wave_vector is None else wave_vector)
+    model.add_field("x", rabi, profile=np.cos(phases) / 2).add_field("y", rabi, profile=-np.sin(phases) / 2)
+    return model.add_field([[-1, 0], [0, 0]], detuning).add_jump("-", rate, matrix=rates)
+
+
+def cavity(
+    spins: int,
+    levels: int,
+    *,
+    coupling: Any,
+    loss: Any = 0.0,
+    cavity_frequency: Any = 0.0,
+    spin_frequency: Any = 0.0,
+    drive: Any = 0.0,
+    decay: Any = 0.0,
+    dephasing: Any = 0.0,
+    counter_rotating: bool = False,
+) -> Lindbladian:
+    """H = ω_c a†a + drive (a + a†) + Σ ω_j n_j + Σ g_j (a σ⁺_j + a† σ⁻_j), the Tavis-Cummings model.
+
+    With `counter_rotating` it is Dicke's, with g_j (a + a†) x_j. The jumps are √loss a, √decay σ⁻ and √dephasing n.
+    The mode is site 0. What belongs to the spins is one value, or one for each.
+
+    >>> cavity(3, 8, coupling=[1.0, 0.9, 1.1], loss=2.0).local_dim
+    (8, 2, 2, 2)
+    """
+    spins, levels = integer("spins", spins, 1, limits.SITES), integer("levels", levels, 2, limits.MODE_LEVELS)
+    model, mode = Lindbladian(Chain(spins + 1), [levels] + [2] * spins), np.eye(1, spins + 1)[0]
+
+    def on_spins(name: str, value: Any) -> tuple[Any, np.ndarray]:
+        """Return a strength and a profile."""
+        if as_schedule(value, name) is not None or not np.ndim(array(name, value)):
+            return value, 1 - mode
+        if array(name, value).shape != (spins,):
+            raise InputError(f"{name} must be one value, or one for each of the {spins} spins.")
+        return 1.0, np.append(0, array(name, value))
+
+    strength, shares = on_spins("coupling", coupling)
+    partners = ("x", "x") if flag("counter_rotating", counter_rotating) else ("+", "-")
+    for ladder, partner in zip(("a", "adag"), partners, strict=True):
+        model.add_coupling(ladder, partner, strength, matrix=np.outer(mode, shares))
+        model.add_field(ladder, drive, profile=mode)
+    model.add_field("num", cavity_frequency, profile=mode).add_jump("a", loss, profile=mode)
+    frequency, profile = on_spins("spin_frequency", spin_frequency)
+    model.add_field("n", frequency, profile=profile)
+    for op, (rate, profile) in (("-", on_spins("decay", decay)), ("n", on_spins("dephasing", dephasing))):
+        model.add_jump(op, rate, profile=profile)
+    return model

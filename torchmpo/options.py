@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from torchmpo import limits
 from torchmpo.errors import InputError, choice, flag, integer, number, real, tidy, unknown
+from torchmpo.model.levels import fewest
 
 ESTIMATORS = ("auto", "monte-carlo", "contraction")
 DEFAULT_ACCURACY = 1e-3
@@ -31,7 +32,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 def default_weight(local_dim: int) -> float:
     """Return the metric's weight: 1/2 for spins, and for any d just below the 1/√(d + 1) that sampling needs."""
-    return 0.5 * (3 / (local_dim + 1)) ** 0.5
+    return 0.5 * (3 / (fewest(local_dim) + 1)) ** 0.5
 
 
 class Checked:

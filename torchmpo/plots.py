@@ -1,5 +1,6 @@
 """Figures of tables. Matplotlib loads on first use."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -21,6 +22,12 @@ DASHES = ("-", "--", ":", "-.")
 def symbol_of(column: str) -> str:
     """Return the label of a column."""
     return next((each[column] for each in PANELS.values() if column in each), column)
+
+
+def with_plain_names(table: Table) -> Table:
+    """Let the columns of the smallest sites stand for those of the lattice, if it has several dimensions."""
+    suffix = next((name.removeprefix("mx") for name in table if re.fullmatch(r"mx(_d\d+)?", name)), "")
+    return {name.removesuffix(suffix): column for name, column in table.items()}
 
 
 def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", Any]:
@@ -80,7 +87,7 @@ def curves(tables: Mapping[str, Table], path: str | Path | None = None, sites: S
     if sites is not None:
         sites.draw(axes[-1])
     for axis, (title, columns) in zip(axes, PANELS.items(), strict=False):
-        for index, (name, table) in enumerate(tables.items()):
+        for index, (name, table) in enumerate(zip(tables, map(with_plain_names, tables.values()), strict=True)):
             style = {"linestyle": DASHES[index % len(DASHES)], "alpha": 0.6 ** (index // len(DASHES))}
             for colour, (column, symbol) in enumerate(columns.items()):
                 label = name if len(columns) == 1 else "" if index else symbol

@@ -14,15 +14,16 @@ from torchmpo.errors import InputError, array, require_few
 from torchmpo.model.events import ALL_GATES, Events
 from torchmpo.model.fingerprint import digest, fingerprint
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.levels import is_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_pattern
-from torchmpo.options import RunOptions
+from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
-from torchmpo.state.importing import is_correlated
+from torchmpo.state.importing import is_correlated, is_mps
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.module import ModuleState
-from torchmpo.state.starts import given_ket, given_state, is_pure
+from torchmpo.state.starts import from_infinite_mps, given_ket, given_state, is_pure
 from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
 
@@ -70,6 +71,8 @@ class Problem:
         after = start._as_start() if hasattr(start, "_as_start") else None
         if after is not None and options.t_start not in (None, after.time):
             raise InputError(f"A result goes on from its own time, {after.time:g}. For another t_start pass its state.")
+        if is_mps(start) and not model.lattice.is_finite:
+            start = from_infinite_mps(model, start, options.bond_dim, options.accuracy or DEFAULT_ACCURACY)
         t_start = after.time if after else options.t_start or 0.0
         times = checked_times([t_start] if times is None else times, t_start)
         Events(model.gates).require_few(t_start, times[-1])
@@ -88,6 +91,11 @@ class Problem:
         """The device that the options name. By default a start that the user has put on a GPU stays there."""
         is_placed = isinstance(self.start, State) and self.start.device.type != "cpu" and self.after is None
         return self.start.device if is_placed and self.options.device == "auto" else self.options.device
+
+    @property
+    def start_error(self) -> float:
+        """The error that the start brings along: that of an earlier result, or of a state that was prepared."""
+        return self.after.error if self.after else getattr(self.start, "error", 0.0)
 
     @property
     def has_product_start(self) -> bool:
@@ -177,6 +185,13 @@ def _moments(model: Lindbladian, start: Any) -> Digest:
     lattice = model.lattice
     if isinstance(start, ModuleState):
         return {"the start": start.vector.cpu()}
+    if is_mixed(model):
+        own = given_state(model, start).traced()
+        pairs = [own.marginal([site, site + 1])[:4, :4] for site in range(min(lattice.sites - 1, STRING_SITES))]
+        return {
+            "the start": own.site_marginals(),
+            "the start, in its correlations,": torch.cat([torch.zeros(0, 4), *pairs]),
+        }
     if isinstance(start, State):
         state = compact_form(start)
     elif isinstance(lattice, InfiniteLattice):

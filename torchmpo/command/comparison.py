@@ -42,7 +42,7 @@ def report(done: list[tuple[Point, Result]], path: Path) -> None:
     for (point, result), own in zip(done, rows, strict=True):
         lines += [[*point.values(), *(row[name] for name in columns), int(result.verdict.trusted)] for row in own]
     storage.write_whole(path / "sweep.csv", storage.csv_lines(lines))
-    plotted = [name for name in PLOTTED if name in columns]
+    plotted = [name for name in columns if name.partition("_d")[0] in PLOTTED]
     series: dict[str, tuple[Any, Any]] = {label(point): (result.times, result.table) for point, result in done}
     if steady:  # the final values against the last key, one line for each setting of the others
         series = {}

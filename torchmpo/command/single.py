@@ -15,11 +15,13 @@ from torchmpo.files.lock import claimed
 from torchmpo.files.run_folder import RunFolder
 from torchmpo.files.runfile import Config
 from torchmpo.machine.processes import current_group
+from torchmpo.options import DEFAULT_ACCURACY
 from torchmpo.runs.findings import message
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
 from torchmpo.runs.timing import regular_times, search_times
 from torchmpo.state.shots import bases_of, sample
+from torchmpo.thermal import thermal_state
 from torchmpo.unravelling.folder import EnsembleFolder
 from torchmpo.unravelling.run import EnsembleRun
 
@@ -40,6 +42,10 @@ def run_of(config: Config, checkpoint: dict[str, Any] | None = None) -> Any:
     count, unravelling = config["evolve"].get("trajectories"), config["evolve"].get("unravelling", "auto")
     if "run" in initial and (checkpoint is None or options.bond_dim is None or options.accuracy or count is not None):
         start = load(initial["run"]).state
+    if "beta" in initial:
+        with runfile.located("initial"):
+            accuracy, time = initial.get("accuracy", DEFAULT_ACCURACY / 10), options.t_start or 0.0
+            start = thermal_state(model, initial["beta"], accuracy=accuracy, time=time, progress=False)
     if count is not None:
         return EnsembleRun(model, start, times, options, None if count == "auto" else count, unravelling, checkpoint)
     return Run(model, start, times, options, checkpoint)

@@ -23,19 +23,21 @@ LARGEST = 4096  # entries of ρ, up to which L is factorised as a dense matrix: 
 
 def liouvillian(terms: CompiledTerms, values: np.ndarray) -> sparse.csr_array:
     """Return the generator at these values: L in the Hermitian basis, or that of a ket."""
-    values, parts = values * terms.phases, []
+    values, parts = values * terms.phases, list[tuple[Any, Any]]()
     for coefficient, matrices in terms.onsite.items():
         parts += [(values[coefficient] * matrix, [site]) for site, matrix in enumerate(matrices)]
     table = sum((values[k] * each for k, each in terms.couplings.items()), np.zeros((1, 1, 1, 1)))
     for site, gap in np.argwhere(table.any(axis=(2, 3))).tolist():
         pair = np.einsum("lm,lst,muv->sutv", table[site, gap], terms.channels, terms.channels, optimize=True)
         parts.append((pair.reshape((terms.size**2,) * 2), [site, site + gap + 1]))
-    for coefficient, offsets, products, weights in terms.strings:
+    for coefficient, offsets, products, weights in terms.short_strings:
         matrix = sum(functools.reduce(np.kron, product) for product in products)
         parts += [(values[coefficient] * weights[i] * matrix, i + np.array(offsets)) for i in np.flatnonzero(weights)]
+    for string in terms.long_strings:
+        parts.append((values[string.coefficient] * string.whole(terms.sites, terms.size), None))
     summands = [sparse.csr_array((terms.size**terms.sites,) * 2, dtype=values.dtype)]
-    for count, (matrix, sites) in enumerate((each for each in parts if each[0].any()), 1):
-        summands.append(embedded(matrix, sites, terms.sites, terms.size))
+    for count, (matrix, sites) in enumerate((each for each in parts if abs(each[0]).max()), 1):
+        summands.append(matrix if sites is None else embedded(matrix, sites, terms.sites, terms.size))
         for _ in range((count & -count).bit_length() - 1):  # only sums of like size are added, as in a binary counter
             summands.append(summands.pop() + summands.pop())
     return sum(summands[1:], summands[0])

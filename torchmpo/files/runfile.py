@@ -21,12 +21,13 @@ PAIR_KEYS = ("alpha", "cutoff", "kac", "matrix")
 PLACE_KEYS = ("sites", "offsets", "profile")
 TIME_KEYS = ("t_end", "save_every")
 TRAJECTORY_KEYS = ("trajectories", "unravelling")
+STARTS = ("state", "run", "beta")
 KEYS = {
     "lattice": ("shape", "periodic", "positions", "vectors", "basis", "local_dim"),
     "hamiltonian": ("op", "strength", *PAIR_KEYS, *PLACE_KEYS),
     "jump": ("op", "rate", "matrix", *PLACE_KEYS),
     "gate": ("op", "times", "every", "angle", *PLACE_KEYS),
-    "initial": ("state", "run"),
+    "initial": (*STARTS, "accuracy"),
     "evolve": (
         *TIME_KEYS,
         "t_start",
@@ -90,9 +91,9 @@ def overridden(config: Config, changes: Iterable[tuple[str, Any]]) -> Config:
         tables = config[section] if section in LISTS else [config[section]]
         if int(index or 0) >= len(tables) or (index is None and len(tables) > 1):
             raise InputError(f"{key}: the file has {len(tables)} of [{section}]. Pick one, as in {section}[0].{name}.")
-        if section == "initial":  # one kind of start replaces the other
+        if section == "initial" and name in STARTS and name not in config[section]:  # one start replaces another
             config[section].clear()
-            value = str(Path(value).resolve()) if name == "run" and isinstance(value, str) else value
+        value = str(Path(value).resolve()) if name == "run" and isinstance(value, str) else value
         tables[int(index or 0)][name] = value
     config = _tidied(config)
     _check_settings(config)
@@ -164,6 +165,9 @@ def _observables(tables: Any) -> dict[str, Any]:
     if not isinstance(tables, dict):
         raise InputError('output.observables must be a table, such as { z0 = { 0 = "z" } }.')
     for name, given in tables.items():
+        if given == "squeezing":
+            observables[name] = given
+            continue
         terms = [
             dict(each) if isinstance(each, dict) else {"": 0}
             for each in (given if isinstance(given, list) else [given])
@@ -228,8 +232,16 @@ def _check_settings(config: Config) -> None:
         for place, table in _tables(config, section):
             for key in (key for key in keys if key not in table):
                 raise InputError(f"{place}.{key} is missing.")
-    if len(config["initial"]) != 1 or not isinstance(config["initial"].get("run", ""), str):
-        raise InputError('[initial] takes either state, such as "-y", or run, the folder of an earlier run.')
+    initial = config["initial"]
+    if len(initial.keys() & set(STARTS)) != 1 or not isinstance(initial.get("run", ""), str):
+        raise InputError(
+            '[initial] takes either state, such as "-y", or run, the folder of an earlier run, '
+            "or beta, for a thermal state."
+        )
+    if "accuracy" in initial and "beta" not in initial:
+        raise InputError(
+            "initial.accuracy is that of a thermal state, and would be ignored. The run's is under [evolve]."
+        )
     state = config["initial"].get("state")
     if isinstance(state, list) and all(isinstance(each, int | float) for each in state):
         raise InputError(

@@ -19,11 +19,13 @@ from torchmpo.methods.cumulants.method import CumulantExpansion
 from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
-from torchmpo.methods.kets.vector import VECTOR_OVERHEAD, WholeVector, entries_per_amplitude
+from torchmpo.methods.kets.vector import WholeVector, usual_ket_bond, vector_is_cheaper
+from torchmpo.methods.mixed import MixedSplitting
 from torchmpo.methods.module.method import AnyModule
 from torchmpo.methods.runge_kutta.stepper import RungeKutta
 from torchmpo.methods.splitting import Splitting
 from torchmpo.model.generators import Generators
+from torchmpo.model.levels import is_mixed, refuse_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import ESTIMATORS, Numerics
 from torchmpo.problem import Problem
@@ -39,6 +41,7 @@ BY_NAME: dict[str, type[Method]] = {
     "monte-carlo": RungeKutta,
     "contraction": RungeKutta,
     "splitting": Splitting,
+    "mixed": MixedSplitting,
     "infinite": Infinite,
     "ket": KetSplitting,
     "vector": WholeVector,
@@ -49,10 +52,8 @@ BY_NAME: dict[str, type[Method]] = {
 FEWEST_CELLS = 40  # times the cell's size; a shorter ring is cheaper as a finite MPO or a ket
 DEAREST_GIVEN_STAGE = 1e11  # operations of Runge-Kutta on a ring, at a given χ
 OPENED_BOND = 64  # a ring that becomes a finite MPO gets the square of its bond dimension, up to this
-USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
 SMALL_MATRIX = 2**14  # entries of ρ, that cost less than any search over bonds
 MATRIX_BREAK_EVEN = 0.5  # entries of ρ that cost as much as one χ³ of a sweep
-VECTOR_BREAK_EVEN = 2, 32  # amplitudes that cost as much as that: on a line, and with an array's channels
 
 
 class Plan(NamedTuple):
@@ -86,6 +87,8 @@ def warn_if_unsampled(numerics: Numerics, method: str, stacklevel: int) -> None:
 
 def choose(problem: Problem) -> Plan:
     """Return the method that the options name, or else the one that should reach the answer first."""
+    if is_mixed(problem.model):
+        return _mixed_plan(problem)
     if problem.options.numerics.method == "module":
         return Plan("module", "since the start is a module of your own")
     if (reason := cumulants_reason(problem)) is None:
@@ -138,6 +141,7 @@ def keeps_bond_dim(model: Lindbladian, start: Any) -> bool:
     is_compact = isinstance(start, Lazy) and start.compact is not None
     return (
         isinstance(start, State)
+        and not hasattr(start, "beta")  # a thermal state has the bonds that it needs itself
         and not isinstance(compact_form(start), Ensemble | Cumulants)
         and (not is_compact or _is_dense(start) or (model.is_closed and is_pure(model, start)))
     )
@@ -147,7 +151,9 @@ def resumed(problem: Problem, state: State, settings: dict[str, Any], bond_dim: 
     """Return the plan of a saved run. The method stays, on any machine, unless the options now ask for another."""
     options, name = problem.options, settings["method"]
     numerics, cell = options.numerics, state.unit_cell
-    if numerics.method != "auto":
+    if is_mixed(problem.model):
+        name = _mixed_plan(problem).method
+    elif numerics.method != "auto":
         name = numerics.method
         named(numerics)
     elif isinstance(state, PeriodicMPO) and (numerics.names_an_mpo or bond_dim != state.bond_dim):
@@ -165,9 +171,9 @@ def ket_plan(
     model: Lindbladian, bond_dim: int | None, is_cap: bool, reason: str = "since the state stays pure"
 ) -> Plan:
     """Return the cheaper form of a pure state."""
-    usual = USUAL_KET_BONDS[not model.lattice.is_line]
+    usual = usual_ket_bond(model)
     bond = usual if bond_dim is None else min(bond_dim, usual) if is_cap else bond_dim
-    return Plan("vector" if _vector_is_cheaper(model, bond) else "ket", reason)
+    return Plan("vector" if vector_is_cheaper(model, bond) else "ket", reason)
 
 
 def can_open(problem: Problem) -> bool:
@@ -200,7 +206,7 @@ def whole_state_plan(problem: Problem, plan: Plan, bond_dim: int) -> Plan | None
     if options.numerics.method != "auto" or options.numerics.names_an_mpo or options.unit_cell or options.steady:
         return None
     reason = f"since the whole state is cheaper than bond_dim = {bond_dim}"
-    if plan.method == "ket" and _vector_is_cheaper(model, bond_dim):
+    if plan.method == "ket" and vector_is_cheaper(model, bond_dim):
         return Plan("vector", reason)
     return Plan("dense", reason) if plan.method == "splitting" and _matrix_is_cheaper(problem, bond_dim) else None
 
@@ -239,6 +245,19 @@ def _named(problem: Problem) -> Plan:
     return Plan(name, "as asked", sites)
 
 
+def _mixed_plan(problem: Problem) -> Plan:
+    model, options, numerics = problem.model, problem.options, problem.options.numerics
+    if numerics.method not in ("auto", "splitting", "mixed"):
+        refuse_mixed(model, f"method = {named(numerics) and numerics.method!r}", "Drop method.")
+    if not numerics.allows_splitting:
+        refuse_mixed(model, "Monte Carlo or Runge-Kutta", "Drop their options.")
+    if options.steady:
+        refuse_mixed(model, "The search for a steady state", "Use evolve, up to a time at which nothing changes.")
+    if options.width or options.unit_cell not in (None, model.lattice.sites):
+        refuse_mixed(model, "unit_cell or width", "Drop it.")
+    return Plan("mixed", "since the sites have several dimensions", model.lattice.sites)
+
+
 def _ring_plan(problem: Problem, cell: int) -> Plan:
     """Weigh Monte Carlo, contraction and the finite MPO, at a given bond dimension."""
     model, options = problem.model, problem.options
@@ -258,12 +277,6 @@ def _ring_plan(problem: Problem, cell: int) -> Plan:
         why = "would not fit the memory" if math.isinf(cost) else f"would take {cost:.0e} operations for each stage"
         return Plan("splitting", f"since Runge-Kutta on the ring {why}", model.lattice.sites)
     return Plan(estimator.name, reason, options.unit_cell)
-
-
-def _vector_is_cheaper(model: Lindbladian, bond_dim: int) -> bool:
-    entries = model.local_dim ** min(model.lattice.sites, 64)
-    affordable = min(limits.DENSE_KET, VECTOR_OVERHEAD + VECTOR_BREAK_EVEN[not model.lattice.is_line] * bond_dim**3)
-    return entries <= affordable and entries * entries_per_amplitude(model) <= affordable
 
 
 def _matrix_is_cheaper(problem: Problem, bond_dim: int) -> bool:

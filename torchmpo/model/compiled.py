@@ -5,15 +5,19 @@ Both steppers start here.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from torchmpo.errors import InputError
 from torchmpo.machine.memory import require_memory
 from torchmpo.model import superoperators
+from torchmpo.model.factored import Factored, refusal
 from torchmpo.model.lattice import is_open
+from torchmpo.model.legs import Product, long_strings, products_of
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term, rate_table
 from torchmpo.model.timeline import Coefficient
@@ -58,15 +62,39 @@ class CompiledTerms:
         self.sites, self.cell, self.size = model.lattice.sites, cell, self._site_size(model.local_dim)
         self.coefficients, self._relaxation = [Coefficient(None, "")], dict[bytes, float]()
         self._positions = np.arange(self.sites) if path is None else np.argsort(path)
+        self._long: list[tuple[int, Product, np.ndarray, np.ndarray]] = []
         pieces = [piece for term in model.terms for piece in self._pieces(term, model.local_dim)]
+        self.long_strings = long_strings(self._long)
         self.onsite = self._summed_by_site(pieces)
         # The part of a correlated decay that some collective mode escapes does not relax the state.
         escaping = [piece for term in _escaped_decay(model) for piece in self._pieces(term, model.local_dim)]
         self._escaped = self._summed_by_site(escaping)
         pairs = [piece for piece in pieces if piece.sites.shape[1] == 2]
-        self.channels = common_legs([piece.factors for piece in pairs], self.size)
+        self.channels = self._common_legs(pairs)
         self.couplings = self._tables(pairs)
-        self.strings = [each for piece in pieces if piece.sites.shape[1] > 2 for each in self._strings(piece)]
+        self.short_strings = [each for piece in pieces if piece.sites.shape[1] > 2 for each in self._strings(piece)]
+
+    @property
+    def strings(self) -> list[StringTerm]:
+        """All terms on three or more sites, for a method that cannot take the `long_strings`."""
+        for each in self.long_strings:
+            raise InputError(refusal("This method", len(each.places)))
+        return self.short_strings
+
+    @property
+    def sizes(self) -> list[int]:
+        """The size of each place's matrices."""
+        return [self.size] * self.sites
+
+    @property
+    def legs(self) -> list[np.ndarray]:
+        """The `channels` of each place."""
+        return [self.channels] * self.sites
+
+    @staticmethod
+    def stacked(matrices: Sequence[Any]) -> np.ndarray:
+        """Return legs as one array."""
+        return np.array([each.toarray() if sparse.issparse(each) else each for each in matrices])
 
     @property
     def phases(self) -> np.ndarray:
@@ -95,9 +123,11 @@ class CompiledTerms:
             sizes = self.pair_sizes(table) ** power
             partners = (np.arange(self.cell)[:, None] + np.arange(1, sizes.shape[1] + 1)) % self.cell
             rates[coefficient] += sizes.sum(1) + np.bincount(partners.ravel(), sizes.ravel(), self.cell)
-        for coefficient, offsets, _, weights in self.strings:
+        for coefficient, offsets, _, weights in self.short_strings:
             shares = sum(np.roll(np.abs(weights) ** power, offset) for offset in offsets)
             rates[coefficient] += shares * self._frequency_per_norm**power
+        for string in self.long_strings:
+            rates[string.coefficient, list(string.places)] += string.size**power
         return rates
 
     def relaxation_rate(self, values: np.ndarray) -> float:
@@ -141,17 +171,43 @@ class CompiledTerms:
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
         sites, weights = term.placements(self.cell, self.sites)
-        return pieces_of(term, self._positions[sites], weights, self.coefficients, local_dim)
+        if not isinstance(term.matrix, Factored):
+            return pieces_of(term, self._positions[sites], weights, self.coefficients, local_dim)
+        sources = [(index, products_of(each)) for index, each in sources_of(term, self.coefficients)]
+        return self._short_pieces(sources, self._positions[sites], weights)
+
+    def _short_pieces(
+        self, sources: list[tuple[int, list[Product]]], places: np.ndarray, weights: np.ndarray
+    ) -> list[Piece]:
+        """Return the pieces on one and two sites of each coefficient's products, and set the longer ones aside."""
+        pieces = []
+        for index, product in ((index, each) for index, products in sources for each in products):
+            if len(product.slots) > 2:
+                self._long.append((index, product, places, weights))
+                continue
+            for legs, shares in product.real_products(weights):
+                pieces.append(Piece(index, self._as_factors(legs)[None], places[:, product.slots], shares))
+        return pieces
+
+    def _as_factors(self, legs: list[Any]) -> np.ndarray:
+        return self.stacked(legs)
+
+    def _common_legs(self, pairs: list[Piece]) -> Any:
+        return common_legs([piece.factors for piece in pairs], self.size)
+
+    def _in_channels(self, piece: Piece) -> np.ndarray:
+        """Return the factors of a pair as sums over the channels: (products, 2, channels)."""
+        return np.tensordot(piece.factors, self.channels, axes=([2, 3], [1, 2]))
 
     def _tables(self, pairs: list[Piece]) -> dict[int, np.ndarray]:
         arcs = [self._arcs(piece.sites) for piece in pairs]
         reach = max((int(offsets.max()) for _, offsets in arcs), default=0)
-        coefficients, count = sorted({piece.coefficient for piece in pairs}), len(self.channels)
+        coefficients, count = sorted({piece.coefficient for piece in pairs}), len(self.legs[0])
         needed = 32.0 * len(coefficients) * self.cell * reach * count**2
         require_memory(needed, "The table of couplings", "Set a cutoff, or use fewer sites.")
         tables = {coefficient: np.zeros((self.cell, reach, count, count)) for coefficient in coefficients}
         for piece, (first, offsets) in zip(pairs, arcs, strict=True):
-            legs = np.tensordot(piece.factors, self.channels, axes=([2, 3], [1, 2]))
+            legs = self._in_channels(piece)
             block, forward = legs[:, 0].T @ legs[:, 1], offsets[:, 0] == 0
             places = first * reach + offsets.max(axis=1) - 1
             for chosen, oriented in ((forward, block), (~forward, block.T)):
@@ -189,20 +245,24 @@ def pieces_of(
     term: Term, sites: np.ndarray, weights: np.ndarray, coefficients: list[Coefficient], local_dim: int
 ) -> list[Piece]:
     """Return the real pieces of a term at these placements. A new schedule is added to the `coefficients`."""
-    known, own = [(each.schedule, each.scanned) for each in coefficients], (term.schedule, term.scanned)
-    if own not in known:
-        coefficients += coefficients_of(term, term.schedule is not None)
-    coefficient = [*known, own].index(own)
-    # The term adds Re(weight · X), and a Hamiltonian one also the imaginary part of its schedule times X(iH).
-    parts = [(coefficient, term, 1, weights.real), (coefficient, term, 1j, weights.imag)]
-    if isinstance(term, HamiltonianTerm) and term.schedule is not None:
-        parts.append((coefficient + 1, term.times_i(), 1, weights.real))
     pieces = [
         Piece(index, source.products(local_dim, phase), sites, shares)
-        for index, source, phase, shares in parts
+        for index, source in sources_of(term, coefficients)
+        for phase, shares in ((1, weights.real), (1j, weights.imag))
         if shares.any()
     ]
     return [piece for piece in pieces if len(piece.factors)]
+
+
+def sources_of(term: Term, coefficients: list[Coefficient]) -> list[tuple[int, Term]]:
+    """Return a term with its coefficient. The imaginary part of a schedule goes with i times a part of H."""
+    known, own = [(each.schedule, each.scanned) for each in coefficients], (term.schedule, term.scanned)
+    if own not in known:
+        coefficients += coefficients_of(term, term.schedule is not None)
+    index = [*known, own].index(own)
+    if isinstance(term, HamiltonianTerm) and term.schedule is not None:
+        return [(index, term), (index + 1, term.times_i())]
+    return [(index, term)]
 
 
 def coefficients_of(term: Term, is_complex: bool) -> list[Coefficient]:
@@ -213,8 +273,13 @@ def coefficients_of(term: Term, is_complex: bool) -> list[Coefficient]:
 def common_legs(products: list[np.ndarray], size: int) -> np.ndarray:
     """Return one orthonormal set of legs for the products of all pair terms: two for any number of zz couplings."""
     legs = np.concatenate([np.zeros((0, size**2)), *(each.reshape(-1, size**2) for each in products)])
+    return spanning_rows(legs).reshape(-1, size, size)
+
+
+def spanning_rows(legs: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span these."""
     _, values, vectors = np.linalg.svd(legs / np.linalg.norm(legs, axis=1, keepdims=True), full_matrices=False)
-    return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values.max(initial=0)].reshape(-1, size, size)
+    return vectors[values > 1e3 * superoperators.NEGLIGIBLE * values.max(initial=0)]
 
 
 def _escaped_decay(model: Lindbladian) -> list[Term]:

@@ -1,6 +1,7 @@
-"""Coupling strengths between pairs of sites: power laws and checked matrices."""
+"""Coupling strengths between pairs of sites: power laws, functions of the displacement, and checked matrices."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,47 @@ class PowerLaw(NamedTuple):
     def at(self, distances: np.ndarray) -> np.ndarray:
         """Return the coupling at distances within the reach, without the Kac factor."""
         return np.ones_like(distances) if math.isinf(self.alpha) else array("1/d^alpha", distances**-self.alpha)
+
+
+class Tabulated(NamedTuple):
+    """A function on an infinite lattice: the `couplings` from the sites `origins` of the basis to `partners` ahead.
+
+    Far ones fade out of the table. `rests` has what is missing from each site's sum, over both directions.
+    """
+
+    origins: np.ndarray
+    partners: np.ndarray
+    couplings: np.ndarray
+    rests: np.ndarray
+
+    @property
+    def kac(self) -> bool:
+        return False
+
+
+def evaluated(function: Callable[[np.ndarray], Any], displacements: np.ndarray) -> np.ndarray:
+    """Return a user's function at each row of (P, axes). It is called once for each distinct one."""
+    distinct, which = np.unique(displacements.astype(float) + 0, axis=0, return_inverse=True)
+    values = array("The function of a coupling", [function(each) for each in distinct])
+    if values.size != len(distinct):
+        raise InputError(f"The function of a coupling must return one number, got the shape {values.shape[1:]}.")
+    return values.ravel()[which.ravel()]
+
+
+def by_function(
+    lattice: Lattice, function: Callable[[np.ndarray], Any], cutoff: float, rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs that start on the first `rows` sites, and their couplings.
+
+    A pair that lies half way round a periodic side gets the mean over its nearest images.
+    """
+    pairs = lattice.pairs_within(PowerLaw(0, cutoff, False).reach(lattice.spacing), rows)[0]
+    pairs = pairs[lattice.ahead(pairs) > 0]
+    images = [lattice.displacements(pairs)]
+    for axis in np.flatnonzero(lattice.periodic):
+        is_either = (2 * np.abs(images[0]) == lattice.shape[axis]) & (np.arange(len(lattice.shape)) == axis)
+        images += [np.where(is_either, -each, each) for each in images]
+    return pairs, evaluated(function, np.concatenate(images)).reshape(len(images), -1).mean(0)
 
 
 def power_law(lattice: Lattice, law: PowerLaw, rows: int) -> tuple[np.ndarray, np.ndarray, float]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmpo.model.factored import Factored
 from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import InfiniteLattice
 from torchmpo.model.lindbladian import Lindbladian
@@ -26,7 +27,7 @@ def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> 
     """Return a digest of the lattice and of each term, by name. A function counts by its values up to `time`."""
 
     lattice = model.lattice
-    digests = {"lattice": digest(lattice.shape, lattice.periodic, lattice.positions, model.local_dim)}
+    digests = {"lattice": digest(lattice.shape, lattice.periodic, lattice.positions, np.array(model.local_dim))}
     if isinstance(lattice, InfiniteLattice):
         digests["lattice"] += digest(lattice.vectors)
     for gate in model.gates:
@@ -45,7 +46,8 @@ def fingerprint(model: Lindbladian, time: float = 0.0, t_start: float = 0.0) -> 
                 else list(values_at(term.schedule, np.linspace(t_start, time, 17), term.label))
             )
         tilt = [np.log(term.gain)] if term.gain != 1 else []
+        matrix = term.matrix.numbers() if isinstance(term.matrix, Factored) else term.matrix
         digests[term.label] = digests.get(term.label, "") + digest(
-            term.matrix, term.spread.numbers() if term.spread else term.sites, term.weights, coefficient, *tilt
+            matrix, term.spread.numbers() if term.spread else term.sites, term.weights, coefficient, *tilt
         )
     return digests

@@ -1,6 +1,7 @@
 """Gates: channels that act in an instant."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,10 @@ from scipy.linalg import expm
 from torchmpo import limits
 from torchmpo.errors import InputError, array, integer, number, real, tidy
 from torchmpo.model import superoperators
+from torchmpo.model.factored import Unsized
 from torchmpo.model.infinite import InfiniteLattice, Spread, site_spread
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.levels import Levels
 from torchmpo.model.operators import SINGLE_PRECISION, named_operators, product_operator
 from torchmpo.model.placements import placed, reduce_placements
 
@@ -82,12 +85,18 @@ class Gate:
         return min(near or [each for each in self.times if _past(time, self.every) < each <= end], default=math.inf)
 
 
-def gate_on(
+def gates_on(
     lattice: Lattice, local_dim: int, label: str, op: Any, angle: Any, when: tuple[Any, Any], where: tuple[Any, ...]
-) -> Gate:
-    """Check the arguments of `add_gate`. `when` is (times, every), and `where` is (sites, offsets, profile)."""
+) -> list[Gate]:
+    """Check the arguments of `add_gate`. `when` is (times, every), and `where` is (sites, offsets, profile).
+
+    There is one gate for each run of placements whose dimensions are alike.
+    """
     (times, every), (sites, offsets, profile) = when, where
-    kraus, width = kraus_operators(op, angle, local_dim, label)
+    if isinstance(local_dim, Levels):
+        width = _width(op, sites, offsets, local_dim)
+    else:
+        kraus, width = kraus_operators(op, angle, local_dim, label)
     if times is None and every is None:
         raise InputError(f"{label} needs times, or every.")
     every = None if every is None else number("every", every)
@@ -100,7 +109,7 @@ def gate_on(
     timing = tuple(np.sort(instants).tolist()), every
     if isinstance(lattice, InfiniteLattice):
         spread = site_spread(lattice, width, sites, offsets, mask)
-        return Gate(label, kraus, np.arange(width)[None], 1, *timing, spread)
+        return [Gate(label, kraus, np.arange(width)[None], 1, *timing, spread)]
     if sites is None:
         places, weights = placed(lattice, width, None, offsets, np.array(1.0), mask)
         places = places[weights != 0]
@@ -114,8 +123,41 @@ def gate_on(
         if (np.diff(np.sort(places if width > 1 else places.T), axis=1) == 0).any():
             raise InputError(f"The sites of {label} must be distinct, got {sites!r}.")
     count = lattice.sites
+    if isinstance(local_dim, Levels):
+        runs = [list(run) for _, run in itertools.groupby(places.tolist(), lambda row: [local_dim[k] for k in row])]
+        labels = [label, *(f"{label}, part {index}" for index in range(2, len(runs) + 1))]
+        return [
+            Gate(own, _kraus_on(op, angle, run[0], local_dim, label), np.array(run), count, *timing)
+            for own, run in zip(labels, runs, strict=False)
+        ]
     period = count if width > 1 else reduce_placements(places, np.ones(len(places)), count, lattice.period)[2]
-    return Gate(label, kraus, places, period, *timing)
+    return [Gate(label, kraus, places, period, *timing)]
+
+
+def _is_product(op: Any) -> bool:
+    return isinstance(op, list | tuple) and any(isinstance(each, str) for each in op)
+
+
+def _width(op: Any, sites: Any, offsets: Any, levels: Levels) -> int:
+    """A matrix acts on all of a flat list of sites together, if it has their size."""
+    if isinstance(op, str) or _is_product(op):
+        return len(op) if _is_product(op) else 1 + (tidy(op) in ("swap", "cz", "cnot", "cx"))
+    if sites is None:
+        return len(offsets) if isinstance(offsets, list | tuple | np.ndarray) else 1
+    listed = np.atleast_1d(array("sites", sites))
+    size = math.prod(levels[integer("sites", each, 0, len(levels) - 1)] for each in listed.ravel())
+    first = op[0] if isinstance(op, list | tuple) and op else op
+    return listed.shape[-1] if listed.ndim > 1 or array("op", first, complex).shape[-1:] == (size,) else 1
+
+
+def _kraus_on(op: Any, angle: Any, sites: list[int], levels: Levels, label: str) -> np.ndarray:
+    size = math.prod(levels[site] for site in sites)
+    if _is_product(op):
+        op = Unsized(op).on(sites, levels).dense()
+    kraus = kraus_operators(op, angle, levels[sites[0]] if isinstance(op, str) else size, label)[0]
+    if kraus.shape[1] != size:
+        raise InputError(f"{label} does not fit the sites {sites}, of {[levels[site] for site in sites]} levels.")
+    return kraus
 
 
 def kraus_operators(op: Any, angle: Any, local_dim: int, label: str) -> tuple[np.ndarray, int]:
@@ -126,7 +168,8 @@ def kraus_operators(op: Any, angle: Any, local_dim: int, label: str) -> tuple[np
             raise InputError(f"With an angle, op of {label} must be Hermitian: it deviates by {skew:.2g}.")
         return expm(-1j * real("angle", angle) * rotation_generator(op, generator, local_dim))[None], width
     unit = np.eye(local_dim)
-    named = {"swap": np.eye(local_dim**2)[np.arange(local_dim**2).reshape(local_dim, -1).T.ravel()]}
+    size = local_dim if isinstance(op, str) and tidy(op) == "swap" else 1
+    named = {"swap": np.eye(size**2)[np.arange(size**2).reshape(size, -1).T.ravel()]}
     named |= QUBIT_GATES if local_dim == 2 else {}
     if isinstance(op, str) and tidy(op) == "reset":  # to the level that "-" decays to
         return np.array([np.outer(unit[-1], level) for level in unit], dtype=complex), 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchmpo.errors import InputError
 from torchmpo.machine.clock import check_stop
-from torchmpo.model.couplings import PowerLaw
+from torchmpo.model.couplings import PowerLaw, Tabulated
 from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import InfiniteLattice, Spread, is_symmetry, on_common_cell
 from torchmpo.model.lattice import Ring, divisors
@@ -159,7 +159,7 @@ class Helix:
                 )
         return places
 
-    def _pairs(self, law: PowerLaw, near: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def _pairs(self, law: PowerLaw | Tabulated, near: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the places and couplings of each pair once, and the root sum of squares of a site's far ones.
 
         Those are summed by their place in the period.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmpo.errors import InputError, array
-from torchmpo.model.couplings import PowerLaw
+from torchmpo.model.couplings import PowerLaw, Tabulated
 from torchmpo.model.lattice import Lattice, alike, smallest_period, whole_steps
 
 ROW = 2**22  # cells in a row, for the numbering of the sites alone
@@ -188,12 +188,12 @@ class Spread(NamedTuple):
     """
 
     pattern: np.ndarray
-    law: PowerLaw | None = None
+    law: PowerLaw | Tabulated | None = None
     offsets: np.ndarray | None = None
 
     def numbers(self) -> np.ndarray:
         """Return all that tells one spread from another."""
-        return np.concatenate([self.pattern.shape, self.pattern.ravel(), np.ravel(self.law or self.offsets)])  # type: ignore[arg-type]
+        return np.concatenate([self.pattern.shape, self.pattern.ravel(), *map(np.ravel, self.law or [self.offsets])])  # type: ignore[arg-type]
 
 
 def pair_spread(lattice: InfiniteLattice, law: PowerLaw) -> Spread:

@@ -1,11 +1,12 @@
 """A model's dissipation as a list of independent jump operators, and the ways to unravel it."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from torchmpo.model.factored import Factored, norm_of
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.placements import embedded
 from torchmpo.model.schedules import Schedule
@@ -19,7 +20,7 @@ class Jump(NamedTuple):
     """
 
     label: str
-    matrix: np.ndarray
+    matrix: Any
     sites: np.ndarray
     amplitudes: np.ndarray
     rate: float
@@ -27,7 +28,7 @@ class Jump(NamedTuple):
 
     @property
     def norm_bound(self) -> float:
-        return float(np.abs(self.amplitudes).sum() * np.linalg.norm(self.matrix, 2))
+        return float(np.abs(self.amplitudes).sum() * norm_of(self.matrix))
 
     def whole(self, count: int, local_dim: int) -> sparse.csr_array:
         """Return the operator on all the sites, without its rate."""
@@ -69,7 +70,7 @@ def least_variance(model: Lindbladian) -> Lindbladian:
     terms: list[Term] = []
     for term in model.terms:
         matrix = term.matrix
-        if not isinstance(term, JumpTerm) or term.label in collective:
+        if not isinstance(term, JumpTerm) or term.label in collective or isinstance(matrix, Factored):
             terms.append(term)
             continue
         real, imaginary = (

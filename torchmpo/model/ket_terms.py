@@ -1,11 +1,15 @@
 """The generator of a ket, −iH − Σ a†a/2, in the form in which `CompiledTerms` holds that of ρ."""
 
+from typing import Any
+
 import numpy as np
 
 from torchmpo.model import superoperators
 from torchmpo.model.compiled import CompiledTerms, Piece, coefficients_of
+from torchmpo.model.factored import Factored
+from torchmpo.model.legs import ket_products
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.operators import components, hermitian_basis
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
 
 
@@ -30,7 +34,7 @@ class KetTerms(CompiledTerms):
             k: each - np.einsum("iss->i", each)[:, None, None] * unit / self.size for k, each in onsite.items()
         }
         self.channels = matrices(self.channels)
-        self.strings = [each._replace(factors=matrices(each.factors)) for each in self.strings]
+        self.short_strings = [each._replace(factors=matrices(each.factors)) for each in self.short_strings]
 
     @property
     def phases(self) -> np.ndarray:
@@ -51,6 +55,9 @@ class KetTerms(CompiledTerms):
     def _site_size(local_dim: int) -> int:
         return local_dim
 
+    def _as_factors(self, legs: list[Any]) -> np.ndarray:
+        return components(np.array(legs)).real.reshape(len(legs), self.size, self.size)
+
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
         is_hamiltonian = isinstance(term, HamiltonianTerm)
         kind = term.schedule, -1j if is_hamiltonian else -0.5, term.scanned
@@ -61,6 +68,11 @@ class KetTerms(CompiledTerms):
             self.coefficients += added
             self._kinds += [kind, None][: len(added)]
         index, (sites, weights), matrix = self._kinds.index(kind), term.placements(self.cell, self.sites), term.matrix
+        if isinstance(matrix, Factored):
+            turned = (
+                [(index + 1, ket_products(term, 1j * matrix))] if is_hamiltonian and term.schedule is not None else []
+            )
+            return self._short_pieces([(index, ket_products(term, matrix)), *turned], self._positions[sites], weights)
         if not is_hamiltonian:
             matrix = np.kron(matrix.conj().T, matrix) if isinstance(term, CrossJumpTerm) else matrix.conj().T @ matrix
         parts = [(index, matrix, weights.real), (index, 1j * matrix, weights.imag)]

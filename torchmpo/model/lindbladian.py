@@ -10,16 +10,18 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
-from torchmpo import limits
-from torchmpo.errors import InputError, array, integer, real
+from torchmpo.errors import InputError, array, real
 from torchmpo.model import couplings
-from torchmpo.model.gates import Gate, gate_on
+from torchmpo.model.factored import Factored, Unsized, norm_of, term_operator
+from torchmpo.model.gates import Gate, gates_on
 from torchmpo.model.infinite import InfiniteLattice, Spread, on_common_cell, pair_spread, site_spread
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.levels import checked_local_dim, is_mixed, per_site
 from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator, product_operator
 from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
-from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
+from torchmpo.model.sums import tabulated
+from torchmpo.model.terms import CoolingTerm, CrossJumpTerm, HamiltonianTerm, JumpTerm, Term
 from torchmpo.model.tracking import (
     Call,
     derived_tensors,
@@ -46,7 +48,7 @@ def _recorded(method: Method) -> Method:
         method(model, **{name: frozen(value) for name, value in arguments.items()})
         added, given = [*model.terms[terms:], *model.gates[gates:]], [*arguments.values(), model.lattice.source]
         # A function may hide tensors, and a power law those of the positions.
-        may_change = is_tracked(given) or getattr(added[0], "schedule", None) is not None
+        may_change = is_tracked(given) or any(getattr(each, "schedule", None) is not None for each in added)
         model.calls.append(
             Call(method.__name__, kept(arguments) if may_change else None, added, derived_tensors(given))
         )
@@ -62,6 +64,7 @@ class Lindbladian:
     An operator is a name, a matrix or a QuTiP object. A strength or rate is a number, one number for each site,
     a `PiecewiseLinear` table or a function of time; `profile` multiplies any of them site by site. Any number
     may be a tensor that requires a gradient, and a function an `nn.Module`: each run takes their present values.
+    `local_dim` may list each site's levels. A name then takes the dimension of the site on which it acts.
 
     >>> from torchmpo import Ring
     >>> model = Lindbladian(Ring(200)).add_field("x", 0.5).add_coupling("z", "z", 0.5, alpha=3).add_jump("-", 1.0)
@@ -69,22 +72,27 @@ class Lindbladian:
     1
     """
 
-    def __init__(self, lattice: Lattice, local_dim: int = 2) -> None:
+    def __init__(self, lattice: Lattice, local_dim: int | Sequence[int] = 2) -> None:
         if not isinstance(lattice, Lattice):
             raise InputError(f"lattice must be a Lattice, such as Ring(10), got {lattice!r}.")
         self.lattice = lattice
-        self.local_dim = integer("local_dim", local_dim, 2, limits.LOCAL_DIM)
+        self.local_dim: int = checked_local_dim(local_dim, lattice)
         self.terms: list[Term] = []
         self.gates: list[Gate] = []
         self.dropped: dict[str, float] = {}
         self.has_bosons = False
+        self.modes = frozenset[int]()  # among several dimensions, those that hold bosons
         self.calls: list[Call] = []
         self.revision, self._seen = 0, self._snapshot()
         self._skew: list[tuple[Term, np.ndarray]] = []  # `non_hermitian_trace` of a term, and of i times it
+        self._overlaps: list[tuple[Term, list[tuple[Any, complex]]]] = []  # the same for a `Factored` one
 
     def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
         """Add Σ_i h_i op_i to H."""
-        operator(frozen(op), self.local_dim)
+        if not is_mixed(self):
+            operator(frozen(op), self.local_dim)
+        elif not is_single(op):
+            raise InputError("A field is one operator. For a product on several sites use add_term.")
         return self.add_term(op, strength, profile=profile)
 
     @_recorded
@@ -98,13 +106,16 @@ class Lindbladian:
         cutoff: float | None = None,
         kac: bool = False,
         matrix: Any = None,
+        function: Callable[[np.ndarray], float] | None = None,
     ) -> Self:
         """Add Σ J_ij first_i second_j to H, each unordered pair once, with j the site that lies ahead.
 
-        J_ij is strength/d^alpha, strength on nearest neighbours without `alpha`, or strength · `matrix`.
+        J_ij is strength/d^alpha, strength on nearest neighbours without `alpha`, strength · `matrix`,
+        or strength · `function`(r_j − r_i).
         `dropped` records the share of Σ|J| that a cutoff removes.
         """
-        product = np.kron(operator(first, self.local_dim), operator(second, self.local_dim))
+        pair = [first, second]
+        product: Any = Unsized(pair) if is_mixed(self) else np.kron(*(operator(each, self.local_dim) for each in pair))
         factor, schedule = _split(strength, "strength", complex)
         if factor.ndim:
             raise InputError("A coupling's strength is one number or a function of time; give J_ij as matrix.")
@@ -114,10 +125,17 @@ class Lindbladian:
             self._label("hamiltonian", [first, second]),
         )
         self._refuse_on_infinite(matrix)
+        if function is not None and (alpha is not None or kac or matrix is not None or not callable(function)):
+            raise InputError("function takes the displacement of a pair, and replaces alpha, kac and matrix.")
         if isinstance(lattice, InfiniteLattice):
-            self._add_spread(HamiltonianTerm, label, factor * product, 2, pair_spread(lattice, law), schedule)
+            spread = Spread(lattice.uniform, tabulated(lattice, function, law.cutoff)) if function else None
+            self._add_spread(HamiltonianTerm, label, factor * product, 2, spread or pair_spread(lattice, law), schedule)
             return self
-        if matrix is None:
+        added = len(self.terms)
+        if function is not None:
+            rows, dropped = lattice.period, 0.0
+            pairs, weights = couplings.by_function(lattice, function, law.cutoff, rows)
+        elif matrix is None:
             rows = lattice.period
             pairs, weights, dropped = couplings.power_law(lattice, law, rows)
         elif alpha is not None or kac:
@@ -127,8 +145,8 @@ class Lindbladian:
             rows, pairs, weights = lattice.sites, np.argwhere(table), table[table != 0]
         weights = weights * lattice.ahead(pairs)
         self._add(HamiltonianTerm, label, factor * product, pairs[weights != 0], weights[weights != 0], schedule, rows)
-        if matrix is None:
-            self.terms[-1] = replace(self.terms[-1], alpha=law.alpha)
+        if matrix is None and function is None:
+            self.terms[added:] = [replace(each, alpha=law.alpha) for each in self.terms[added:]]
         if dropped:
             self.dropped[label] = dropped
         return self
@@ -137,11 +155,11 @@ class Lindbladian:
     def add_term(
         self, op: Any, strength: Any = 1.0, *, sites: Any = None, offsets: Any = None, profile: Any = None
     ) -> Self:
-        """Add an n-site term to H: a list of one-site operators, or one d^n x d^n matrix.
+        """Add an n-site term to H: a list of any number of one-site operators, or one d^n x d^n matrix.
 
         It acts once on `sites`, or from every site at the given `offsets` (by default 0, 1, … along x).
         """
-        matrix, width = product_operator(op, self.local_dim)
+        matrix, width = self._operator(op, sites, offsets)
         factor, schedule = _split(strength, "strength", complex)
         label = self._label("hamiltonian", op)
         if not factor.ndim:
@@ -177,7 +195,7 @@ class Lindbladian:
         return self
 
     def _add_jump(self, op: Any, rate: Any, sites: Any, offsets: Any, profile: Any, matrix: Any) -> None:
-        jump, width = product_operator(op, self.local_dim)
+        jump, width = self._operator(op, sites, offsets)
         factor, schedule = _split(rate, "rate", float)
         label = self._label("jump", op)
         shared = None
@@ -196,9 +214,12 @@ class Lindbladian:
         places, rates = placed(self.lattice, width, sites, offsets, factor, profile)
         for index in np.flatnonzero(rates < 0):
             raise InputError(f"The rate of {label} is negative on site {places[index, 0]}: {rates[index]:g}.")
+        if shared is not None and len(set(np.take(per_site(self.local_dim, len(rates)), rates.nonzero()).flat)) > 1:
+            raise InputError(f"The correlated decay of {label} must lie on sites of one dimension.")
         self._add(JumpTerm, label, jump, places, rates, schedule)
         if shared is not None:
             cross = factor * (shared - np.diag(np.diag(shared)))
+            jump = self.terms[-1].matrix if is_mixed(self) and cross.any() else jump
             self._add(CrossJumpTerm, label, jump, np.argwhere(cross), cross[cross != 0], schedule, len(cross))
 
     @_recorded
@@ -225,13 +246,18 @@ class Lindbladian:
         array([ 1., -1.])
         """
         label = f"gate[{len(self.gates)}] ({op if isinstance(op, str) else 'matrix'})"
-        self._append(gate_on(self.lattice, self.local_dim, label, op, angle, (times, every), (sites, offsets, profile)))
+        for gate in gates_on(self.lattice, self.local_dim, label, op, angle, (times, every), (sites, offsets, profile)):
+            self._append(gate)
         return self
 
     def refresh(self) -> Self:
         """Build the terms anew if a trainable tensor has changed. Every function that takes a model calls this."""
         for call in (call for call in self.calls if call.derived and call.arguments):
-            warn_if_stale(call.terms[0].label, call.derived, [*call.arguments.values(), self.lattice.source])  # type: ignore[union-attr]
+            warn_if_stale(
+                call.terms[0].label if call.terms else call.method,
+                call.derived,
+                [*call.arguments.values(), self.lattice.source],
+            )  # type: ignore[union-attr]
         if self._snapshot() == self._seen:
             return self
         lattice = self.lattice if self.lattice.source is None else Lattice(positions=self.lattice.source)
@@ -243,21 +269,22 @@ class Lindbladian:
             fresh.calls.append(call)
             for term in call.terms:
                 fresh._append(term)
-        own = {"has_bosons": self.has_bosons, "dropped": self.dropped | fresh.dropped, "revision": self.revision + 1}
-        vars(self).update(vars(fresh) | own)
+        own = {"has_bosons": self.has_bosons, "modes": self.modes, "revision": self.revision + 1}
+        vars(self).update(vars(fresh) | own | {"dropped": self.dropped | fresh.dropped})
         return self
 
     def snapshot(self) -> Self:
         """Return a copy that no later change to this model, or to its tensors, reaches."""
         other = copy.copy(self)
         other.lattice, other.terms, other._skew = copy.copy(self.lattice), list(self.terms), list(self._skew)
+        other._overlaps = list(self._overlaps)
         other.lattice.source, other.calls, other._seen, other.gates = None, [], [], list(self.gates)
         return other
 
     def frozen_at(self, time: float) -> Self:
         """Return a copy in which every schedule keeps the value that it has at `time`, and no gate acts."""
         other = self.snapshot()
-        other.terms, other._skew, other.gates = [], [], []
+        other.terms, other._skew, other._overlaps, other.gates = [], [], [], []
         for term in self.terms:
             value = value_at(term.schedule, time, term.label)
             scaled = (
@@ -271,7 +298,7 @@ class Lindbladian:
     def with_terms(self, parts: Sequence[Term | Gate], lattice: Lattice | None = None) -> "Lindbladian":
         """Return a model of the same sites, or of another `lattice`, with these terms and gates."""
         other = Lindbladian(lattice or self.snapshot().lattice, self.local_dim)
-        other.has_bosons = self.has_bosons
+        other.has_bosons, other.modes = self.has_bosons, self.modes
         for part in parts:
             other._append(part)
         return other
@@ -284,6 +311,8 @@ class Lindbladian:
         """The number of sites after which the lattice, the terms and the gates repeat."""
         if isinstance(self.lattice, InfiniteLattice):
             return on_common_cell(self.patterns, self.lattice.depth)[0].size
+        if is_mixed(self):
+            return self.lattice.sites
         return math.lcm(self.lattice.period, *(part.period for part in [*self.terms, *self.gates]))  # type: ignore[attr-defined]
 
     @property
@@ -300,8 +329,13 @@ class Lindbladian:
 
     @property
     def is_tilted(self) -> bool:
-        """Whether counted jumps are weighted, so that the generator does not keep the trace."""
-        return any(term.gain != 1 for term in self.terms)
+        """Whether the generator does not keep the trace: it cools, or counted jumps are weighted."""
+        return any(term.gain != 1 or isinstance(term, CoolingTerm) for term in self.terms)
+
+    @property
+    def longest_product(self) -> int:
+        """The most sites of any term that is held by its factors, or 0."""
+        return max((term.sites.shape[1] for term in self.terms if isinstance(term.matrix, Factored)), default=0)
 
     @property
     def corners(self) -> list[float]:
@@ -328,6 +362,13 @@ class Lindbladian:
             if value.imag:  # the phase of a complex drive is known to its rounding only
                 allowed += SINGLE_PRECISION * abs(value) * (plain[1] + turned[1])
             labels += [term.label] if size else []
+        sums: dict[Any, np.ndarray] = {}
+        for term, overlaps in self._overlaps:
+            value = value_at(term.schedule, time, term.label)
+            for key, each in overlaps:
+                sums[key] = sums.get(key, 0) + np.array([(value * each).imag, abs(value * each)])
+        if any(abs(skew) > SINGLE_PRECISION * size for skew, size in sums.values()):
+            total, labels = math.inf, list(dict.fromkeys(term.label for term, _ in self._overlaps))
         if abs(total) > allowed:
             raise InputError(
                 f"H is not Hermitian at t = {time:g}: the non-Hermitian parts of {', '.join(labels)} do not cancel. "
@@ -337,7 +378,7 @@ class Lindbladian:
     def __repr__(self) -> str:
         lines = [f"Lindbladian on {self.lattice}, {self.local_dim} levels, unit cell {self.unit_cell}"]
         for term in self.terms:
-            largest = np.abs(term.weights).max(initial=0) * np.linalg.norm(term.matrix, 2)
+            largest = np.abs(term.weights).max(initial=0) * norm_of(term.matrix)
             places = "endless" if term.spread else len(term.weights) * self.lattice.sites // term.period
             changing = "" if term.schedule is None else ", times a function of time"
             lines.append(f"  {term.label}: {places} placements, largest size {largest:.4g}{changing}")
@@ -348,12 +389,20 @@ class Lindbladian:
 
     def _label(self, kind: str, op: Any) -> str:
         index = len({term.label for term in self.terms if term.label.startswith(kind)})
-        factors, named = [op] if is_single(op) else op, named_operators(self.local_dim)
+        factors = [op] if is_single(op) else op
         names = [each if isinstance(each, str) else "matrix" for each in factors]
-        ladders = (named["a"], named["adag"], named["a"] + named["adag"]) if self.local_dim > 2 else ()
-        matrices = [product_operator(each, self.local_dim)[0] for each in factors]
-        self.has_bosons |= any(_is_multiple(matrix, ladder) for matrix in matrices for ladder in ladders)
+        if not is_mixed(self):
+            matrices = [product_operator(each, self.local_dim)[0] for each in factors]
+            self.has_bosons |= any(_is_ladder(each, self.local_dim) for each in matrices)
         return f"{kind}[{index}] ({', '.join(names)})"
+
+    def _operator(self, op: Any, sites: Any, offsets: Any) -> tuple[Any, int]:
+        """Return the operator of a term and its number of sites. Among several dimensions its place tells those."""
+        if not is_mixed(self):
+            return term_operator(op, self.local_dim)
+        where = offsets if sites is None else sites
+        is_joint = not isinstance(op, str) and isinstance(where, list | tuple | range | np.ndarray)
+        return Unsized(op), (len(where) if is_joint else 1) if is_single(op) else len(op)
 
     def _refuse_on_infinite(self, matrix: Any) -> None:
         if matrix is not None and not self.lattice.is_finite:
@@ -362,6 +411,8 @@ class Lindbladian:
     def _add_spread(
         self, kind: type[Term], label: str, matrix: np.ndarray, width: int, spread: Spread, schedule: Schedule | None
     ) -> None:
+        if isinstance(matrix, Factored):
+            raise InputError(f"A product on {width} sites is too long for an infinite lattice. Use a finite one.")
         largest = np.abs(spread.pattern).max(keepdims=True).ravel()
         spread = spread._replace(pattern=spread.pattern / (largest[0] or 1))
         self._append(kind(label, matrix, np.arange(width)[None], largest, 1, schedule, spread))
@@ -370,13 +421,23 @@ class Lindbladian:
         self,
         kind: type[Term],
         label: str,
-        matrix: np.ndarray,
+        matrix: Any,
         sites: np.ndarray,
         weights: np.ndarray,
         schedule: Schedule | None,
         period: int | None = None,
     ) -> None:
         count = self.lattice.sites
+        if isinstance(matrix, Factored | Unsized):  # no method that repeats a cell takes these
+            sites, weights = kind(label, matrix, sites, weights, period or count, None).placements(count, count)
+            sites, weights = sites[weights != 0], weights[weights != 0]
+            kinds = matrix.by_kind(sites, cast(Any, self.local_dim)) if isinstance(matrix, Unsized) else [(matrix, ...)]
+            for own, rows in list(kinds):
+                factors = [each for product in own.products for each in product]
+                self.modes |= {len(each) for each in factors if _is_ladder(each, len(each))}
+                self._append(kind(label, own, sites[rows], weights[rows], count, schedule))
+            self.has_bosons |= bool(self.modes)
+            return
         if period is None or period > self.lattice.period:
             sites, weights, period = reduce_placements(sites, weights, count, self.lattice.period)
         self._append(kind(label, matrix, sites, weights, period, schedule))
@@ -387,9 +448,11 @@ class Lindbladian:
             self.gates.append(term)
             return
         self.terms.append(term)
-        if (
-            isinstance(term, HamiltonianTerm) and self.lattice.is_finite
-        ):  # an infinite H is checked on a ring that stands for it
+        if not (isinstance(term, HamiltonianTerm) and self.lattice.is_finite):
+            return  # an infinite H is checked on a ring that stands for it
+        if isinstance(term.matrix, Factored):
+            self._overlaps.append((term, list(term.overlaps(per_site(self.local_dim, self.lattice.sites)))))
+        else:
             count = self.lattice.sites
             turned = term.times_i().non_hermitian_trace(count, self.local_dim) if term.schedule is not None else (0, 0)
             skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
@@ -402,6 +465,13 @@ def current_model(model: Any) -> Lindbladian:
     if not isinstance(model, Lindbladian):
         raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
     return model.refresh()
+
+
+def _is_ladder(matrix: np.ndarray, levels: int) -> bool:
+    named = named_operators(levels)
+    return levels > 2 and any(
+        _is_multiple(matrix, each) for each in (named["a"], named["adag"], named["a"] + named["adag"])
+    )
 
 
 def _is_multiple(matrix: np.ndarray, other: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from torchmpo import limits
 from torchmpo.errors import InputError, array, tidy, unknown
@@ -83,20 +84,33 @@ def product_operator(op: Any, local_dim: int) -> tuple[np.ndarray, int]:
 @functools.cache
 def hermitian_basis(local_dim: int) -> np.ndarray:
     """Return d² orthonormal Hermitian matrices, the identity first: (1, X, Y, Z)/√2 for two levels."""
-    unit = np.eye(local_dim)
-    basis = [unit.astype(complex)]
+    return sparse_basis(local_dim).toarray().reshape(-1, local_dim, local_dim)
+
+
+@functools.cache
+def sparse_basis(local_dim: int) -> sparse.csr_array:
+    """Return the `hermitian_basis` with one row for each matrix. A mode's would be too large otherwise."""
+    diagonal = np.arange(local_dim) * (local_dim + 1)
+    rows = [(diagonal, np.ones(local_dim))]
     for low, high in zip(*np.triu_indices(local_dim, 1), strict=True):
-        transition = np.outer(unit[low], unit[high])
-        basis += [transition + transition.T, 1j * (transition.T - transition)]
-    basis += [np.diag(unit[:level].sum(0) - level * unit[level]) for level in range(1, local_dim)]
-    return np.stack([matrix / np.linalg.norm(matrix) for matrix in basis])
+        places = np.array([low * local_dim + high, high * local_dim + low])
+        rows += [(places, np.ones(2)), (places, np.array([-1j, 1j]))]
+    rows += [(diagonal[: level + 1], np.append(np.ones(level), -level)) for level in range(1, local_dim)]
+    entries = np.concatenate([each.astype(complex) / np.linalg.norm(each) for _, each in rows])
+    starts = np.cumsum([0, *(len(each) for each, _ in rows)])
+    return sparse.csr_array((entries, np.concatenate([each for each, _ in rows]), starts))
 
 
 def components(matrix: np.ndarray) -> np.ndarray:
     """Return tr(B_s M) for every matrix B_s of the Hermitian basis. Shapes: (..., d, d) to (..., d²)."""
-    return np.einsum("suv,...vu->...s", hermitian_basis(matrix.shape[-1]), matrix)
+    if (levels := matrix.shape[-1]) <= limits.LOCAL_DIM:
+        return np.einsum("suv,...vu->...s", hermitian_basis(levels), matrix)
+    return (matrix.reshape(-1, levels**2) @ sparse_basis(levels).conj().T).reshape(*matrix.shape[:-2], -1)
 
 
 def _require_few_states(sites: int, local_dim: int) -> None:
     if sites > 2 and local_dim**sites > limits.TERM_STATES:
-        raise InputError(f"A term on {sites} sites has d^n over the limit of {limits.TERM_STATES}.")
+        raise InputError(
+            f"A matrix on {sites} sites has d^n over the limit of {limits.TERM_STATES}. "
+            "A term or a jump may be a list of one-site operators of any length."
+        )

@@ -1,12 +1,16 @@
 """Where a term acts, and the period of that pattern."""
 
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from torchmpo.errors import InputError, array, integer
+from torchmpo.model.factored import Factored
 from torchmpo.model.lattice import Lattice, alike, divisors
+from torchmpo.model.levels import per_site
 
 
 def placed(
@@ -57,10 +61,20 @@ def reduce_placements(
     return sites[first], weights[first], period
 
 
-def embedded(matrix: np.ndarray, sites: Any, count: int, size: int) -> sparse.csr_array:
+def embedded(matrix: Any, sites: Any, count: int, size: Any) -> sparse.csr_array:
     """Return a matrix on some of `count` sites as one on all. Entries at the level of rounding are left out."""
+    if isinstance(matrix, Factored):
+        units = [sparse.eye_array(each) for each in per_site(size, count)]
+        products = (dict(enumerate(units)) | dict(zip(sites, each, strict=True)) for each in matrix.products)
+        first, *rest = (kronecker(each.values()) for each in products)
+        return sum(rest, first)
     numbers = np.moveaxis(np.arange(size**count).reshape((size,) * count), list(sites), range(len(sites)))
     numbers = numbers.reshape(len(matrix), -1)
     rows, columns = np.nonzero(np.abs(matrix) > 1e-15 * np.abs(matrix).max())
     entries = matrix[rows, columns].repeat(numbers.shape[1]), (numbers[rows].ravel(), numbers[columns].ravel())
     return sparse.csr_array(entries, shape=(size**count,) * 2)
+
+
+def kronecker(factors: Iterable[Any]) -> sparse.csr_array:
+    """Return the sparse product of one matrix for each site, the first slowest."""
+    return functools.reduce(lambda a, b: sparse.kron(a, b, format="csr"), map(sparse.csr_array, factors))

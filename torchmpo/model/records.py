@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmpo.model.couplings import PowerLaw
+from torchmpo.model.couplings import PowerLaw, Tabulated
 from torchmpo.model.gates import Gate
 from torchmpo.model.infinite import Spread
 from torchmpo.model.lattice import Lattice
@@ -16,14 +16,24 @@ from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, JumpTerm
 
 KINDS: dict[str, Any] = {
     each.__name__: each
-    for each in (HamiltonianTerm, JumpTerm, CrossJumpTerm, Gate, Spread, PowerLaw, PiecewiseLinear, PiecewiseConstant)
+    for each in (
+        HamiltonianTerm,
+        JumpTerm,
+        CrossJumpTerm,
+        Gate,
+        Spread,
+        PowerLaw,
+        Tabulated,
+        PiecewiseLinear,
+        PiecewiseConstant,
+    )
 }
 
 
 def can_record(model: Lindbladian) -> bool:
     """Say whether all the model's strengths are numbers or tables."""
     parts = [*model.terms, *model.gates, *(term.schedule for term in model.terms if term.schedule is not None)]
-    return all(type(each) in KINDS.values() for each in parts)
+    return all(type(each) in KINDS.values() for each in parts) and not model.longest_product
 
 
 def record_of(model: Lindbladian) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import ishermitian
 
 from torchmpo.model.fingerprint import fingerprint
+from torchmpo.model.levels import is_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
@@ -41,11 +42,16 @@ class Scan(NamedTuple):
 
 
 def structure(model: Lindbladian) -> Hashable | None:
-    """Return what the members of a scan have in common. A model with gates or correlated decay can join none.
+    """Return what the members of a scan have in common. Gates, correlated decay and `Factored` terms join none.
 
     The parts of H that are not Hermitian by themselves must change together.
     """
-    if model.gates or any(isinstance(term, CrossJumpTerm) for term in model.terms):
+    if (
+        model.gates
+        or model.longest_product
+        or is_mixed(model)
+        or any(isinstance(term, CrossJumpTerm) for term in model.terms)
+    ):
         return None
     place = fingerprint(model.with_terms([]))["lattice"], model.lattice.positions.tobytes(), model.has_bosons
     found = [(term, *_size_and_shape(term)) for term in model.terms]

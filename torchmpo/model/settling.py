@@ -6,6 +6,7 @@ import numpy as np
 
 from torchmpo.errors import InputError
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.factored import norm_of
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear, Schedule, value_at, values_at
 from torchmpo.model.terms import JumpTerm, Term
@@ -62,7 +63,7 @@ def decay_time(model: Lindbladian, period: float | None = None) -> float:
         times = repeating_time(model, period) + period * (np.arange(256) + 0.5) / 256
     rates = [
         term.weights.max(initial=0)
-        * np.linalg.norm(term.matrix, 2) ** 2
+        * norm_of(term.matrix) ** 2
         * (1 if term.schedule is None else values_at(term.schedule, times, term.label).real.mean())
         for term in model.terms
         if isinstance(term, JumpTerm) and not _dies_out(term, times)

@@ -16,12 +16,18 @@ def product_components(start: Any, sites: int, local_dim: int) -> np.ndarray:
 
     `start` is one state, or a list that repeats along the site numbers.
     """
-    pattern = [start] if is_single(start) else list(start)
-    if len(pattern) > sites:
-        raise InputError(f"The initial state lists {len(pattern)} sites, but the lattice has {sites}.")
+    pattern = site_pattern(start, sites)
     vectors = np.stack([components(site_state(state, local_dim)).real for state in pattern])
     vectors = vectors[np.arange(sites) % len(pattern)]
     return vectors[: smallest_period(vectors)]
+
+
+def site_pattern(start: Any, sites: int) -> list[Any]:
+    """Return the one-site states that a product start lists."""
+    pattern = [start] if is_single(start) else list(start)
+    if len(pattern) > sites:
+        raise InputError(f"The initial state lists {len(pattern)} sites, but the lattice has {sites}.")
+    return pattern
 
 
 def site_state(state: Any, local_dim: int) -> np.ndarray:

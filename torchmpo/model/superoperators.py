@@ -1,10 +1,12 @@
 """Superoperators on a few sites, as matrices in the Hermitian basis. Those that keep ρ Hermitian are real."""
 
 import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from torchmpo.model.operators import hermitian_basis
+from torchmpo.model.operators import hermitian_basis, sparse_basis
 
 NEGLIGIBLE = 1e-13
 Sandwiches = list[tuple[np.ndarray, np.ndarray]]  # ρ → Σ a ρ b, over the pairs (a, b)
@@ -42,11 +44,11 @@ def real_products(sandwiches: Sandwiches, local_dim: int) -> np.ndarray:
     return np.array(products).reshape(-1, sites, size, size)
 
 
-def by_site(matrix: np.ndarray, size: int) -> np.ndarray:
-    """Return a matrix on n sites of `size` states with one axis for each site: shape (size²,) * n."""
-    sites = round(np.log(len(matrix)) / np.log(size))
-    order = [axis for site in range(sites) for axis in (site, sites + site)]
-    return matrix.reshape((size,) * (2 * sites)).transpose(order).reshape((size**2,) * sites)
+def by_site(matrix: np.ndarray, size: int | Sequence[int]) -> np.ndarray:
+    """Return a matrix on n sites, of one `size` or each of its own, with one axis of size² for each site."""
+    sizes = list(size) if isinstance(size, Sequence) else [size] * round(np.log(len(matrix)) / np.log(size))
+    order = [axis for site in range(len(sizes)) for axis in (site, len(sizes) + site)]
+    return matrix.reshape(sizes * 2).transpose(order).reshape([each**2 for each in sizes])
 
 
 def as_products(tensor: np.ndarray, floor: float | None = None) -> list[list[np.ndarray]]:
@@ -80,7 +82,7 @@ def _pair_products(sandwiches: Sandwiches, local_dim: int, floor: float) -> list
 
 def site_components(matrix: np.ndarray, local_dim: int) -> np.ndarray:
     """Return tr(B_s1 ⊗ … ⊗ B_sn M), with one axis for each site."""
-    tensor, basis = by_site(matrix, local_dim), hermitian_basis(local_dim).reshape(local_dim**2, -1).conj()
-    for _ in range(tensor.ndim):
-        tensor = np.tensordot(tensor, basis, axes=(0, 1))
+    tensor = by_site(matrix, local_dim)
+    for size in tensor.shape:
+        tensor = (tensor.reshape(size, -1).T @ sparse_basis(math.isqrt(size)).conj().T).reshape(*tensor.shape[1:], size)
     return tensor

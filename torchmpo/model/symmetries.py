@@ -13,7 +13,7 @@ def conserves_a_sum(terms: CompiledTerms, values: np.ndarray) -> bool:
 
     Each one-site and pair term must conserve it by itself. Longer terms are not looked into, and rule it out.
     """
-    if terms.strings:
+    if terms.short_strings or terms.long_strings:
         return False
     images = [np.zeros((terms.size, terms.size))]  # of q under Lᵀ, as rows
     if terms.onsite:
@@ -35,7 +35,7 @@ def common_rotation(terms: CompiledTerms) -> np.ndarray:
     """Return the mean diagonal field of a constant model, if all of L commutes with it on every site. Otherwise 0."""
     levels = math.isqrt(terms.size)
     none, unit = np.zeros((levels, levels)), np.eye(terms.size)
-    if terms.strings or 0 not in terms.onsite:
+    if terms.short_strings or terms.long_strings or 0 not in terms.onsite:
         return none
     turns = np.array([as_matrix(commutator(np.diag(level)), levels).real for level in np.eye(levels)])
     energies = np.linalg.lstsq(turns.reshape(levels, -1).T, terms.onsite[0].mean(0).ravel(), rcond=1e-10)[0]

@@ -1,12 +1,15 @@
 """The terms of a Lindbladian: an operator on a few sites, where it acts, and how it changes with time."""
 
 import functools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchmpo.model import superoperators
+from torchmpo.model.factored import Factored
 from torchmpo.model.infinite import Spread
 from torchmpo.model.operators import SINGLE_PRECISION, hermitian_basis
 from torchmpo.model.schedules import Schedule
@@ -20,11 +23,11 @@ class Term:
     Only the placements whose first site lies below `period` are listed. The rest follow by shifting the site
     numbers in steps of `period`, so a long-range term on a ring takes memory N and not N².
     On an infinite lattice `spread` says where the term acts, and one placement stands for its largest.
-    Shapes: matrix (d^n, d^n); sites (placements, n); weights (placements,).
+    Shapes: matrix (d^n, d^n), unless it is `Factored`; sites (placements, n); weights (placements,).
     """
 
     label: str
-    matrix: np.ndarray
+    matrix: Any
     sites: np.ndarray
     weights: np.ndarray
     period: int
@@ -48,6 +51,8 @@ class Term:
     @functools.cached_property
     def size(self) -> float:
         """A bound on the norm of X."""
+        if isinstance(self.matrix, Factored):
+            return 2 * self.matrix.norm ** (2 if isinstance(self, JumpTerm | CrossJumpTerm) else 1)
         return float(sum(np.linalg.norm(left, 2) * np.linalg.norm(right, 2) for left, right in self.sandwiches()))
 
     def products(self, local_dim: int, phase: complex = 1) -> np.ndarray:
@@ -87,6 +92,24 @@ class HamiltonianTerm(Term):
                 total += (self.weights @ values).real
         return total, float(np.linalg.norm(skew) * np.linalg.norm(self.weights) * np.sqrt(count / self.period))
 
+    def overlaps(self, levels: list[int]) -> Iterator[tuple[Any, complex]]:
+        """Yield those of a `Factored` term itself, each with the key of those that its imaginary part must cancel.
+
+        The overlap of a long product may be of any size, so it counts only beside others on the same sites.
+        """
+        for sites, weight in zip(*self.placements(len(levels), len(levels)), strict=True):
+            probes = [_probe(site, levels[site]) for site in sites.tolist()]
+            value = sum(math.prod(map(np.vdot, probes, each)) for each in self.matrix.products)
+            yield frozenset(sites.tolist()) if self.matrix.is_long else None, weight * value
+
+
+class CoolingTerm(Term):
+    """A part of H that acts as dρ/dβ = −{H, ρ}/2."""
+
+    def sandwiches(self) -> Sandwiches:
+        half, unit = -(self.matrix + self.matrix.conj().T) / 4, np.eye(len(self.matrix))
+        return [(half, unit), (unit, half)]
+
 
 class JumpTerm(Term):
     """A jump operator; the weights are its rates."""
@@ -101,6 +124,13 @@ class CrossJumpTerm(Term):
     def sandwiches(self) -> Sandwiches:
         unit = np.eye(len(self.matrix))
         return superoperators.dissipator(np.kron(self.matrix, unit), np.kron(unit, self.matrix), self.gain)
+
+
+@functools.lru_cache(1024)
+def _probe(site: int, levels: int) -> np.ndarray:
+    matrix = np.random.default_rng(site).normal(size=(levels, levels, 2)) @ [1, 1j]
+    matrix = matrix + matrix.conj().T
+    return matrix + (1 - np.trace(matrix)) * np.eye(levels) / levels
 
 
 def rate_table(own: Term, cross: Term, sites: int) -> np.ndarray:

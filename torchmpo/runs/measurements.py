@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,12 @@ from scipy.spatial import KDTree
 
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import components, hermitian_basis, operator
+from torchmpo.runs import kinds
 from torchmpo.state.base import State
+from torchmpo.state.mixed import MixedMPO, TracedMixed
 from torchmpo.state.spectra import purity_from
 from torchmpo.state.traced import Traced
+from torchmpo.state.user_columns import Observable
 
 SMALL = 12  # sites; up to here an accuracy also bounds every single pair, and the purity
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
@@ -84,15 +87,21 @@ class Columns:
         return row, {name: moments.waves[..., index] for index, name in enumerate(self._waves)}
 
 
+def columns_for(state: State) -> Any:
+    """Return what measures the standard columns of such states."""
+    traced = state.traced()
+    return kinds.KindColumns(traced) if isinstance(traced, TracedMixed) else Columns(traced)
+
+
 def standard_columns(state: State) -> list[str]:
     """Return the names of all columns that a table of such states has by itself."""
-    return ["t", *Columns(state.traced()).names, "purity", "renyi2", *DIAGNOSTICS]
+    return ["t", *columns_for(state).names, "purity", "renyi2", *DIAGNOSTICS]
 
 
 @functools.cache
 def is_local_observable(column: str) -> bool:
     """Say whether a column is a magnetisation, population, correlator or structure factor."""
-    return bool(re.fullmatch(r"m[xyz]|p\d+|c(xx|yy|zz)_[yz]?\d|szz_(2pi/L|(0|pi)(_0|_pi){0,2})", column))
+    return bool(re.fullmatch(r"(m[xyz]|p\d+|c(xx|yy|zz)_[yz]?\d)(_d\d+)?|szz_(2pi/L|(0|pi)(_0|_pi){0,2})", column))
 
 
 class Measured(NamedTuple):
@@ -105,8 +114,10 @@ class Measured(NamedTuple):
 
 def measure(state: State, columns: Columns | None = None) -> tuple[dict[str, Any], np.ndarray]:
     """Return the standard columns and the profiles, of one state or of a stack."""
+    columns = columns or columns_for(state)
+    if isinstance(columns, kinds.KindColumns):
+        return columns.measured(state)
     traced, entropy = state.traced(), state.renyi2()
-    columns = columns or Columns(traced)
     moments, lattice = columns.moments(traced), state.lattice
     local, waves = columns.values(moments)
     purities = [purity_from(lattice.sites, s) if lattice.is_finite else float(s < 1e-9) for s in np.ravel(entropy)]
@@ -146,12 +157,22 @@ def populations(state: State) -> np.ndarray:
     return state.traced().site_marginals().cpu().numpy() @ diagonals
 
 
+def top_population(state: State, modes: frozenset[int]) -> float:
+    """Return the largest population of a site's top level. Among several dimensions only those of `modes` count."""
+    if isinstance(state, MixedMPO):
+        chances = kinds.level_populations(state.traced())
+        return max(float(chances[site, size - 1]) for site, size in enumerate(state.local_dim) if size in modes)
+    return float(populations(state)[:, -1].max())
+
+
 def local_values(state: State, pairs: bool = True) -> np.ndarray:
     """Return the magnetisations and populations of every site, and the connected correlators of nearby `pairs`.
 
     The result is the same for every form of a state on a finite lattice. A small system gives all its pairs.
     """
     traced, lattice, cell = state.traced(), state.lattice, state.unit_cell
+    if isinstance(traced, TracedMixed):
+        return kinds.local_values(traced, _nearby_pairs(traced) if pairs else [])
     axes, marginals = torch.stack([traced.vector(axis) for axis in "xyz"]), traced.site_marginals().cpu().numpy()
     means, sites = marginals @ axes.cpu().numpy().T, lattice.sites if lattice.is_finite else cell
     levels = marginals @ hermitian_basis(state.local_dim).diagonal(axis1=1, axis2=2).real
@@ -181,10 +202,11 @@ def bounded_values(state: State) -> np.ndarray:
     return local_values(state, pairs=_is_small(state.lattice) or state.lattice.is_line)
 
 
-def compared_values(lattice: Lattice, row: dict[str, Any], scales: dict[str, float]) -> np.ndarray:
-    """Return the entries of a row that an accuracy bounds. `scales` has the size of each of the user's operators."""
+def compared_values(lattice: Lattice, row: dict[str, Any], observables: Mapping[str, Observable]) -> np.ndarray:
+    """Return the entries of a row that an accuracy bounds. The user's operators count relative to their size."""
     names = [name for name in row if is_local_observable(name) and isinstance(row[name], float)]
-    own = [np.ravel(row[name]) / scale for name, scale in scales.items()]
+    bounded = {name: each for name, each in observables.items() if each.scale}
+    own = [np.ravel((each.bounds or np.asarray)(row[name])) / (each.scale or 1) for name, each in bounded.items()]
     parts = [part for each in own for part in (each.real, each.imag)]
     return np.concatenate([[row[name] for name in names + ["purity"] * _is_small(lattice)], *parts])
 

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -97,7 +98,11 @@ class Result:
         return plots.Sites.of(positions, self.times, self.profiles)
 
     def __str__(self) -> str:
-        columns = [name for name in ("t", "mx", "my", "mz", "cxx_1", "cyy_1", "czz_1", "renyi2") if name in self.table]
+        columns = [
+            name
+            for name in self.table
+            if re.fullmatch(r"t|(m[xyz]|c(xx|yy|zz)_1|num)_d\d+|m[xyz]|c(xx|yy|zz)_1|renyi2", name)
+        ]
         count = len(self.table.get("t", ()))
         shown = np.unique(np.linspace(0, count - 1, min(count, 21)).round().astype(int))
         lines = ["".join(f"{name:>11}" for name in columns)]

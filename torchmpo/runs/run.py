@@ -131,7 +131,7 @@ class Run(Search):
             return
         self._pace.look()
         for row, state, bounded in simulation.newest if self.study else ():
-            values = bounded(), compared_values(self.model.lattice, row, simulation.table.scales)
+            values = bounded(), compared_values(self.model.lattice, row, simulation.table.observables)
             watched = simulation.solver.method.watched(self.problem, state), simulation.table.bounded(row)
             self._past.compared = [] if simulation.search else self._past.compared
             self._past.compared.append(np.concatenate([*values, *watched]))
@@ -179,7 +179,7 @@ class Run(Search):
 
     def verdict(self) -> Verdict:
         """Judge the present simulation. Once runs have been compared, the error is the measured one."""
-        study, simulation, after = self.judged, self.simulation, self.problem.after
+        study, simulation, after = self.judged, self.simulation, self.problem.after or self.problem.start_error
         verdict = simulation.verdict(study.best_guess + simulation.inherited if study else None)
         findings = [*verdict.findings, *inherited_findings(self.problem)]
         if study is None and self.stopped_by:
@@ -250,9 +250,8 @@ class Run(Search):
         return note if first > start and self._start_is_implied else None
 
     def position(self) -> Position:
-        return Position(
-            *self.problem.span, self.simulation.solver.time, f"mz = {self.row['mz']:.4f}" if self.row else None
-        )
+        shown = (f"{name} = {value:.4f}" for name, value in (self.row or {}).items() if name.startswith("mz"))
+        return Position(*self.problem.span, self.simulation.solver.time, next(shown, None))
 
     def summary(self) -> str | None:
         return self.result().choice() if self.study else None
@@ -481,7 +480,7 @@ class Run(Search):
 
 def inherited_findings(problem: Problem) -> list[Finding]:
     """Say if the start comes from a search that did not reach its accuracy."""
-    verdict = problem.after and problem.after.verdict
+    verdict: Any = problem.after.verdict if problem.after else getattr(problem.start, "verdict", None)
     is_rough = verdict and any(each.kind in ("accuracy", "start") for each in verdict.findings)
     return [Finding("start", verdict.error_estimate)] if verdict and is_rough else []
 

@@ -19,7 +19,7 @@ from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import SMALL, Columns, Measured, measure_each, populations, standard_errors
+from torchmpo.runs.measurements import SMALL, Measured, columns_for, measure_each, standard_errors, top_population
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.search import Known, LimitSearch, Task
 from torchmpo.runs.steady.solves import Limit
@@ -72,12 +72,12 @@ class Simulation:
             solver = Evolution(method, start.state, problem.events())
         self.solver, method = solver, solver.method
         self.search = LimitSearch.of(self.solver, options, may_open) if options.steady else None
-        self.monitor = Monitor.after(after and after.verdict, start.error + (after.error if after else 0), self.t_start)
+        self.monitor = Monitor.after(after and after.verdict, start.error + problem.start_error, self.t_start)
         self.inherited = self.monitor.projection - start.error
         self.report: StepReport | None = None
         self.imbalance = 1.0
         self.newest: list[Reading] = []
-        self._options, self.columns = options, Columns(start.state.traced())
+        self._options, self.columns = options, columns_for(start.state)
         is_sampled = isinstance(start.state, ModuleState) and method.samples > 0
         self._scattered = [f"{name}_stderr" for name in self.columns.names if is_sampled]
         self._task: Task | None = None
@@ -288,7 +288,7 @@ class Simulation:
         """Note what no step's own estimate sees."""
         monitor, only_last = self.monitor, self.search is not None
         if self.model.has_bosons:
-            top = float(populations(state)[:, -1].max())
+            top = top_population(state, self.model.modes)
             monitor.top_level = top if only_last else max(top, monitor.top_level)
         # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
         if _may_order(state) and (lost := abs(monitor.trace_drift) * state.lattice.sites) > monitor.stepping:

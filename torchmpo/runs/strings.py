@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchmpo.methods.base import step_options
-from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.excerpts import excerpt
+from torchmpo.model.levels import fewest
+from torchmpo.model.mixed_terms import open_terms
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import DEFAULT_ACCURACY, Numerics, RunOptions
 from torchmpo.problem import Problem
@@ -43,7 +44,9 @@ def weight_for(problem: Problem) -> float | None:
 
 def weight_for_mixture(problem: Problem) -> float:
     """Return a weight at which any two product states have about the same norm, so that neither hides the other."""
-    return min(usual_weight(problem), math.sqrt(2 / (problem.model.local_dim - 1) / problem.model.lattice.sites))
+    return min(
+        usual_weight(problem), math.sqrt(2 / (fewest(problem.model.local_dim) - 1) / problem.model.lattice.sites)
+    )
 
 
 def raised(problem: Problem, weight: float | None) -> float | None:
@@ -67,7 +70,7 @@ def may_return(problem: Problem) -> bool:
         return True
     if end <= start:
         return False
-    terms = CompiledTerms(model, model.lattice.sites)
+    terms = open_terms(model)
     fit = Timeline(model, terms.coefficients).fit(start, end, end - start)
     spread = float(np.max(fit.peak @ terms.spreading_rates()))
     growing = math.sqrt(hidden) / spread if spread else math.inf

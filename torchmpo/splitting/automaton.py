@@ -1,10 +1,13 @@
 """The terms that cross each bond, as few channels: L as an MPO, for any couplings."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from torchmpo.model.compiled import CompiledTerms, StringTerm
+from torchmpo.model.legs import LongString
 
 FINEST = 1e-11  # of the largest coupling
 
@@ -33,7 +36,7 @@ class PairAutomaton:
     MPO is a slice of this one.
     """
 
-    def __init__(self, coefficient: int, table: np.ndarray, legs: np.ndarray) -> None:
+    def __init__(self, coefficient: int, table: np.ndarray, legs: list[np.ndarray]) -> None:
         self.coefficient, self._legs = coefficient, legs
         sites, reach, count, _ = table.shape
         scale = np.abs(table).max() or 1.0
@@ -63,12 +66,12 @@ class PairAutomaton:
         blocks: list[Block | None] = []
         for site, (left, right) in enumerate(zip(counts, counts[1:], strict=False)):
             onward, weights = self._onward[site][:, :right], self._weights[site + 1][:right]
-            closers, openers = self._closers[site][:, :left], onward[-len(self._legs) :]
+            closers, openers = self._closers[site][:, :left], onward[-len(self._legs[site]) :]
             entering, values, leaving = np.linalg.svd(onward[:left] * weights, full_matrices=False)
             through = int((values > cut).sum())
             entering, leaving = entering[:, :through].T, values[:through, None] * leaving[:through] / weights
             closes, opens = (np.abs(each).max(1, initial=0) > cut * 1e-6 for each in (closers, openers * weights))
-            legs = self._legs
+            legs = self._legs[site]
             block = Block(
                 self.coefficient,
                 closers[closes],
@@ -87,16 +90,16 @@ class Automaton:
     """All the terms on more than one site. Each placement of a string has channels of its own."""
 
     def __init__(self, terms: CompiledTerms) -> None:
-        self._pairs = [
-            PairAutomaton(coefficient, table, terms.channels) for coefficient, table in terms.couplings.items()
-        ]
+        self._pairs = [PairAutomaton(coefficient, table, terms.legs) for coefficient, table in terms.couplings.items()]
         self._strings: list[list[Block]] = [[] for _ in range(terms.sites)]
-        for string in terms.strings:
+        for string in terms.short_strings:
             for first in np.flatnonzero(string.weights):
                 for offset in range(string.offsets[-1] + 1):
                     self._strings[first + offset].append(_string_block(string, offset, string.weights[first]))
-        self._size = terms.size
-        self.coefficients = sorted({*terms.couplings, *(string.coefficient for string in terms.strings)})
+        for long in terms.long_strings:
+            for place, block in enumerate(_long_blocks(long, terms), long.places[0]):
+                self._strings[place].append(block)
+        self.coefficients = sorted({*terms.couplings, *(each.coefficient for own in self._strings for each in own)})
 
     def most_channels(self, cuts: np.ndarray) -> int:
         """Return about the largest number of channels on a bond."""
@@ -110,6 +113,32 @@ class Automaton:
             [*(blocks[site] for blocks in pairs if blocks[site] is not None), *strings]  # type: ignore[list-item]
             for site, strings in enumerate(self._strings)
         ]
+
+
+def _long_blocks(string: LongString, terms: CompiledTerms) -> Iterator[Block]:
+    """The channels carry the real and the imaginary part of the product so far, as far as each can be other than 0."""
+    legs, sizes, present = dict(zip(string.places, string.legs, strict=True)), terms.sizes, [0]
+    absent, none = np.zeros((0, 0)), terms.stacked([np.eye(sizes[0])])[:0]
+    for place in range(string.places[0], string.places[-1] + 1):
+        parts = legs[place][:2] if place in legs else (sparse.eye_array(sizes[place]), None)
+        moves = [
+            (row, old + new, part)
+            for row, old in enumerate(present)
+            for new, part in enumerate(parts)
+            if part is not None
+        ]
+        entering = np.eye(len(present))[[row for row, _, _ in moves]]
+        powers, matrices = np.array([power for _, power, _ in moves]), terms.stacked([each for *_, each in moves])
+        if place == string.places[-1]:
+            closers = (string.weight * 1j**powers).real[:, None] * entering
+            yield Block(string.coefficient, closers, matrices, absent, none, entering[:0], absent, none)
+            return
+        present = np.unique(powers % 2).tolist()
+        leaving = (powers[:, None] % 2 == present) * np.where(powers == 2, -1.0, 1.0)[:, None]
+        if place == string.places[0]:
+            yield Block(string.coefficient, absent, none, leaving, matrices, absent, leaving[:0], none)
+        else:
+            yield Block(string.coefficient, entering[:0], none, leaving[:0], none, entering, leaving, matrices)
 
 
 def _string_block(string: StringTerm, offset: int, weight: float) -> Block:

@@ -48,6 +48,8 @@ Carry = TypeVar("Carry", bound=Framed)
 class SweepStepper(Stepper):
     """Carries tensors (q, left bond, right bond) along L, or `backwards` along Lᵀ."""
 
+    operator_type = ChainOperator
+
     def __init__(
         self,
         terms: CompiledTerms,
@@ -56,15 +58,21 @@ class SweepStepper(Stepper):
         device: torch.device,
         backwards: bool = False,
     ) -> None:
-        self.operator, self.timeline, self.stepping = ChainOperator(terms, backwards), timeline, options
+        self.operator, self.timeline, self.stepping = self.operator_type(terms, backwards), timeline, options
         self.frequencies, self.device = self.operator.frequencies, device
-        self.room = Room.of(terms.sites, terms.size, options.bond_dim)
+        self.room = Room.of(terms.sizes, options.bond_dim)
         self._configured: tuple[Any, ...] = (None, None, None)
 
     def begun(self, tensors: Sequence[Tensor], means: np.ndarray) -> dict[str, Any]:
         """Return the fields of a carry that holds tensors of the plain basis, in any gauge."""
-        plain = np.tile(np.eye(self.operator.size), (self.operator.sites, 1, 1))
-        return {"train": Swept.of(tensors), "means": means, "frames": plain, "stale": True}
+        return {"train": Swept.of(tensors), "means": means, "frames": self.plain_frames(), "stale": True}
+
+    def plain_frames(self) -> np.ndarray:
+        return np.tile(np.eye(self.operator.size), (self.operator.sites, 1, 1))
+
+    def reframe(self, train: CanonicalTrain, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+        """Rebuild a train in new frames."""
+        train.rebuild(values, new @ np.linalg.inv(old))
 
     def repeated(self, carry: Carry, count: int) -> Carry:
         """Return the carry of a batch whose members are all alike."""
@@ -118,7 +126,7 @@ class SweepStepper(Stepper):
                 return replace(carry, train=self.opened(carry).with_environments())
         self.shed(carry)
         new = self.frames_at(carry.means, 0 if self.room.whole else self.stepping.centring)
-        change, values = new @ np.linalg.inv(carry.frames), step.fit.mean * self.scales
+        old, values = carry.frames, step.fit.mean * self.scales
         train = (
             carry.train
             if carry.kind is None or carry.kind.compiled == kind.compiled
@@ -126,7 +134,7 @@ class SweepStepper(Stepper):
         )
         train = self.opened(carry := replace(carry, train=train, frames=new, cuts=cuts, kind=kind, stale=False))
         with self.at_work(carry):
-            train.rebuild(values, change)
+            self.reframe(train, values, old, new)
             if not carry.train.sweeps and train.has_capacity:
                 train.sweep(values, step.size, self.precision(step), SweepStatistics.empty(train), still=True)
         return replace(carry, train=train.value())

@@ -1,5 +1,6 @@
 """L or Lᵀ along the chain, in the present frames and at the present strengths."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,11 @@ class ChainOperator:
     """
 
     def __init__(self, terms: CompiledTerms, transposed: bool = False) -> None:
-        self.sites, self.size, self.transposed = terms.sites, terms.size, transposed
+        self.sites, self.size, self.sizes, self.transposed = terms.sites, terms.size, terms.sizes, transposed
         self._automaton, self.frequencies, self._phases = Automaton(terms), terms.frequencies(), terms.phases
         self.is_complex = np.iscomplexobj(terms.phases)
         self._onsite_coefficients = list(terms.onsite)
-        self._onsite = self._oriented(np.reshape(list(terms.onsite.values()), (-1, self.sites, self.size, self.size)))
+        self._onsite = self._stacked(list(terms.onsite.values())).reshape(-1, self.sites, *self._stacked([]).shape[1:])
         self.coefficient_sizes = self.frequencies.max(axis=1)
         self.coupled_coefficients = self._automaton.coefficients
         self.most_channels = self._automaton.most_channels(1e-5 * self.coefficient_sizes)
@@ -57,10 +58,7 @@ class ChainOperator:
         if arrays is not getattr(self, "_arrays", None) or not self._sides:
             self._sides = [[_on(arrays, side) for side in each[:2]] for each in self._sites]
         self._arrays: Arrays = arrays
-        frames, owners = np.moveaxis(frames, 0, -3), np.arange(self.sites).repeat(np.diff(self._offsets[::3]))
-        inverses = np.linalg.inv(frames)
-        self._framed_onsite = frames[..., None, :, :, :] @ self._onsite @ inverses[..., None, :, :, :]
-        self._legs = arrays.array(frames[..., owners, :, :] @ self._plain_legs @ inverses[..., owners, :, :])
+        self._frame(frames)
         self._terms: dict[tuple[int, bool], SiteTerms] = {}
         self.values = np.zeros(0)
 
@@ -72,8 +70,8 @@ class ChainOperator:
         if len(self.values) and not np.array_equal(values[coupled], self.values[coupled]):
             self._terms = {}
         self.values, self._scaled = values, bool((values[coupled] != 1).any())
-        onsite = np.einsum("...k,...kist->i...st", values[..., self._onsite_coefficients], self._framed_onsite)
-        self.onsite, self._strengths = self._arrays.array(onsite), self._arrays.array(values[..., None])
+        self.onsite = self._summed_onsite(values[..., self._onsite_coefficients])
+        self._strengths = self._arrays.array(values[..., None])
 
     def site(self, index: int, forward: bool) -> SiteTerms:
         """Return a site's terms, for a sweep in the given direction."""
@@ -87,13 +85,23 @@ class ChainOperator:
             return channels
         return channels * self._strengths[..., self._sides[index][forward].channel_coefficients, :, None]
 
-    def _oriented(self, superoperators: np.ndarray) -> np.ndarray:
+    def _frame(self, frames: np.ndarray) -> None:
+        frames, owners = np.moveaxis(frames, 0, -3), np.arange(self.sites).repeat(np.diff(self._offsets[::3]))
+        inverses = np.linalg.inv(frames)
+        self._framed_onsite = frames[..., None, :, :, :] @ self._onsite @ inverses[..., None, :, :, :]
+        self._legs = self._arrays.array(frames[..., owners, :, :] @ self._plain_legs @ inverses[..., owners, :, :])
+
+    def _summed_onsite(self, values: np.ndarray) -> Array:
+        return self._arrays.array(np.einsum("...k,...kist->i...st", values, self._framed_onsite))
+
+    def _legs_between(self, index: int, begin: int, end: int) -> Array:
+        return self._legs[..., begin:end, :, :]
+
+    def _stacked(self, parts: list[np.ndarray]) -> np.ndarray:
+        superoperators = np.concatenate([np.zeros((0, self.size, self.size)), *parts])
         return superoperators.swapaxes(-1, -2) if self.transposed else superoperators
 
     def _assembled(self, blocks: list[Block]) -> tuple[_Side, _Side, np.ndarray]:
-        def stacked(parts: list[np.ndarray]) -> np.ndarray:
-            return self._oriented(np.concatenate([np.zeros((0, self.size, self.size)), *parts]))
-
         def side(ends: list[np.ndarray], legs: list[np.ndarray], through: list[np.ndarray]) -> _Side:
             coefficients, widths = [block.coefficient for block in blocks], [each.shape[1] for each in ends]
             heights = [len(each) for each in ends + through]
@@ -102,15 +110,15 @@ class ChainOperator:
                 mixing[row : row + len(part), column : column + part.shape[1]] = part
                 row += len(part)
             numbers = np.array(coefficients, dtype=int)
-            return _Side(mixing, stacked(legs), np.tile(numbers, 2).repeat(heights), numbers.repeat(widths))
+            return _Side(mixing, self._stacked(legs), np.tile(numbers, 2).repeat(heights), numbers.repeat(widths))
 
         columns = [list(column) for column in zip(*blocks, strict=True)] or [[] for _ in Block._fields]
         _, closers, closing, openers, opening, entering, leaving, middle = columns
-        return side(closers, closing, entering), side(openers, opening, leaving), stacked(middle)
+        return side(closers, closing, entering), side(openers, opening, leaving), self._stacked(middle)
 
     def _site_terms(self, index: int, forward: bool) -> SiteTerms:
         offsets = self._offsets[3 * index : 3 * index + 4]
-        *legs, middle = (self._legs[..., begin:end, :, :] for begin, end in zip(offsets, offsets[1:], strict=False))
+        *legs, middle = (self._legs_between(index, *each) for each in itertools.pairwise(offsets))
         (left, closing), (right, opening) = ((self._sides[index][each], legs[each]) for each in (not forward, forward))
         to_right_now = right.mixing
         if self._scaled:

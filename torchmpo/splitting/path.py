@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from torchmpo.model.compiled import CompiledTerms
+from torchmpo.model.levels import per_site
 from torchmpo.model.lindbladian import Lindbladian
 
 MOST_SITES = 3000  # the search takes N² memory and N³ time
@@ -15,11 +16,25 @@ POWER = 4  # the bond dimension follows the worst cuts, not the average one
 
 
 def best_path(model: Lindbladian) -> np.ndarray | None:
-    """Return the sites in the order of the best path found, or None if the user's own order is about as good."""
+    """Return the sites in the order of the best path found, or None if the user's own order is about as good.
+
+    A hub is a larger site that is coupled to most others. It goes to an end, where one of its bonds has the size 1.
+    """
     sites = model.lattice.sites
     if not 2 < sites <= MOST_SITES:
         return None
-    strengths = _strengths(model)
+    strengths, levels = _strengths(model), np.array(per_site(model.local_dim, sites))
+    hubs = np.flatnonzero((levels > levels.min()) & (2 * np.count_nonzero(strengths, axis=1) > sites))
+    if not len(hubs):
+        return _best_order(model, strengths)
+    strengths[hubs] = strengths[:, hubs] = 0
+    path, hubs = _best_order(model, strengths), hubs[np.argsort(-levels[hubs], kind="stable")]
+    rest = np.arange(sites) if path is None else path
+    return np.concatenate([hubs[::2], rest[~np.isin(rest, hubs)], hubs[1::2][::-1]])
+
+
+def _best_order(model: Lindbladian, strengths: np.ndarray) -> np.ndarray | None:
+    sites = len(strengths)
     falling = np.diff(strengths, axis=1) <= 1e-12
     if (
         falling[np.triu_indices(sites - 1, 1)].all()

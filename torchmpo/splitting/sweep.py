@@ -14,6 +14,7 @@ from torchmpo.splitting.arrays import Arrays, Effort
 from torchmpo.splitting.bonds import Limits, masked_split, split
 from torchmpo.splitting.local import Array, Environment, LocalProblem, SiteTerms, as_matrix
 from torchmpo.splitting.operator import ChainOperator
+from torchmpo.state.trains import exact_bonds
 from torchmpo.stepping import krylov
 from torchmpo.stepping.stepper import Precision, Unstable
 
@@ -55,9 +56,9 @@ class Room(NamedTuple):
     whole: bool
 
     @classmethod
-    def of(cls, sites: int, size: int, bond_dim: int) -> Self:
-        capacity = [min(bond_dim, size ** min(bond, sites - bond, 20)) for bond in range(sites + 1)]
-        return cls(capacity, size**sites <= WHOLE and bond_dim >= size ** (sites // 2))
+    def of(cls, sizes: list[int], bond_dim: int) -> Self:
+        ranks = exact_bonds(sizes)
+        return cls([min(bond_dim, each) for each in ranks], math.prod(sizes[:20]) <= WHOLE and bond_dim >= max(ranks))
 
 
 @saved
@@ -135,8 +136,9 @@ class CanonicalTrain(Swept):
     def rebuild(self, values: np.ndarray, change: Array, keeps_norm: bool = True) -> None:
         """Restore the gauge and all environments, after applying the matrices `change` (N, …, q, q) to the sites."""
         arrays, norms = self.arrays, []
-        pairs = zip(arrays.array(change), self.tensors, strict=True)
-        self.tensors = [arrays.local.mixed(matrix, arrays.array(tensor)) for matrix, tensor in pairs]
+        self.tensors = list(map(arrays.array, self.tensors))
+        if change is not None:
+            self.tensors = list(map(arrays.local.mixed, arrays.array(change), self.tensors))
         order = self._begin(values)
         tensor, left = self.tensors[order[0]], self._edge()
         for site, following in zip(order, order[1:], strict=False):
@@ -185,18 +187,18 @@ class CanonicalTrain(Swept):
     def _along(
         self, values: np.ndarray, limits: Limits, effort: Effort, update: Callable | None, still: bool, probing: bool
     ) -> Seen:
-        surveys, arrays, size, time = bool(self.probes), self.arrays, self.operator.size, limits.time
+        surveys, arrays, sizes, time = bool(self.probes), self.arrays, self.operator.sizes, limits.time
         order, choose = self._begin(values, probing), split if arrays.is_compiled else masked_split
         tensor, left, advanced = self.tensors[order[0]], self._edge(), False
-        sites, bonds, splits = [], [], {}
+        sites, bonds, splits, behind = [], [], {}, 1
         for position, site in enumerate(order):
             check_stop()
             bond, is_last = site + self.forward, site == order[-1]
-            rows, columns = size * tensor.shape[-2], tensor.shape[-1]
+            rows, columns, behind = sizes[site] * tensor.shape[-2], tensor.shape[-1], min(behind * sizes[site], 2**40)
             terms, right = self.operator.site(site, self.forward), self.environments[bond]
             factors = arrays.local.mixed(terms.from_left, left.open)
             # Where a basis is complete, the step of the site and the step back of its bond cancel.
-            at_end = rows == size ** min(position + 1, 20) and (self.whole or rows <= COMPLETE)
+            at_end = rows == behind and (self.whole or rows <= COMPLETE)
             complete = not is_last and rows <= self.capacity[bond] and (rows <= columns or at_end)
             if not complete:
                 sides = factors, arrays.local.mixed(terms.to_right_now, right.open)
@@ -218,7 +220,7 @@ class CanonicalTrain(Swept):
                 rest = arrays.array(rest)
             left = self._settle(site, tensor, basis, left, factors, terms)
             if (advanced or not complete) and not (still or update):
-                advanced = size * following.shape[-2] == following.shape[-1]
+                advanced = following.shape[-3] * following.shape[-2] == following.shape[-1]
                 if not advanced:
                     back = self._bond_problem(site, left, right), rest[..., None, :, :], -time, effort
                     rest, figures = arrays.exponential(*back)
@@ -305,7 +307,7 @@ class CanonicalTrain(Swept):
         bra, through = basis, _through(factors, terms.closing)
         if probes:
             noise = arrays.noise(
-                self.operator.size * (basis.shape[-2] + probes), probes, 7919 * site + 104729 * self.sweeps
+                basis.shape[-3] * (basis.shape[-2] + probes), probes, 7919 * site + 104729 * self.sweeps
             )
             bra = arrays.local.with_sketch(basis, self.passing[site], noise)
         channels = arrays.local.carried(basis, bra, through, terms.to_right, terms.opening, terms.middle)

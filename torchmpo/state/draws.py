@@ -1,5 +1,7 @@
 """Shots of an MPO, drawn site by site from their exact conditional probabilities."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,17 +13,23 @@ from torchmpo.state.transfer import identity, rescaled
 BATCH_ENTRIES = 2**20
 
 
-def mpo_shots(tensors: Tensor, bases: np.ndarray, shots: int, source: torch.Generator) -> tuple[Tensor, float]:
-    """Return levels in the order of the tensors, as `bases` are, and the mean negative weight that was left out."""
-    sites, levels = bases.shape[:2]
-    projectors = torch.as_tensor(projectors_of(bases), device=tensors.device)
-    edge = identity(tensors.shape[-1], tensors)[: 1 if len(tensors) == sites else None]
+def mpo_shots(tensors: Any, bases: Any, shots: int, source: torch.Generator) -> tuple[Tensor, float]:
+    """Return levels in the order of the tensors, as `bases` are, and the mean negative weight that was left out.
+
+    Sites of several dimensions come as lists.
+    """
+    sites, levels, bond = len(bases), max(map(len, bases)), max(each.shape[-1] for each in tensors)
+    if isinstance(bases, list):
+        projectors: Any = [torch.from_numpy(projectors_of(each[None])[0]) for each in bases]
+    else:
+        projectors = torch.as_tensor(projectors_of(bases), device=tensors.device)
+    edge = identity(tensors[0].shape[1], tensors[0])[: 1 if len(tensors) == sites else None]
     drawn, dropped = [], 0.0
-    counts = batch_sizes(shots, edge.numel() * levels)
-    with threads_for(100.0 * counts[0] * edge.numel() * tensors.shape[-1]):
+    counts = batch_sizes(shots, len(edge) * bond * levels)
+    with threads_for(100.0 * counts[0] * len(edge) * bond**2):
         rights = [edge.T]
         for place in range(sites - 1, 0, -1):
-            rights.append(rescaled(tensors[place % len(tensors), 0] @ rights[-1])[0])
+            rights.append(rescaled(tensors[place % len(tensors)][0] @ rights[-1])[0])
         for count in counts:
             batch, negative = _draw(tensors, projectors, edge.expand(count, -1, -1), rights[::-1], source)
             drawn.append(batch.cpu())
@@ -59,7 +67,7 @@ def _draw(
     tensors: Tensor, projectors: Tensor, rows: Tensor, rights: list[Tensor], source: torch.Generator
 ) -> tuple[Tensor, float]:
     """Return a batch of levels in the order of the tensors, and the negative weight summed over its shots."""
-    count, rank, bond = rows.shape
+    count, rank, _ = rows.shape
     levels, negative, shots = [], rows.new_zeros(()), torch.arange(count, device=rows.device)
     for place, (projector, right) in enumerate(zip(projectors, rights, strict=True)):
         matrices = torch.tensordot(projector, tensors[place % len(tensors)], 1)
@@ -67,6 +75,8 @@ def _draw(
         weights = weights / weights.sum(1, keepdim=True)
         negative -= weights.clamp_max(0).sum()
         levels.append(picked(weights, source))
-        onward = (rows.flatten(0, 1) @ matrices.transpose(0, 1).flatten(1)).view(count, rank, len(matrices), bond)
+        onward = (rows.flatten(0, 1) @ matrices.transpose(0, 1).flatten(1)).view(
+            count, rank, len(matrices), matrices.shape[2]
+        )
         rows = rescaled(onward[shots, :, levels[-1]])[0]
     return torch.stack(levels, dim=1), float(negative)

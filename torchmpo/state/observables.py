@@ -9,6 +9,8 @@ import torch
 
 from torchmpo.errors import InputError, flag
 from torchmpo.machine.memory import require_memory
+from torchmpo.model.factored import Factored
+from torchmpo.model.levels import at_site, refuse_mixed
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.operators import components, operator
 from torchmpo.model.schedules import value_at
@@ -16,8 +18,9 @@ from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.state.amplitudes import product_means
 from torchmpo.state.base import State, reads_state
 from torchmpo.state.importing import whole_components
+from torchmpo.state.mixed import TracedMixed
 from torchmpo.state.mpo import PeriodicMPO
-from torchmpo.state.products import Operator, checked_wave_vector
+from torchmpo.state.products import Operator, checked_wave_vector, product_mean
 
 
 @reads_state
@@ -50,6 +53,8 @@ def _with_graph(state: State, given: Operator) -> torch.Tensor:
 def profile(state: State, op: Any) -> np.ndarray:
     """Return ⟨op_i⟩ for every site: shape (N,). An infinite lattice gives the sites of its unit cell.
 
+    Among several dimensions it is NaN on the sites that have no such operator.
+
     >>> import torchmpo as tm
     >>> profile(tm.PeriodicMPO.product_state(tm.Ring(4), ["+z", "-z"], bond_dim=1), "z").round(9)
     array([ 1., -1.,  1., -1.])
@@ -67,6 +72,7 @@ def magnetization(state: State, op: Any) -> float | complex:
     >>> round(magnetization(up, "z"), 9)
     1.0
     """
+    refuse_mixed(state, "A mean over the lattice", "Use profile, or take one kind by state.sites_with.")
     return state.traced().profile(op).mean().item()
 
 
@@ -116,6 +122,8 @@ def correlation_matrix(state: State, first: Any, second: Any, *, connected: bool
     [[1.0, 1.0], [1.0, 1.0]]
     """
     chain, sites, cell = state.traced(), state.lattice.sites, state.unit_cell
+    if isinstance(chain, TracedMixed):
+        return chain.correlation_matrix(first, second, connected)
     require_memory(16.0 * sites * (sites + cell * state.local_dim**4), "The correlation matrix", "Use correlator.")
     matrices = [operator(each, state.local_dim) for each in (first, second)]
     a, b, both = (chain.vector(each).cpu().numpy() for each in (*matrices, matrices[0] @ matrices[1]))
@@ -142,6 +150,13 @@ def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
     for term in (term for term in model.terms if isinstance(term, HamiltonianTerm) and len(term.weights)):
         rows = math.lcm(term.period, state.unit_cell)
         places, weights = term.placements(rows, sites)
+        factor = value_at(term.schedule, time, term.label) * (sites // rows)
+        if isinstance(term.matrix, Factored):
+            for row, weight in zip(places.tolist(), factor * weights, strict=True):
+                total += weight * sum(
+                    product_mean(chain, dict(zip(row, each, strict=True))) for each in term.matrix.products
+                )
+            continue
         if places.shape[1] == 1:
             marginals = chain.site_marginals()[(places[:, 0] % state.unit_cell).tolist()]
         elif places.shape[1] == 2:
@@ -149,7 +164,7 @@ def energy(state: State, model: Lindbladian, time: float = 0.0) -> float:
         else:
             marginals = torch.stack([chain.marginal(each) for each in places.tolist()])
         means = marginals.flatten(1).cpu().numpy() @ whole_components(term.matrix, state.local_dim).numpy().ravel()
-        total += value_at(term.schedule, time, term.label) * (weights @ means) * (sites // rows)
+        total += factor * (weights @ means)
     return float(total.real)
 
 
@@ -183,7 +198,7 @@ def reduced_density_matrix(state: State, sites: Sequence[int]) -> np.ndarray:
     [[0.5, 0.0], [0.0, 0.5]]
     """
     chosen = checked_region(state, sites)
-    entries = float(state.local_dim) ** min(2 * len(chosen), 200)
+    entries = math.prod(float(at_site(state.local_dim, site)) ** 2 for site in chosen[:80])
     require_memory(64 * entries, f"The density matrix of {len(chosen)} sites", "Ask for fewer sites.")
     return state.traced().reduced(chosen).cpu().numpy()
 

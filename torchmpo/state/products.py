@@ -13,6 +13,7 @@ import torch
 from torchmpo.errors import InputError, array, integer
 from torchmpo.model.fingerprint import digest
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.levels import at_site, is_mixed, per_site
 from torchmpo.model.operators import components, operator
 from torchmpo.state import trains
 from torchmpo.state.importing import whole_components
@@ -41,6 +42,12 @@ def checked_wave_vector(lattice: Lattice, wave_vector: Any) -> np.ndarray:
     if vector.shape != (axes,):
         raise InputError(f"wave_vector must have {axes} components on this lattice, got {wave_vector!r}.")
     return vector
+
+
+def product_mean(state: Traced, product: Product) -> complex:
+    """Return ⟨Π op⟩ of one matrix on each of some sites."""
+    vectors = {site: np.real_if_close(components(op)) for site, op in product.items()}
+    return state.product({site: torch.tensor(each, device=state.device) for site, each in vectors.items()})
 
 
 def is_one_operator(value: Any) -> bool:
@@ -80,7 +87,7 @@ class Operator:
             terms = [
                 (
                     array("A weight", weight, complex).item(),
-                    {number(site): operator(op, local_dim) for site, op in product.items()},
+                    {number(site): operator(op, at_site(local_dim, number(site))) for site, op in product.items()},
                 )
                 for weight, product in listed
             ]
@@ -88,7 +95,7 @@ class Operator:
         shape: Any = getattr(value, "shape", None) or (
             (len(value),) * 2 if isinstance(value, list | tuple) and is_one_operator(value) else ()
         )
-        if len(shape) != 2 or not shape[0] == shape[1] == local_dim ** min(sites, 64):
+        if len(shape) != 2 or not shape[0] == shape[1] == math.prod(per_site(local_dim, min(sites, 64))):
             raise InputError(
                 "An operator is a product {site: op}, a list of (weight, {site: op}), "
                 f"or a matrix on all {sites} sites, got {value!r:.80}."
@@ -132,9 +139,8 @@ class Operator:
         if self.matrix is not None:
             return bool(np.abs(self.matrix - self.matrix.conj().T).max() <= 1e-12 * np.abs(self.matrix).max())
         used = sorted({site for _, product in self.terms for site in product})
-        vectors = np.random.default_rng(0).normal(size=(len(used), self.local_dim**2))
-        vectors[:, 0] = self.local_dim**-0.5
-        probes = dict(zip(used, vectors, strict=True))
+        random, levels = np.random.default_rng(0), {site: at_site(self.local_dim, site) for site in used}
+        probes = {site: np.append(size**-0.5, random.normal(size=size**2)[1:]) for site, size in levels.items()}
         values = [
             w * math.prod(probes[site] @ components(op) for site, op in product.items()) for w, product in self.terms
         ]
@@ -144,6 +150,8 @@ class Operator:
         """Return the expectation value. Terms on one and two sites are taken in batches."""
         if self.matrix is not None:
             return complex((state.reduced(range(self.sites)).cpu().numpy().T * self.matrix).sum())
+        if is_mixed(self):
+            return sum(w * product_mean(state, product) for w, product in self.terms)
         pairs, (sites, vectors), total = [term for term in self.terms if len(term[1]) == 2], self._on_single_sites, 0j
         if len(sites):
             total += np.vdot(state.site_marginals().cpu().numpy()[state.cell_index(sites)], vectors)
@@ -152,7 +160,7 @@ class Operator:
             legs = components(np.array([list(product.values()) for _, product in pairs]))
             total += np.einsum("k,ks,kst,kt->", [w for w, _ in pairs], legs[:, 0], marginals, legs[:, 1])
         for weight, product in (term for term in self.terms if len(term[1]) not in (1, 2)):
-            total += weight * state.product({site: state.vector(op) for site, op in product.items()})
+            total += weight * product_mean(state, product)
         return complex(total)
 
     @functools.cached_property

@@ -11,12 +11,23 @@ from torchmpo.state.dense import DenseMatrix
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.kets import Ket
 from torchmpo.state.lazy import LazyMPO, LazyUniform
+from torchmpo.state.mixed import MixedMPO
 from torchmpo.state.module import ModuleState
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.uniform import UniformMPO
 from torchmpo.state.vectors import Vector
 
-FORMS: tuple[type[State], ...] = (PeriodicMPO, UniformMPO, Ket, Vector, DenseMatrix, Ensemble, Cumulants, ModuleState)
+FORMS: tuple[type[State], ...] = (
+    PeriodicMPO,
+    UniformMPO,
+    Ket,
+    Vector,
+    DenseMatrix,
+    Ensemble,
+    Cumulants,
+    ModuleState,
+    MixedMPO,
+)
 
 
 def state_from(lattice: Lattice, record: dict[str, Any], device: torch.device | None = None) -> State:

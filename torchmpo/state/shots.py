@@ -10,6 +10,7 @@ import torch
 from torchmpo import limits
 from torchmpo.errors import AccuracyWarning, InputError, choice, integer
 from torchmpo.machine.memory import require_memory
+from torchmpo.model.levels import Levels
 from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator
 from torchmpo.state.base import State, reads_state
 
@@ -44,13 +45,15 @@ def sample(
     return levels
 
 
-def bases_of(basis: Any, sites: int, local_dim: int, basis_is: str | None = None) -> np.ndarray:
-    """Return a unitary for each site, whose columns are the levels: (N, d, d)."""
+def bases_of(basis: Any, sites: int, local_dim: int, basis_is: str | None = None) -> Any:
+    """Return a unitary for each site, whose columns are the levels: (N, d, d), or a list for several dimensions."""
     reading = basis_is if basis_is is None else choice("basis_is", basis_is, ["observable", "unitary"])
     is_word = isinstance(basis, str) and len(basis) > 1 and set(basis.lower()) <= set("xyz")
     pattern = list(basis) if is_word or not is_single(basis) else [basis]
     if len(pattern) > sites:
         raise InputError(f"basis lists {len(pattern)} sites, but the lattice has {sites}.")
+    if isinstance(local_dim, Levels):
+        return [_columns(pattern[site % len(pattern)], size, reading) for site, size in enumerate(local_dim)]
     bases = np.array([_columns(each, local_dim, reading) for each in pattern], dtype=complex)
     return bases[np.arange(sites) % len(bases)]
 

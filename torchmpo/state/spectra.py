@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmpo.errors import InputError, integer
+from torchmpo.model.levels import per_site
 from torchmpo.state.base import State, reads_state
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.observables import checked_region, reduced_density_matrix
@@ -99,8 +100,8 @@ def schmidt_values(state: State, cut: int | None = None) -> np.ndarray:
     1.0
     """
     sites = state.lattice.sites
-    first = state.local_dim ** integer("cut", sites // 2 if cut is None else cut, 1, sites - 1)
-    rest = state.local_dim**sites // first
+    levels, cut = per_site(state.local_dim, sites), integer("cut", sites // 2 if cut is None else cut, 1, sites - 1)
+    first, rest = math.prod(levels[:cut]), math.prod(levels[cut:])
     matrix = density_matrix(state).reshape(first, rest, first, rest).transpose(0, 2, 1, 3).reshape(first**2, -1)
     values = np.linalg.svd(matrix, compute_uv=False)
     return values / np.linalg.norm(values)

@@ -1,5 +1,6 @@
 """Open chains as lists of tensors (q, left bond, right bond), without padding."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmpo.machine.devices import svd
+from torchmpo.model.factored import Factored
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.superoperators import by_site
 from torchmpo.state.transfer import bonds_in_use, boundary_vectors, identity, rescaled
@@ -82,10 +84,20 @@ def scaled(chain: Train, log_factor: float) -> Train:
     return [tensor * math.exp(log_factor / len(chain)) for tensor in chain]
 
 
-def split_up(vector: Tensor, size: int) -> Train:
-    """Return the exact chain of a vector of size^N entries, site 0 slowest."""
+def exact_bonds(sizes: Sequence[int]) -> list[int]:
+    """Return the states that each of the N + 1 bonds needs to hold any chain, or else a number beyond all use."""
+    left, right = (
+        [*itertools.accumulate(each, lambda a, b: min(a * b, 2**40), initial=1)] for each in (sizes, sizes[::-1])
+    )
+    return list(map(min, left, right[::-1]))
+
+
+def split_up(vector: Tensor, sizes: int | Sequence[int]) -> Train:
+    """Return the exact chain of a vector, site 0 slowest. Its sites have one size, or each its own."""
     chain, rest = [], vector.reshape(1, -1)
-    while rest.shape[1] > size:
+    for size in itertools.repeat(sizes) if isinstance(sizes, int) else sizes:
+        if rest.shape[1] <= size:
+            break
         basis, values, rest = svd(rest.reshape(len(rest) * size, -1))
         kept = max(1, int((values > ROUNDING * values[0]).sum()))
         chain.append(basis[:, :kept].reshape(-1, size, kept).transpose(0, 1))
@@ -140,13 +152,23 @@ def product(first: Train, second: Train) -> Train:
     return result
 
 
-def operator_train(matrix: np.ndarray, places: Sequence[int]) -> dict[int, np.ndarray]:
-    """Return a matrix on some places as an MPO, from the first to the last: {place: (out, in, left, right)}."""
-    size = round(len(matrix) ** (1 / len(places)))
-    tensor = by_site(matrix, size).transpose(np.argsort(places))
-    factors = dict(zip(sorted(places), split_up(torch.from_numpy(tensor.copy()), size**2), strict=True))
-    result, bond = {}, 1
+def operator_train(matrix: Any, places: Sequence[int], sizes: Sequence[int] | None = None) -> dict[int, np.ndarray]:
+    """Return a matrix on some places as an MPO, from the first to the last: {place: (out, in, left, right)}.
+
+    `sizes` lists those of all places, if they differ.
+    """
+    order, is_factored = np.argsort(places), isinstance(matrix, Factored)
+    if sizes is None:
+        size = len(matrix.products[0][0]) if is_factored else round(len(matrix) ** (1 / len(places)))
+        sizes = [size] * (max(places) + 1 - min(0, *places))
+    if is_factored:
+        chain = summed([[torch.tensor(each[k]).reshape(-1, 1, 1) for k in order] for each in matrix.products])
+    else:
+        tensor = by_site(matrix, [sizes[place] for place in places]).transpose(order)
+        chain = split_up(torch.from_numpy(tensor.copy()), tensor.shape)
+    factors, result, bond = dict(zip(sorted(places), chain, strict=True)), {}, 1
     for place in range(min(places), max(places) + 1):
+        size = sizes[place]
         if place in factors:
             result[place], bond = factors[place].unflatten(0, (size, size)).numpy(), factors[place].shape[2]
         else:

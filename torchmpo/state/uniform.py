@@ -159,17 +159,22 @@ class UniformMPO(nn.Module, State):
         for places in placements.tolist():
             for place, factor in trains.operator_train(gate.superoperator, places).items():
                 cell[place % len(cell)] = trains.times_operator(cell[place % len(cell)], factor)
-        weight, lost = max(weight, default_weight(self.local_dim)), [0.0]
+        weight, lost = max(weight, default_weight(self.local_dim)), 0.0
         if placements.shape[1] > 1:
-            frames = weighted_frames(len(cell), self.local_dim**2, weight)
-            gauge = uniform_gauge.canonical(uniform_gauge.minimal(trains.acted_on(cell, frames), FADED), FADED)
-            gauge, lost = uniform_gauge.truncated(gauge, self.bond_dim, 100 * FADED, FADED)
-            cell = trains.acted_on(gauge.left, np.linalg.inv(frames))
+            cell, lost = cut_cell(cell, weight, self.bond_dim, 100 * FADED)
         write_cell(self.tensors.data, cell)
-        return max(lost) / weight**2
+        return lost
 
     def extra_repr(self) -> str:
         return f"{self.lattice}, {self.form}, unit_cell={self.unit_cell}, bond_dim={self.bond_dim}"
+
+
+def cut_cell(cell: trains.Train, weight: float, bond_dim: int, cutoff: float) -> tuple[trains.Train, float]:
+    """Return a cell that is truncated in the weighted metric, and about the error of that."""
+    frames = weighted_frames(len(cell), len(cell[0]), weight)
+    gauge = uniform_gauge.canonical(uniform_gauge.minimal(trains.acted_on(cell, frames), FADED), FADED)
+    gauge, lost = uniform_gauge.truncated(gauge, bond_dim, cutoff, FADED)
+    return trains.acted_on(gauge.left, np.linalg.inv(frames)), max(lost) / weight**2
 
 
 def write_cell(tensors: Tensor, cell: trains.Train) -> None:

@@ -11,17 +11,22 @@ from torchmpo.model.schedules import required_arguments
 from torchmpo.state.base import State
 from torchmpo.state.products import Operator, is_one_operator
 from torchmpo.state.records import public
+from torchmpo.state.squeezing import bounded_squeezing, squeezing
 
 Observables = Mapping[str, Any]
 
 
 class Observable(NamedTuple):
-    """A user's column: f(t, state), and for operators a bound on their size, a digest, and their longest product."""
+    """A user's column: f(t, state), and for operators a bound on their size, a digest, and their longest product.
+
+    One that is not linear in ρ has the function of it that an accuracy `bounds`.
+    """
 
     function: Callable[[float, State], Any]
     scale: float | None = None
     digest: str = "a function"
     width: int = 0
+    bounds: Callable[[Any], Any] | None = None
 
 
 def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, Observable]:
@@ -35,6 +40,10 @@ def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, O
 def _observable(name: Any, given: Any, model: Lindbladian) -> Observable:
     if not isinstance(name, str):
         raise InputError(f"observables maps names to observables, such as {{'z0': {{0: 'z'}}}}; got the name {name!r}.")
+    if isinstance(given, Observable):
+        return given
+    if given is squeezing or (isinstance(given, str) and given == "squeezing"):
+        return Observable(lambda time, state: squeezing(state), 1.0, "squeezing", 2, bounded_squeezing)
     if callable(given) and not hasattr(given, "dims"):  # a Qobj can be called too
         timed = given if required_arguments(given) == 2 else lambda time, state: given(state)
         return Observable(lambda time, state: timed(time, public(state)))

@@ -16,6 +16,7 @@ from torchmpo.errors import EvolutionError, InputError, OutOfTime, choice, integ
 from torchmpo.machine.clock import check_stop
 from torchmpo.machine.processes import current_group, independent, require_agreement
 from torchmpo.machine.workers import warming_up
+from torchmpo.model.levels import refuse_mixed
 from torchmpo.model.noise import AtomNoise
 from torchmpo.options import RunOptions
 from torchmpo.problem import COMPARED_DRAWS, Problem
@@ -23,6 +24,7 @@ from torchmpo.runs.convergence import Resolution, samples_needed
 from torchmpo.runs.findings import Stop
 from torchmpo.runs.job import Checkpoint, Job, Position, require_kind
 from torchmpo.runs.result import Result
+from torchmpo.state.user_columns import observables_of
 from torchmpo.unravelling import planning
 from torchmpo.unravelling.chunks import Chunk, Worker
 from torchmpo.unravelling.members import Draws, Source
@@ -75,6 +77,9 @@ class EnsembleRun(Job):
         }
         compared = range(min(COMPARED_DRAWS, self.count or COMPARED_DRAWS))
         drawn = (lambda: [draws.at(index)[0] for index in compared]) if draws.vary else None
+        refuse_mixed(draws.first, "trajectories")
+        for name in (name for name, each in observables_of(options.observables, draws.first).items() if each.bounds):
+            raise InputError(f"{name!r} is no mean over trajectories. Give keep_states, and measure result.states.")
         problem = Problem.of(draws.first, start, times, options, drawn=drawn, asked=asked)
         asked["the list of times"] = problem.times
         self.source = Source(problem, draws, unravelling == "physical", noise.missing if noise else 0.0)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from torchmpo import limits
 from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.methods.cumulants.setting import Setting, obstacle, start_of
-from torchmpo.methods.kets.vector import VECTOR_OVERHEAD
+from torchmpo.methods.kets.vector import usual_ket_bond, vector_is_cheaper
 from torchmpo.model.records import can_record
 from torchmpo.problem import Problem
 from torchmpo.state.traced_cumulants import SMALL_SET
@@ -43,12 +42,11 @@ def cumulants_reason(problem: Problem) -> str | None:
 
 
 def _suits(problem: Problem) -> bool:
-    """A closed model that fits a whole vector is solved exactly."""
+    """A closed model that is cheap as a whole vector is solved exactly."""
     model, lattice = problem.model, problem.model.lattice
     if not lattice.is_finite:
         return not _prefers_mpo(problem) or any(term.spread and term.spread.law for term in model.terms)
-    whole = VECTOR_OVERHEAD if lattice.is_line else limits.DENSE_KET
-    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and model.local_dim**lattice.sites <= whole)
+    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and vector_is_cheaper(model, usual_ket_bond(model)))
     reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
     return not is_small and (not _prefers_mpo(problem) or reach > NEAR)
 

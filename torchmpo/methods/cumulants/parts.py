@@ -12,11 +12,11 @@ from torchmpo.clusters.family import runs
 from torchmpo.clusters.space_group import SpaceGroup
 from torchmpo.errors import InputError
 from torchmpo.model.compiled import pieces_of
-from torchmpo.model.couplings import PowerLaw
+from torchmpo.model.couplings import PowerLaw, Tabulated
 from torchmpo.model.infinite import InfiniteLattice, Spread
 from torchmpo.model.lattice import Ring
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.sums import windowed_partners
+from torchmpo.model.sums import near_partners, windowed_partners
 from torchmpo.model.terms import Term
 from torchmpo.model.timeline import Coefficient
 
@@ -130,27 +130,24 @@ def spread_over(spread: Spread, group: SpaceGroup) -> tuple[Places, np.ndarray]:
     return Places(group, sites, len(sites)), lattice.at(spread.pattern, lattice.addresses(firsts))
 
 
-def _pairs(lattice: InfiniteLattice, group: SpaceGroup, law: PowerLaw) -> tuple[Places, np.ndarray]:
+def _pairs(lattice: InfiniteLattice, group: SpaceGroup, law: PowerLaw | Tabulated) -> tuple[Places, np.ndarray]:
     """Each pair comes once. What is left of the sum over a sublattice goes to one far site of that."""
     count, axes = len(group.sites), len(group.cell)
     edge = EDGE * float(np.linalg.norm(lattice.vectors * np.array(group.cell)[:, None], axis=1).max())
     volume = abs(np.linalg.det(lattice.vectors)) / len(lattice.basis) / (2, math.pi, 4 * math.pi / 3)[axes - 1]
-    listed, reach = (MOST_PARTNERS * volume) ** (1 / axes), law.reach(lattice.spacing)
-    is_summed = law.alpha > axes or not law.kac
+    listed = (MOST_PARTNERS * volume) ** (1 / axes)
     near, far, total = [], [], 0.0
     for site in range(len(lattice.basis)):
         partners, couplings, rest, whole = windowed_partners(lattice, site, law, WINDOW * edge, edge)
-        close, distances = lattice.around(site, reach if math.isfinite(reach) else listed * is_summed)
+        close, own, has_far = near_partners(lattice, site, law, listed)
         total += whole / len(lattice.basis)
         for first in group.sites[site :: len(lattice.basis)]:
             seconds, all_seconds = (first - site + lattice.numbers(each) for each in (close, partners))
-            seconds, weights = seconds[seconds > first], law.at(distances[seconds > first])
+            seconds, weights = seconds[seconds > first], own[seconds > first]
             sums = np.bincount(group.locate(all_seconds)[1], couplings * (all_seconds > first), count)
             sums = sums + rest / (2 * count) - np.bincount(group.locate(seconds)[1], weights, count)
             near.append((np.full(len(seconds), first), seconds, weights))
-            far += [(np.full(count, first), group.sites + FAR * group.cell[0] * len(lattice.basis), sums)] * math.isinf(
-                reach
-            )
+            far += [(np.full(count, first), group.sites + FAR * group.cell[0] * len(lattice.basis), sums)] * has_far
     firsts, seconds, weights = map(np.concatenate, zip(*near, *far, strict=True))
     places = Places(group, np.column_stack([firsts, seconds]), len(firsts) - len(far) * count)
     return places, weights / (total if law.kac else 1)

@@ -16,6 +16,7 @@ from torchmpo.methods.cumulants.selection import LINK_PER_PHASE, Links
 from torchmpo.methods.cumulants.symmetry import common_cell, space_group
 from torchmpo.model.compiled import REMEMBERED
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.levels import is_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components, product_pattern
 from torchmpo.model.terms import CrossJumpTerm
@@ -33,6 +34,8 @@ def obstacle(problem: Problem) -> str | None:
     """Say why cumulants cannot take a problem, if they cannot."""
     for gate in (gate for gate in problem.model.gates if gate.sites.shape[1] > 1):
         return f"{gate.label} acts on several sites, and cumulants take gates on one site only"
+    if is_mixed(problem.model) or problem.model.longest_product:
+        return "cumulants take neither sites of several dimensions nor products on more than five spins"
     is_own = isinstance(problem.start, State) and isinstance(compact_form(problem.start), Cumulants)
     return None if is_own or problem.has_product_start else "cumulants start from a product state, or from cumulants"
 
@@ -132,17 +135,18 @@ class Setting:
     @classmethod
     def of(cls, problem: Problem) -> "Setting":
         """Return the setting of a problem. The runs of a search, and the choice of the method, share one."""
-        key, known = (problem.model.revision, problem.span), _known.get(problem.model)
-        if known is None or known[0][0] is not problem.times or known[0][1] != key:
-            known = _known[problem.model] = (problem.times, key), cls(problem)
+        known = _known.get(problem.model)
+        if known is None or known[0][0] is not problem.times or known[0][1:] != (problem.model.revision, problem.span):
+            return cls(problem)._kept_for(problem)
         return known[1]
 
     def lend(self, member: Problem, factors: np.ndarray) -> None:
         """Let a member of this template's scan use its symmetries and its compiled terms."""
-        _known[member.model] = (
-            (member.times, (member.model.revision, member.span)),
-            Setting(member, self.compiled, factors),
-        )
+        Setting(member, self.compiled, factors)._kept_for(member)
+
+    def _kept_for(self, problem: Problem) -> "Setting":
+        _known[problem.model] = (problem.times, problem.model.revision, problem.span), self
+        return self
 
     @functools.cached_property
     def inherited(self) -> list[np.ndarray]:

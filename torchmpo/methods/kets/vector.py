@@ -17,6 +17,8 @@ from torchmpo.state.kets import Ket, right_canonical
 from torchmpo.state.starts import Start, given_ket
 from torchmpo.state.vectors import Vector
 
+USUAL_KET_BONDS = 12, 32  # that an accuracy takes, on a line and in an array
+VECTOR_BREAK_EVEN = 2, 32  # amplitudes that cost as much as one χ³ of a sweep: on a line, and with an array's channels
 VECTOR_OVERHEAD = 2**16  # amplitudes that cost as much as the calls of one sweep along a ket
 
 
@@ -31,6 +33,17 @@ def amplitudes_of(ket: Ket) -> torch.Tensor:
     return (
         vector if (np.diff(ket.path) > 0).all() else vector.view(shape).permute(np.argsort(ket.path).tolist()).flatten()
     )
+
+
+def usual_ket_bond(model: Lindbladian) -> int:
+    return USUAL_KET_BONDS[not model.lattice.is_line]
+
+
+def vector_is_cheaper(model: Lindbladian, bond_dim: int) -> bool:
+    """Say whether the whole vector is quicker than a ket with these bonds. It takes no long products."""
+    entries = model.local_dim ** min(model.lattice.sites, 64)
+    affordable = min(limits.DENSE_KET, VECTOR_OVERHEAD + VECTOR_BREAK_EVEN[not model.lattice.is_line] * bond_dim**3)
+    return not model.longest_product and entries <= affordable and entries * entries_per_amplitude(model) <= affordable
 
 
 def entries_per_amplitude(model: Lindbladian) -> float:

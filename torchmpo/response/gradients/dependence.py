@@ -46,6 +46,8 @@ def dependences(model: Lindbladian, on_infinite: Any = None) -> Iterator[Depende
         if arguments is None or method == "add_gate":
             continue
         label, levels, lattice = terms[0].label, model.local_dim, model.lattice
+        if arguments.get("function") is not None:
+            raise InputError(f"{label}: a coupling by a function has no gradient. On a finite lattice give its matrix.")
         for name in (name for name in FIXED if is_trainable(arguments.get(name))):
             raise InputError(
                 f"{label}: {name} cannot be differentiated. Detach it; split an operator into weighted terms."
