@@ -186,7 +186,7 @@ def _moments(model: Lindbladian, start: Any) -> Digest:
     if isinstance(start, ModuleState):
         return {"the start": start.vector.cpu()}
     if is_mixed(model):
-        own = given_state(model, start).traced()
+        own = (given_ket if is_pure(model, start) else given_state)(model, start).traced()
         pairs = [own.marginal([site, site + 1])[:4, :4] for site in range(min(lattice.sites - 1, STRING_SITES))]
         return {
             "the start": own.site_marginals(),

@@ -20,7 +20,7 @@ from torchmpo.methods.dense import WholeMatrix
 from torchmpo.methods.infinite.method import Infinite, is_long_ring
 from torchmpo.methods.kets.mps import KetSplitting
 from torchmpo.methods.kets.vector import WholeVector, usual_ket_bond, vector_is_cheaper
-from torchmpo.methods.mixed import MixedSplitting
+from torchmpo.methods.mixed import MixedKet, MixedSplitting
 from torchmpo.methods.module.method import AnyModule
 from torchmpo.methods.runge_kutta.stepper import RungeKutta
 from torchmpo.methods.splitting import Splitting
@@ -42,6 +42,7 @@ BY_NAME: dict[str, type[Method]] = {
     "contraction": RungeKutta,
     "splitting": Splitting,
     "mixed": MixedSplitting,
+    "mixed-ket": MixedKet,
     "infinite": Infinite,
     "ket": KetSplitting,
     "vector": WholeVector,
@@ -152,7 +153,7 @@ def resumed(problem: Problem, state: State, settings: dict[str, Any], bond_dim: 
     options, name = problem.options, settings["method"]
     numerics, cell = options.numerics, state.unit_cell
     if is_mixed(problem.model):
-        name = _mixed_plan(problem).method
+        _mixed_plan(replace(problem, start=state))
     elif numerics.method != "auto":
         name = numerics.method
         named(numerics)
@@ -247,7 +248,7 @@ def _named(problem: Problem) -> Plan:
 
 def _mixed_plan(problem: Problem) -> Plan:
     model, options, numerics = problem.model, problem.options, problem.options.numerics
-    if numerics.method not in ("auto", "splitting", "mixed"):
+    if numerics.method not in ("auto", "splitting", "mixed", "ket", "mixed-ket"):
         refuse_mixed(model, f"method = {named(numerics) and numerics.method!r}", "Drop method.")
     if not numerics.allows_splitting:
         refuse_mixed(model, "Monte Carlo or Runge-Kutta", "Drop their options.")
@@ -255,6 +256,13 @@ def _mixed_plan(problem: Problem) -> Plan:
         refuse_mixed(model, "The search for a steady state", "Use evolve, up to a time at which nothing changes.")
     if options.width or options.unit_cell not in (None, model.lattice.sites):
         refuse_mixed(model, "unit_cell or width", "Drop it.")
+    is_ket = model.is_closed and is_pure(model, problem.start)
+    if numerics.method.endswith("ket") and not is_ket:
+        raise InputError(
+            "method = 'ket' needs a model without jumps or Kraus gates, and a start that is given as a ket."
+        )
+    if numerics.method.endswith("ket") or (is_ket and numerics.method == "auto" and not numerics.names_an_mpo):
+        return Plan("mixed-ket", "since the state stays pure", model.lattice.sites)
     return Plan("mixed", "since the sites have several dimensions", model.lattice.sites)
 
 

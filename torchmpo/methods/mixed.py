@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError
 from torchmpo.methods.base import EXACT_BOND, FIRST_BOND, Bounds, Method, error_gain
+from torchmpo.methods.kets.mps import KetSplitting
+from torchmpo.model.ket_terms import MixedKetTerms
 from torchmpo.model.levels import is_mixed, per_site
 from torchmpo.model.mixed_terms import MixedTerms
 from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
 from torchmpo.splitting.engine import Framed, SweepStepper
-from torchmpo.splitting.mixed import MixedOperator, framed, inverse_frames
+from torchmpo.splitting.mixed import MixedStepper
 from torchmpo.splitting.path import best_path
-from torchmpo.splitting.sweep import CanonicalTrain
+from torchmpo.state.kets import Ket
 from torchmpo.state.mixed import MixedMPO, site_weights
 from torchmpo.state.starts import Start, given_state
 from torchmpo.state.trains import exact_bonds
@@ -36,11 +37,11 @@ class FramedChain(Framed):
     imbalance: float = 1.0
 
 
-class MixedSplitting(Method, SweepStepper):
+class MixedSplitting(Method, MixedStepper):
     """The sweep of the finite MPO, with each site at its own size."""
 
     name, choice, forms = "mixed", "by projector splitting", (MixedMPO,)
-    takes_any_weight, operator_type = True, MixedOperator
+    takes_any_weight = True
 
     @classmethod
     def is_weighted(cls) -> bool:
@@ -70,10 +71,10 @@ class MixedSplitting(Method, SweepStepper):
 
     def compile(self, state: MixedMPO) -> None:
         model, self.options = self.model, replace(self.options, integrator="splitting")
-        self.path, self.terms = state.path, MixedTerms(model, state.path)
+        self.path, self.terms = state.path, MixedTerms(model, state.unit_cell, state.path)
         SweepStepper.__init__(self, self.terms, Timeline(model, self.terms.coefficients), self.stepping, self.device)
         self.bond_gain = error_gain(self.stepping.weight, model.local_dim)
-        self._weights = site_weights(model.local_dim, self.stepping.weight)[self.path]
+        self.weights = site_weights(model.local_dim, self.stepping.weight)[self.path]
 
     def init(self, state: MixedMPO) -> FramedChain:
         tensors = state.chain()
@@ -84,16 +85,6 @@ class MixedSplitting(Method, SweepStepper):
 
     def state(self, carry: FramedChain) -> MixedMPO:
         return MixedMPO(self.lattice, [each.clone() for each in carry.plain], self.path, self.bond_dim)
-
-    def plain_frames(self) -> np.ndarray:
-        return np.tile(np.eye(1, max(self.terms.sizes)), (self.terms.sites, 1))
-
-    def frames_at(self, means: np.ndarray, centring: float) -> np.ndarray:
-        return self._weights[:, None] * np.column_stack([np.ones(len(means)), -centring * means[:, 1:]])
-
-    def reframe(self, train: CanonicalTrain, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
-        train.tensors = framed(new, framed(inverse_frames(old), train.tensors))
-        train.rebuild(values, None)
 
     def finished(self, before: FramedChain, trial: Trial, step: Step) -> Trial:
         state = self._plain(trial.carry)
@@ -108,7 +99,7 @@ class MixedSplitting(Method, SweepStepper):
 
     def site_distance(self, first: Framed, second: Framed) -> float:
         apart = self._means(self._plain(first)) - self._means(self._plain(second))
-        return float(np.abs(self._weights[:, None] * apart).max())
+        return float(np.abs(self.weights[:, None] * apart).max())
 
     def imbalance(self, carry: FramedChain) -> float:
         return carry.imbalance
@@ -123,9 +114,20 @@ class MixedSplitting(Method, SweepStepper):
         return 8.0 * float(7 * tensors.sum() + 2.3 * channels * (bonds @ bonds) + (50 + 4 * channels) * tensors.max())
 
     def _plain(self, carry: Framed) -> MixedMPO:
-        tensors = framed(inverse_frames(carry.frames), carry.train.in_site_order())
-        return MixedMPO(self.lattice, list(map(torch.from_numpy, tensors)), self.path, self.bond_dim)
+        return MixedMPO(self.lattice, self.unpadded(carry), self.path, self.bond_dim)
 
     def _means(self, state: Any) -> np.ndarray:
         marginals = state.traced().site_marginals().numpy()[self.path]
         return marginals / marginals[:, :1]
+
+
+class MixedKet(KetSplitting, MixedStepper):
+    """The sweep of a ket, with each site at its own size."""
+
+    name, terms_type, batches_on = "mixed-ket", MixedKetTerms, ()
+
+    def compile(self, state: Ket) -> None:
+        if not is_mixed(state) or state.device.type != "cpu":
+            raise InputError("method = 'mixed-ket' needs sites of several dimensions, on the CPU.")
+        super().compile(state)
+        self.weights = np.ones(self.terms.sites)

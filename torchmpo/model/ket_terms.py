@@ -8,8 +8,10 @@ from torchmpo.model import superoperators
 from torchmpo.model.compiled import CompiledTerms, Piece, coefficients_of
 from torchmpo.model.factored import Factored
 from torchmpo.model.legs import ket_products
+from torchmpo.model.levels import fewest
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.operators import components, hermitian_basis
+from torchmpo.model.mixed_terms import MixedTerms
+from torchmpo.model.operators import components, sparse_basis
 from torchmpo.model.terms import CrossJumpTerm, HamiltonianTerm, Term
 
 
@@ -22,19 +24,10 @@ class KetTerms(CompiledTerms):
     def __init__(self, model: Lindbladian, path: np.ndarray | None = None) -> None:
         self._kinds: list[tuple[object, complex, int] | None] = [(None, -1j, 0)]
         super().__init__(model, model.lattice.sites, path)
-        basis = hermitian_basis(model.local_dim).reshape(-1, self.size, self.size)
-
-        def matrices(components: np.ndarray) -> np.ndarray:
-            return np.tensordot(components.reshape(*components.shape[:-2], self.size**2), basis, 1)
-
-        unit = np.eye(self.size)
-        onsite = {index: matrices(each) for index, each in self.onsite.items()}
         # A multiple of 1 changes the norm and the phase alone.
-        self.onsite = {
-            k: each - np.einsum("iss->i", each)[:, None, None] * unit / self.size for k, each in onsite.items()
-        }
-        self.channels = matrices(self.channels)
-        self.short_strings = [each._replace(factors=matrices(each.factors)) for each in self.short_strings]
+        self.onsite = {index: _matrices(each, traceless=True) for index, each in self.onsite.items()}
+        self.channels = _matrices(self.channels)
+        self.short_strings = [each._replace(factors=_matrices(each.factors)) for each in self.short_strings]
 
     @property
     def phases(self) -> np.ndarray:
@@ -53,10 +46,10 @@ class KetTerms(CompiledTerms):
 
     @staticmethod
     def _site_size(local_dim: int) -> int:
-        return local_dim
+        return fewest(local_dim)
 
     def _as_factors(self, legs: list[Any]) -> np.ndarray:
-        return components(np.array(legs)).real.reshape(len(legs), self.size, self.size)
+        return self.stacked([components(each).real.reshape(each.shape) for each in legs])
 
     def _pieces(self, term: Term, local_dim: int) -> list[Piece]:
         is_hamiltonian = isinstance(term, HamiltonianTerm)
@@ -83,6 +76,20 @@ class KetTerms(CompiledTerms):
             for coefficient, part, shares in parts
             if shares.any() and len(factors := _hermitian_products(part, local_dim))
         ]
+
+
+class MixedKetTerms(KetTerms, MixedTerms):
+    """The same on sites of several dimensions."""
+
+
+def _matrices(given: Any, traceless: bool = False) -> Any:
+    """Return the matrices (…, d, d) whose components have that shape. `MixedTerms` hold those in collections."""
+    if isinstance(given, dict):
+        return {size: _matrices(each) for size, each in given.items()}
+    if given.dtype == object:
+        return MixedTerms.stacked([_matrices(each, traceless) for each in given])
+    size = given.shape[-1]
+    return (given.reshape(-1, size**2)[:, traceless:] @ sparse_basis(size)[int(traceless) :]).reshape(given.shape)
 
 
 def _hermitian_products(matrix: np.ndarray, local_dim: int) -> np.ndarray:

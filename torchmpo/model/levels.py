@@ -31,6 +31,10 @@ def checked_local_dim(given: Any, lattice: Lattice) -> Any:
         raise InputError(f"A list of dimensions needs a finite lattice, not {lattice}.")
     if len(levels) != lattice.sites:
         raise InputError(f"local_dim lists {len(levels)} sites, but the lattice has {lattice.sites}.")
+    return local_dim_of(levels)
+
+
+def local_dim_of(levels: list[int]) -> Any:
     return levels[0] if len(set(levels)) == 1 and levels[0] <= limits.LOCAL_DIM else Levels(levels)
 
 

@@ -19,11 +19,11 @@ class MixedTerms(CompiledTerms):
     Each size of site has channels of its own, filled up with zeros to a common number. `size` is the smallest size.
     """
 
-    def __init__(self, model: Lindbladian, path: np.ndarray | None = None) -> None:
+    def __init__(self, model: Lindbladian, cell: int, path: np.ndarray | None = None) -> None:
         levels = np.array(per_site(model.local_dim, model.lattice.sites))
-        self._sizes = (levels if path is None else levels[path]) ** 2
+        self._sizes = np.array([self._site_size(each) for each in (levels if path is None else levels[path])])
         self._is_collective = any(isinstance(term, CrossJumpTerm) for term in model.terms)
-        super().__init__(model, len(levels), path)
+        super().__init__(model, cell, path)
 
     @property
     def sizes(self) -> list[int]:
@@ -100,7 +100,7 @@ class MixedTerms(CompiledTerms):
 
 def open_terms(model: Lindbladian, path: np.ndarray | None = None) -> CompiledTerms:
     """Return the terms of any finite model, with each site by itself."""
-    return MixedTerms(model, path) if is_mixed(model) else CompiledTerms(model, model.lattice.sites, path)
+    return (MixedTerms if is_mixed(model) else CompiledTerms)(model, model.lattice.sites, path)
 
 
 def _spectral_norm(matrix: Any) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchmpo.model.operators import components, operator, sparse_basis
-from torchmpo.state.mixed import MixedMPO, TracedMixed
 from torchmpo.state.spectra import purity_from
+from torchmpo.state.traced_mixed import TracedMixed
 
 DENSE_PAIR = 64  # levels of two sites, up to which their joint state is checked for positivity
 
@@ -22,7 +22,7 @@ class KindColumns:
         self._pairs = {size: own for size in self._sites if len(own := pairs[(levels[pairs] == size).all(1)])}
         self.names = list(self._linear(traced)[0])
 
-    def measured(self, state: MixedMPO) -> tuple[dict[str, float], np.ndarray]:
+    def measured(self, state: Any) -> tuple[dict[str, float], np.ndarray]:
         """Return the standard columns and the profiles."""
         traced, entropy = state.traced(), state.renyi2()
         row, profiles = self._linear(traced)

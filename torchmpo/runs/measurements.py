@@ -14,9 +14,9 @@ from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import components, hermitian_basis, operator
 from torchmpo.runs import kinds
 from torchmpo.state.base import State
-from torchmpo.state.mixed import MixedMPO, TracedMixed
 from torchmpo.state.spectra import purity_from
 from torchmpo.state.traced import Traced
+from torchmpo.state.traced_mixed import TracedMixed
 from torchmpo.state.user_columns import Observable
 
 SMALL = 12  # sites; up to here an accuracy also bounds every single pair, and the purity
@@ -159,9 +159,9 @@ def populations(state: State) -> np.ndarray:
 
 def top_population(state: State, modes: frozenset[int]) -> float:
     """Return the largest population of a site's top level. Among several dimensions only those of `modes` count."""
-    if isinstance(state, MixedMPO):
-        chances = kinds.level_populations(state.traced())
-        return max(float(chances[site, size - 1]) for site, size in enumerate(state.local_dim) if size in modes)
+    if isinstance(traced := state.traced(), TracedMixed):
+        chances = kinds.level_populations(traced)
+        return max(float(chances[site, size - 1]) for site, size in enumerate(traced.levels) if size in modes)
     return float(populations(state)[:, -1].max())
 
 

@@ -17,8 +17,10 @@ from torchmpo.methods.base import FIRST_BOND, Method
 from torchmpo.methods.evolution import Evolution
 from torchmpo.methods.infinite.method import Infinite
 from torchmpo.methods.kets.mps import KetSplitting
+from torchmpo.methods.mixed import MixedKet, MixedSplitting
 from torchmpo.methods.splitting import Splitting
 from torchmpo.model.excerpts import excerpt
+from torchmpo.model.levels import is_mixed
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.options import DEFAULT_ACCURACY, Numerics, RunOptions
@@ -68,6 +70,7 @@ class Tracing:
     """Solves a twin, as far as it is asked to."""
 
     def __init__(self, method: type[Method], twin: Problem, bond_dim: int) -> None:
+        method = (MixedKet if method is KetSplitting else MixedSplitting) if is_mixed(twin.model) else method
         numerics = twin.options.numerics.by(method.name)
         tolerance = FIRST_TOLERANCE * max(accuracy_of(twin), DEFAULT_ACCURACY)
         numerics = replace(numerics, stepping=method.tuned(numerics.stepping, tolerance))
@@ -199,8 +202,9 @@ def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
     model = excerpt(whole, EXCERPT, cell, getattr(state, "helix", None))
     unitaries = [gate for gate in model.gates if len(gate.kraus) == 1]
     if model is not whole or not is_pure(whole, start):
-        order = slice(None) if getattr(state, "path", None) is None else np.argsort(state.path)
-        start = _purified(state.one_site_states()[order], model.local_dim)[: model.lattice.sites]
+        own = state.one_site_states()
+        order = range(len(own)) if getattr(state, "path", None) is None else np.argsort(state.path)
+        start = [_purified(own[place]) for place in order[: model.lattice.sites]]
         start = _image(state, start) if model is whole and state.is_open and not state.is_product else start
     model = model.with_terms([*(term for term in model.terms if isinstance(term, HamiltonianTerm)), *unitaries])
     events = np.unique([*model.corners, *(time for gate in unitaries for time in gate.instants(begin, end))])
@@ -212,20 +216,20 @@ def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
     return replace(problem, model=model, start=start, times=np.union1d(even, events).tolist(), options=options)
 
 
-def _purified(states: np.ndarray, local_dim: int) -> list[np.ndarray]:
-    """Return kets with the same populations of each state's eigenvectors. They lose to others what a mixture loses."""
-    chances, vectors = np.linalg.eigh(np.tensordot(states, hermitian_basis(local_dim), 1))
-    return list(np.einsum("nab,nb->na", vectors, np.sqrt(chances.round(12).clip(0))))
+def _purified(state: np.ndarray) -> np.ndarray:
+    """Return a ket with the same populations of a state's eigenvectors. It loses to others what the mixture loses."""
+    chances, vectors = np.linalg.eigh(np.tensordot(state, hermitian_basis(math.isqrt(len(state))), 1))
+    return vectors @ np.sqrt(chances.round(12).clip(0))
 
 
 def _image(state: PeriodicMPO, kets: list[np.ndarray]) -> Ket:
     """Return ρ times a product of kets: for a pure ρ, its own ket. They are tilted, so that this is not 0."""
-    basis, tensors, random = hermitian_basis(state.local_dim), [], np.random.default_rng(0)
+    tensors, random = [], np.random.default_rng(0)
     for site, tensor in zip(range(len(kets)) if state.path is None else state.path, state.chain(), strict=True):
-        tilted = kets[site] * np.exp(1j * random.random(state.local_dim))
+        basis, tilted = hermitian_basis(len(kets[site])), kets[site] * np.exp(1j * random.random(len(kets[site])))
         tensors.append(torch.tensordot(torch.from_numpy((basis @ tilted).T), tensor.cpu().to(torch.complex128), 1))
     return Ket(state.lattice, compressed(tensors, FIRST_BOND).chain, state.path, FIRST_BOND)
 
 
 def _bloch(state: State) -> np.ndarray:
-    return state.traced().site_marginals().cpu().numpy()[:, 1:] / math.sqrt(1 - 1 / state.local_dim)
+    return state.traced().site_marginals().cpu().numpy()[:, 1:] / np.sqrt(1 - 1 / np.reshape(state.local_dim, (-1, 1)))

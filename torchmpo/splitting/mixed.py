@@ -6,11 +6,15 @@ A frame is held by its numbers: the weight g, and then its first column c. It is
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from torchmpo.model.legs import DENSE_LEVELS
+from torchmpo.splitting.engine import Framed, SweepStepper
 from torchmpo.splitting.local import Array
 from torchmpo.splitting.operator import ChainOperator
+from torchmpo.splitting.sweep import CanonicalTrain
 
 
 class MixedOperator(ChainOperator):
@@ -56,6 +60,26 @@ class MixedOperator(ChainOperator):
         return result
 
 
+class MixedStepper(SweepStepper):
+    """The sweeps with such frames. A subclass sets the `weights` of the places."""
+
+    operator_type = MixedOperator
+    weights: np.ndarray
+
+    def plain_frames(self) -> np.ndarray:
+        return np.tile(np.eye(1, max(self.operator.sizes)), (self.operator.sites, 1))
+
+    def frames_at(self, means: np.ndarray, centring: float) -> np.ndarray:
+        return self.weights[:, None] * np.column_stack([np.ones(len(means)), -centring * means[:, 1:]])
+
+    def reframe(self, train: CanonicalTrain, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+        train.tensors = framed(new, framed(inverse_frames(old), train.tensors))
+        train.rebuild(values, None)
+
+    def unpadded(self, carry: Framed) -> list[Tensor]:
+        return list(map(torch.from_numpy, framed(inverse_frames(carry.frames), carry.train.in_site_order())))
+
+
 def frame_matrix(numbers: np.ndarray, size: int) -> Any:
     """Return the matrix of a frame, sparse if it is large."""
     if size <= DENSE_LEVELS**2:
@@ -73,7 +97,7 @@ def inverse_frames(frames: np.ndarray) -> np.ndarray:
 def framed(frames: np.ndarray, tensors: list[Any]) -> list[np.ndarray]:
     """Return each tensor (q, left, right) times its frame, in double precision."""
     results = []
-    for numbers, tensor in zip(frames, (np.asarray(each, dtype=float) for each in tensors), strict=True):
+    for numbers, tensor in zip(frames, map(np.asarray, tensors), strict=True):
         results.append(numbers[0] * tensor + numbers[: len(tensor), None, None] * tensor[0])
         results[-1][0] = tensor[0]
     return results

@@ -1,5 +1,6 @@
 """A pure state as a matrix product state."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,13 +13,16 @@ from torchmpo.machine.devices import typical_bond
 from torchmpo.machine.memory import require_memory
 from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice
-from torchmpo.model.operators import hermitian_basis, operator
+from torchmpo.model.levels import fewest, is_mixed, local_dim_of
+from torchmpo.model.operators import components, hermitian_basis, operator, sparse_basis
 from torchmpo.state import trains
 from torchmpo.state.base import State
 from torchmpo.state.draws import batch_sizes, picked
 from torchmpo.state.importing import ket_chain, projector
+from torchmpo.state.mixed import MixedMPO
 from torchmpo.state.mpo import PeriodicMPO, from_chain
 from torchmpo.state.traced import Traced
+from torchmpo.state.traced_mixed import TracedMixed
 from torchmpo.state.trains import Train
 from torchmpo.state.vectors import region_overlap
 
@@ -33,6 +37,7 @@ class Ket(State):
     def __init__(self, lattice: Lattice, tensors: Train, path: Any, bond_dim: int) -> None:
         self.lattice, self.tensors, self._bond_dim = lattice, tensors, bond_dim
         self.path = np.arange(lattice.sites) if path is None else np.asarray(path)
+        self._levels = local_dim_of([tensors[place].shape[-3] for place in np.argsort(self.path)])
 
     @property
     def form(self) -> str:
@@ -40,11 +45,11 @@ class Ket(State):
 
     @property
     def typical_bond(self) -> float:
-        return typical_bond(self._bond_dim, len(self.tensors), self.local_dim)
+        return 1.0 if is_mixed(self) else typical_bond(self._bond_dim, len(self.tensors), self.local_dim)
 
     @property
     def local_dim(self) -> int:
-        return len(self.tensors[0])
+        return self._levels
 
     @property
     def bond_dim(self) -> int:
@@ -55,7 +60,11 @@ class Ket(State):
         return self.tensors[0].device
 
     def traced(self) -> Traced:
-        return TracedKet(self)
+        return TracedMixedKet(self) if is_mixed(self) else TracedKet(self)
+
+    def sites_with(self, levels: int) -> PeriodicMPO:
+        """Among several dimensions, return the state of all the sites with so many levels."""
+        return self.as_mpo().sites_with(levels)
 
     def renyi2(self) -> float:
         return 0.0
@@ -73,15 +82,16 @@ class Ket(State):
 
     def act(self, matrix: np.ndarray, sites: np.ndarray) -> float:
         """Apply a matrix on each row of `sites` in turn, and return the norm of what truncation has lost."""
-        frames = np.tile(np.eye(self.local_dim), (len(self.tensors), 1, 1))
         places = np.argsort(self.path)[sites]
-        self.tensors, lost = trains.with_operator(self.tensors, matrix, places, frames, self._bond_dim)
+        self.tensors, lost = trains.with_operator(self.tensors, matrix, places, None, self._bond_dim)
         return lost
 
     def draw(self, shots: int, bases: np.ndarray, source: torch.Generator) -> tuple[np.ndarray, float]:
-        tensors = trains.acted_on(right_canonical(self.tensors), bases[self.path].conj().swapaxes(1, 2))
+        turns = bases if is_mixed(self) else torch.as_tensor(bases, device=self.device)
+        pairs = zip(self.path.tolist(), right_canonical(self.tensors), strict=True)
+        tensors = [torch.tensordot(torch.as_tensor(turns[site] + 0j).mH, tensor, 1) for site, tensor in pairs]
         batches = []
-        for count in batch_sizes(shots, self.local_dim * max(each.shape[2] for each in tensors)):
+        for count in batch_sizes(shots, max(each[:, 0].numel() for each in tensors)):
             rows, levels, members = tensors[0].new_ones(count, 1), [], torch.arange(count, device=self.device)
             for tensor in tensors:
                 options = rows @ tensor
@@ -99,7 +109,7 @@ class Ket(State):
         """Return tr(ρ σ) of the two states' reduced states. They must share their path."""
         first, second = right_canonical(self.tensors), right_canonical(other.tensors)
         places = np.argsort(self.path)[list(sites)].tolist()
-        if self.local_dim ** len(first) <= DENSE:
+        if not is_mixed(self) and self.local_dim ** len(first) <= DENSE:
             return region_overlap(trains.merged(first), trains.merged(second), places, self.local_dim)
         return _swapped_overlap(first, second, np.isin(np.arange(len(first)), places).tolist())
 
@@ -107,7 +117,9 @@ class Ket(State):
         """Return the ket as an MPS along `path`."""
         return [each.cpu().to(torch.complex128) for each in self.tensors]
 
-    def as_mpo(self) -> PeriodicMPO:
+    def as_mpo(self) -> Any:
+        if is_mixed(self):
+            return MixedMPO(self.lattice, projector(self.train()), self.path)
         return from_chain(self.lattice, projector(self.train()), self.path, weight=1.0)[0].to(self.device)
 
 
@@ -117,7 +129,8 @@ class TracedKet(Traced):
     def __init__(self, state: Ket) -> None:
         super().__init__(state)
         self._state, self._places, self._tensors = state, np.argsort(state.path), right_canonical(state.tensors)
-        self._basis = torch.as_tensor(hermitian_basis(self.local_dim), device=self.device)
+        self._basis_of = functools.cache(lambda levels: torch.as_tensor(hermitian_basis(levels), device=self.device))
+        self._basis = self._basis_of(fewest(self.local_dim))
         self._lefts = [self._tensors[0].new_ones(1, 1)]
         for tensor in self._tensors[:-1]:
             self._lefts.append(_passed(self._lefts[-1], tensor, tensor))
@@ -140,7 +153,8 @@ class TracedKet(Traced):
                 else _passed(columns, tensor, tensor)
             )
         values = (rows.flatten(1) @ columns.flatten(1).T).real
-        return values.reshape((self.local_dim**2,) * len(sites)).permute(places.argsort().argsort().tolist())
+        shape = [len(self._tensors[place]) ** 2 for place in rising]
+        return values.reshape(shape).permute(places.argsort().argsort().tolist())
 
     def product(self, factors: dict[int, Tensor]) -> complex:
         vectors = {int(self._places[site]): vector.to(self._basis) for site, vector in factors.items()}
@@ -148,7 +162,7 @@ class TracedKet(Traced):
         for place in range(min(vectors, default=0), max(vectors, default=0) + 1):
             bra = ket = self._tensors[place]
             if place in vectors:
-                ket = torch.tensordot(torch.tensordot(vectors[place], self._basis, 1), ket, 1)
+                ket = torch.tensordot(torch.tensordot(vectors[place], self._basis_of(len(ket)), 1), ket, 1)
             environment = _passed(environment, bra, ket)
         return complex(environment.trace())
 
@@ -184,7 +198,7 @@ class TracedKet(Traced):
     def _opened(self, environments: Tensor, tensor: Tensor, matrices: Tensor | None = None) -> Tensor:
         """Pass a site with each of some matrices on it, by default the Hermitian basis: (n, ·, ·) to (n, k, ·, ·)."""
         blocks = tensor.mH[:, None] @ (environments[:, None] @ tensor)[:, None]
-        return torch.einsum("kuv,nuvab->nkab", self._basis if matrices is None else matrices, blocks)
+        return torch.einsum("kuv,nuvab->nkab", self._basis_of(len(tensor)) if matrices is None else matrices, blocks)
 
     def _pairs(self, matrices: Tensor, pairs: np.ndarray) -> Tensor:
         """Return ⟨a_i b_j⟩ for all a and b among `matrices`. All first legs travel together, as far as is needed."""
@@ -206,6 +220,34 @@ class TracedKet(Traced):
                 origins = np.append(origins, place)
         flipped = torch.as_tensor(places[:, 0] > places[:, 1], device=self.device)
         return torch.where(flipped[:, None, None], result.mT, result)
+
+
+class TracedMixedKet(TracedMixed, TracedKet):
+    """The same on sites of several dimensions."""
+
+    def marginal(self, sites: Sequence[int]) -> Tensor:
+        if len(sites) > 1:
+            return super().marginal(sites)
+        left, tensor = self._lefts[place := self.places[sites[0]]], self._tensors[place]
+        return torch.from_numpy(components(((left @ tensor).flatten(1) @ tensor.flatten(1).mH).numpy()).real.copy())
+
+    def site_marginals(self) -> Tensor:
+        return torch.nn.utils.rnn.pad_sequence([self.marginal([site]) for site in range(self.cell)], batch_first=True)
+
+    def _opened_at(self, place: int, vectors: np.ndarray) -> np.ndarray:
+        tensor = self._tensors[place]
+        return torch.stack([_passed(self._lefts[place], tensor, each) for each in self._images(place, vectors)]).numpy()
+
+    def _past(self, rows: np.ndarray, place: int) -> np.ndarray:
+        return _passed(torch.from_numpy(rows), self._tensors[place], self._tensors[place]).numpy()
+
+    def _closed(self, place: int, vectors: np.ndarray) -> np.ndarray:
+        return (self._tensors[place].conj() @ self._images(place, vectors).mT).sum(1).flatten(1).numpy()
+
+    def _images(self, place: int, vectors: np.ndarray) -> Tensor:
+        tensor = self._tensors[place]
+        matrices = (vectors @ sparse_basis(len(tensor))).reshape(-1, len(tensor), len(tensor))
+        return torch.tensordot(torch.from_numpy(matrices), tensor, 1)
 
 
 def right_canonical(tensors: Train) -> Train:

@@ -1,8 +1,6 @@
 """The density matrix of sites with several dimensions, as an open chain without padding."""
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +10,15 @@ from torch import Tensor
 from torchmpo.errors import InputError
 from torchmpo.model.gates import Gate
 from torchmpo.model.lattice import Lattice
-from torchmpo.model.levels import Levels, per_site, refuse_mixed
-from torchmpo.model.operators import components, operator, sparse_basis
+from torchmpo.model.levels import Levels
+from torchmpo.model.operators import sparse_basis
 from torchmpo.options import default_weight
 from torchmpo.state import trains
 from torchmpo.state.base import State
 from torchmpo.state.draws import mpo_shots
 from torchmpo.state.importing import ket_chain, projector
 from torchmpo.state.mpo import PeriodicMPO, from_chain
-from torchmpo.state.norms import region_log_norm
-from torchmpo.state.traced import Traced
+from torchmpo.state.traced_mixed import TracedMixedChain
 from torchmpo.state.trains import Train
 
 
@@ -75,8 +72,13 @@ class MixedMPO(State):
         lattice = Lattice([len(chosen)], False) if is_row else Lattice(positions=self.lattice.positions[chosen])
         return from_chain(lattice, chain, np.searchsorted(chosen, self.path[np.isin(self.path, chosen)]))[0]
 
-    def traced(self) -> "TracedMixed":
-        return TracedMixed(self)
+    def one_site_states(self) -> list[np.ndarray]:
+        """Return the components of each tensor's site."""
+        marginals = self.traced().site_marginals().numpy()[self.path]
+        return [each[: len(tensor)] for each, tensor in zip(marginals, self.tensors, strict=True)]
+
+    def traced(self) -> TracedMixedChain:
+        return TracedMixedChain(self)
 
     def renyi2(self) -> float:
         return -self.traced().log_purity(range(self.lattice.sites)) / self.lattice.sites
@@ -140,116 +142,6 @@ class MixedMPO(State):
             flat = basis.conj() @ image.reshape(size**2, -1)
             chain[place] = torch.from_numpy(flat).view(size**2, left**2 * tensor.shape[1], -1)
         return chain
-
-
-class TracedMixed(Traced):
-    """`matrices` are the traces of the `tensors`. They are scaled so that `lefts` and `rights` have the overlap 1.
-
-    `site_marginals` are filled up with zeros to the largest size.
-    """
-
-    def __init__(self, state: MixedMPO) -> None:
-        super().__init__(state)
-        self.levels, self.path, self.places = per_site(state.local_dim, self.cell), state.path, np.argsort(state.path)
-        self.tensors, self.matrices, self.lefts = list[np.ndarray](), list[np.ndarray](), [np.ones(1)]
-        self.log_trace = 0.0  # of the given tensors; NaN unless that is positive
-        for tensor in (each.numpy() for each in state.tensors):
-            matrix = tensor[0] * len(tensor) ** 0.25
-            row = self.lefts[-1] @ matrix
-            scale = row[0] if len(self.lefts) == self.cell else np.linalg.norm(row)
-            self.tensors.append(tensor / scale), self.matrices.append(matrix / scale), self.lefts.append(row / scale)  # type: ignore[func-returns-value]
-            self.log_trace += math.log(scale) if scale > 0 else math.nan
-        self.rights = [np.ones(1)]
-        for matrix in reversed(self.matrices):
-            self.rights.insert(0, matrix @ self.rights[0])
-
-    def marginal(self, sites: Sequence[int]) -> Tensor:
-        places = self.places[list(sites)]
-        rows = self.lefts[places.min()][None]
-        for place in range(places.min(), places.max()):
-            is_open = place in places
-            rows = (rows @ self.tensors[place]).swapaxes(0, 1) if is_open else rows @ self.matrices[place]
-            rows = rows.reshape(-1, rows.shape[-1])
-        values = rows @ (self.tensors[places.max()] @ self.rights[places.max() + 1]).T
-        shape = [len(self.tensors[place]) for place in np.sort(places)]
-        return torch.from_numpy(values.reshape(shape).transpose(places.argsort().argsort()))
-
-    def product(self, factors: dict[int, Tensor]) -> complex:
-        vectors = {int(self.places[site]): np.asarray(vector) for site, vector in factors.items()}
-        first, last = min(vectors, default=0), max(vectors, default=0)
-        row = self.lefts[first]
-        for place in range(first, last + 1):
-            row = vectors[place] @ (row @ self.tensors[place]) if place in vectors else row @ self.matrices[place]
-        return complex(row @ self.rights[last + 1])
-
-    def log_purity(self, sites: Sequence[int]) -> float:
-        inside = np.isin(self.path, list(sites))
-        blocks = (a if own else b[None] for own, a, b in zip(inside, self.tensors, self.matrices, strict=True))
-        return region_log_norm(list(map(torch.from_numpy, blocks)))
-
-    def site_marginals(self) -> Tensor:
-        result = np.zeros((self.cell, max(self.levels) ** 2))
-        for site, left, tensor, right in zip(self.path, self.lefts, self.tensors, self.rights[1:], strict=False):
-            result[site, : len(tensor)] = tensor @ right @ left
-        return torch.from_numpy(result)
-
-    def pair_products(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray], pairs: np.ndarray) -> np.ndarray:
-        """Return ⟨a_i b_j⟩ for the components (k, q) that `first` and `second` list for each site: (pairs, k, k)."""
-
-        @functools.cache
-        def passed(begin: int, end: int, is_first: bool) -> np.ndarray:
-            rows = (first if is_first else second)[self.path[begin]] @ (self.lefts[begin] @ self.tensors[begin])
-            return functools.reduce(np.matmul, self.matrices[begin + 1 : end], rows)
-
-        @functools.cache
-        def closed(place: int, is_first: bool) -> np.ndarray:
-            return (first if is_first else second)[self.path[place]] @ (self.tensors[place] @ self.rights[place + 1])
-
-        return np.array(
-            [
-                passed(a, b, True) @ closed(b, False).T if a < b else closed(a, True) @ passed(b, a, False).T
-                for a, b in self.places[pairs].tolist()
-            ]
-        ).reshape(len(pairs), len(first[0]), len(second[0]))
-
-    def vectors(self, op: Any) -> list[np.ndarray]:
-        """Return tr(B_s op) for each site. It is NaN on those that have no such operator, unless none has."""
-        found, errors = {}, []
-        for size in set(self.levels):
-            try:
-                found[size] = np.real_if_close(components(operator(op, size)))
-            except InputError as error:
-                found[size], errors = np.full(size**2, np.nan), [*errors, error]
-        if len(errors) == len(found):
-            raise errors[0]
-        return [found[size] for size in self.levels]
-
-    def profile(self, op: Any) -> Tensor:
-        pairs = zip(self.site_marginals().numpy(), self.vectors(op), strict=True)
-        return torch.from_numpy(np.array([marginal[: len(vector)] @ vector for marginal, vector in pairs]))
-
-    def correlation_matrix(self, first: Any, second: Any, connected: bool) -> np.ndarray:
-        """Return ⟨a_i b_j⟩ for all sites."""
-        (a, b), pairs = map(self.vectors, (first, second)), np.argwhere(~np.eye(self.cell, dtype=bool))
-        result = np.zeros((self.cell, self.cell), dtype=complex)
-        result[*pairs.T] = self.pair_products([each[None] for each in a], [each[None] for each in b], pairs)[:, 0, 0]
-        for site, size in enumerate(self.levels):
-            one, other = ((sparse_basis(size).T @ each[site]).reshape(size, size) for each in (a, b))
-            result[site, site] = np.trace(self.reduced([site]).numpy() @ one @ other)
-        result -= np.outer(self.profile(first), self.profile(second)) if connected else 0
-        return result if np.nanmax(np.abs(result.imag), initial=0) > trains.ROUNDING else result.real
-
-    def reduced(self, sites: Sequence[int]) -> Tensor:
-        tensor, levels = self.marginal(sites).numpy(), [self.levels[site] for site in sites]
-        for size in levels:
-            tensor = tensor.reshape(size**2, -1).T @ sparse_basis(size)
-        order = [*range(0, 2 * len(levels), 2), *range(1, 2 * len(levels), 2)]
-        return torch.from_numpy(tensor.reshape(np.repeat(levels, 2)).transpose(order).reshape(math.prod(levels), -1))
-
-    def _refuse(self, *_: Any) -> Any:
-        refuse_mixed(self, "A mean over the lattice", f"Take one kind, as in state.sites_with({min(self.levels)}).")
-
-    vector = pair_marginals = structure_factors = connected_structure_factor = _refuse
 
 
 def site_weights(levels: Any, weight: float) -> np.ndarray:

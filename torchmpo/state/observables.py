@@ -18,9 +18,9 @@ from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.state.amplitudes import product_means
 from torchmpo.state.base import State, reads_state
 from torchmpo.state.importing import whole_components
-from torchmpo.state.mixed import TracedMixed
 from torchmpo.state.mpo import PeriodicMPO
 from torchmpo.state.products import Operator, checked_wave_vector, product_mean
+from torchmpo.state.traced_mixed import TracedMixed
 
 
 @reads_state

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchmpo.model.lattice import Lattice
+from torchmpo.model.levels import is_mixed
 from torchmpo.state.base import State
 from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.dense import DenseMatrix
@@ -40,4 +41,8 @@ def public(state: State) -> State:
     """Return a state as users get it. On a finite lattice that is a `PeriodicMPO`, built when it is asked for."""
     if isinstance(state, Cumulants) and not state.lattice.is_finite:
         return LazyUniform(state.copy()) if len(state.lattice.shape) < 3 else state
-    return LazyMPO(state.copy()) if isinstance(state, Ket | Vector | DenseMatrix | Cumulants) else state
+    return (
+        LazyMPO(state.copy())
+        if isinstance(state, Ket | Vector | DenseMatrix | Cumulants) and not is_mixed(state)
+        else state
+    )

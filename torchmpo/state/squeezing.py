@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from torchmpo.model.levels import fewest
+from torchmpo.model.levels import fewest, is_mixed
 from torchmpo.model.operators import operator
 from torchmpo.state.base import State, reads_state
-from torchmpo.state.mixed import MixedMPO
 
 
 @reads_state
@@ -21,7 +20,7 @@ def squeezing(state: State) -> float:
     >>> round(squeezing(tm.PeriodicMPO.product_state(tm.Ring(20), "+x", bond_dim=1)), 9)
     1.0
     """
-    traced = (state.sites_with(fewest(state.local_dim)) if isinstance(state, MixedMPO) else state).traced()
+    traced = (state.as_mpo().sites_with(fewest(state.local_dim)) if is_mixed(state) else state).traced()
     levels = traced.local_dim
     spins = np.array([operator(axis, levels) for axis in "xyz"]) / (2 if levels == 2 else 1)
     mean = np.array([float(traced.profile(each).mean()) for each in spins])

@@ -10,9 +10,9 @@ from torchmpo import limits
 from torchmpo.errors import InputError, array
 from torchmpo.model.helix import Helix
 from torchmpo.model.lattice import is_open
-from torchmpo.model.levels import is_mixed
+from torchmpo.model.levels import is_mixed, per_site
 from torchmpo.model.lindbladian import Lindbladian, current_model
-from torchmpo.model.operators import SINGLE_PRECISION, components, is_single
+from torchmpo.model.operators import SINGLE_PRECISION, components
 from torchmpo.model.starts import product_components, site_pattern, site_state
 from torchmpo.options import default_weight
 from torchmpo.state.base import State
@@ -118,8 +118,9 @@ def is_pure(model: Lindbladian, start: Any) -> bool:
         if is_mps(start):
             return not is_purification(start)
         return np.squeeze(array("The initial state", start, complex)).ndim == 1
-    product_components(start, sites, levels)  # refuses a list that is too long
-    states = [site_state(each, levels) for each in ([start] if is_single(start) else start)]
+    pattern = site_pattern(start, sites)
+    distinct = {(site % len(pattern), size) for site, size in enumerate(per_site(levels, sites))}
+    states = [site_state(pattern[index], size) for index, size in sorted(distinct)]
     return all(np.linalg.eigvalsh(each)[-1] > 1 - SINGLE_PRECISION**2 for each in states)
 
 

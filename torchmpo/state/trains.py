@@ -183,17 +183,17 @@ def times_operator(tensor: Tensor, factor: np.ndarray) -> Tensor:
 
 
 def with_operator(
-    train: Train, matrix: np.ndarray, placements: np.ndarray, frames: np.ndarray, bond_dim: int
+    train: Train, matrix: np.ndarray, placements: np.ndarray, frames: np.ndarray | None, bond_dim: int
 ) -> tuple[Train, float]:
-    """Apply a matrix at each row of `placements` in turn, and cut the bonds in the metric of `frames` (N, q, q).
+    """Apply a matrix at each row of `placements` in turn, and cut the bonds in the metric of `frames` (N, q, q), if any.
 
     Returns the train and the sum of the largest losses on a bond, relative to its norm.
     """
-    train, lost, touched = list(train), 0.0, set[int]()
+    train, lost, touched, cutoff = list(train), 0.0, set[int](), 100 * ROUNDING
 
     def cut() -> None:
         nonlocal train, lost
-        found = fitted(train, frames, bond_dim, 100 * ROUNDING)
+        found = compressed(train, bond_dim, cutoff) if frames is None else fitted(train, frames, bond_dim, cutoff)
         train, lost = scaled(found.chain, found.log_norm), lost + found.largest_loss
         touched.clear()
 
@@ -201,7 +201,7 @@ def with_operator(
         bonds = range(min(places), max(places))
         if touched.intersection(bonds):
             cut()
-        for place, factor in operator_train(matrix, places).items():
+        for place, factor in operator_train(matrix, places, list(map(len, train))).items():
             train[place] = times_operator(train[place], factor)
         touched.update(bonds)
     if touched:

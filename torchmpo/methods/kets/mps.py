@@ -6,6 +6,7 @@ import numpy as np
 
 from torchmpo.methods.base import FIRST_BOND, Bounds, Method
 from torchmpo.model.ket_terms import KetTerms
+from torchmpo.model.levels import is_mixed
 from torchmpo.model.timeline import Timeline
 from torchmpo.problem import Problem
 from torchmpo.splitting.engine import Framed, SweepStepper
@@ -22,7 +23,8 @@ class KetSplitting(Method, SweepStepper):
     """Sweeps along a ket under −iH, less half the jumps' a†a if there are any. The ket keeps the norm 1."""
 
     name, choice, forms = "ket", "by projector splitting", (Ket,)
-    batches_on = ("cuda",)
+    batches_on: tuple[str, ...] = ("cuda",)
+    terms_type = KetTerms
 
     @classmethod
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
@@ -35,17 +37,20 @@ class KetSplitting(Method, SweepStepper):
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
         model = problem.model
+        if is_mixed(model):
+            chain = cls.start(problem, None, None, None).state.tensors
+            return Bounds(FIRST_BOND, 1, max(trains.exact_bonds(list(map(len, chain)))))
         return Bounds(FIRST_BOND, 1, model.local_dim ** min(model.lattice.sites // 2, 20))
 
     def compile(self, state: Ket) -> None:
-        self.path, self.terms = state.path, KetTerms(self.model, state.path)
+        self.path, self.terms = state.path, self.terms_type(self.model, state.path)
         SweepStepper.__init__(
             self, self.terms, Timeline(self.model, self.terms.coefficients), self.stepping, self.device
         )
         self.bond_gain = GAIN / cross_sections(self.model, self.terms)
 
     def init(self, state: Ket) -> Framed:
-        return Framed(**self.begun(state.tensors, np.zeros((self.terms.sites, self.terms.size))))
+        return Framed(**self.begun(state.tensors, np.zeros((self.terms.sites, max(self.terms.sizes)))))
 
     def restarted(self, carry: Framed, state: Ket) -> Framed:
         return replace(carry, **self.begun(state.tensors, carry.means))
@@ -76,6 +81,6 @@ class KetSplitting(Method, SweepStepper):
         ]
 
     def memory(self) -> float:
-        sites, size = self.terms.sites, self.terms.size
+        sites, size = self.terms.sites, max(self.terms.sizes)
         bond, channels = min(self.bond_dim, size ** min(sites // 2, 20)), self.operator.most_channels + 1
         return 16.0 * bond**2 * (sites * (6 * size + 1.5 * channels) + size * (50 + 4 * channels))
