@@ -11,6 +11,7 @@ from tests.harness.judge import OUTCOMES, judged
 
 for module in (
     "dynamics",
+    "kinds",
     "stationary",
     "slow_modes",
     "response",

@@ -137,6 +137,10 @@ class CompiledTerms:
             self._relaxation = kept | {key: self._slowest_site_rate(values)}
         return self._relaxation[key]
 
+    def fading_rate(self, values: np.ndarray) -> float:
+        """Return the rate at which noise keeps long strings from returning into short ones."""
+        return self.relaxation_rate(values)
+
     def _slowest_site_rate(self, values: np.ndarray) -> float:
         blocks = sum(
             (

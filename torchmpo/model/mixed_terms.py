@@ -52,19 +52,25 @@ class MixedTerms(CompiledTerms):
         partners = self._sizes[(first + gap + 1) % self.sites]
         return super().pair_sizes(table) * self.size / np.sqrt(self._sizes[first] * partners)
 
+    def fading_rate(self, values: np.ndarray) -> float:
+        """A string shrinks only through a coupling, and so has to pass the more strongly damped of its two sites."""
+        rates, slowest = self._site_rates(values), [np.inf]
+        for table in self.couplings.values():
+            first, gap = np.nonzero(table.any(axis=(2, 3)))
+            slowest.append(np.maximum(rates[first], rates[first + gap + 1]).min(initial=np.inf))
+        return float(min(slowest + [rates[list(each.places)].max() for each in self.long_strings]))
+
     def _slowest_site_rate(self, values: np.ndarray) -> float:
-        """Large sites and correlated decay count as not relaxing, which errs on the safe side."""
-        if self._is_collective or not self.onsite:
-            return 0.0
-        blocks = sum(values[coefficient] * each for coefficient, each in self.onsite.items())
-        rate = np.inf
-        for block in sorted(blocks, key=lambda each: each.shape[0]):  # type: ignore[arg-type]
-            if sparse.issparse(block) or not block.any():
-                return 0.0
-            rate = min(rate, -float(np.linalg.eigvals(block[1:, 1:]).real.max()))
-            if rate <= 1e-14 * np.abs(block).max():
-                return 0.0
-        return rate
+        return 0.0 if self._is_collective else float(self._site_rates(values).min())
+
+    def _site_rates(self, values: np.ndarray) -> np.ndarray:
+        """A large site has too many eigenvalues. Its slowest diagonal element stands for them, as it does under loss."""
+        rates = np.zeros(self.sites)
+        blocks: Any = sum(values[coefficient] * each for coefficient, each in self.onsite.items())
+        for place, block in enumerate(blocks if self.onsite else ()):
+            own = block.diagonal()[1:] if sparse.issparse(block) else np.linalg.eigvals(block[1:, 1:]).real
+            rates[place] = -own.max() * (-own.max() > 1e-14 * abs(block).max())
+        return rates
 
     @staticmethod
     def _site_size(local_dim: int) -> int:

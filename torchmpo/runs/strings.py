@@ -75,4 +75,4 @@ def may_return(problem: Problem) -> bool:
     spread = float(np.max(fit.peak @ terms.spreading_rates()))
     growing = math.sqrt(hidden) / spread if spread else math.inf
     is_long_enough = growing < end - start or (spread and not problem.has_product_start)
-    return bool(is_long_enough) and math.exp(-2 * growing * terms.relaxation_rate(fit.mean)) > weight
+    return bool(is_long_enough) and math.exp(-2 * growing * terms.fading_rate(fit.mean)) > weight

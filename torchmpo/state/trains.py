@@ -185,7 +185,7 @@ def times_operator(tensor: Tensor, factor: np.ndarray) -> Tensor:
 def with_operator(
     train: Train, matrix: np.ndarray, placements: np.ndarray, frames: np.ndarray | None, bond_dim: int
 ) -> tuple[Train, float]:
-    """Apply a matrix at each row of `placements` in turn, and cut the bonds in the metric of `frames` (N, q, q), if any.
+    """Apply a matrix at each row of `placements` in turn, and cut the bonds, in the metric of any `frames` (N, q, q).
 
     Returns the train and the sum of the largest losses on a bond, relative to its norm.
     """

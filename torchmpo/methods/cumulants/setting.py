@@ -170,5 +170,5 @@ class Setting:
 def compiled_for(model: Lindbladian, group: SpaceGroup) -> Compiled:
     """Return the model on a group: that of its latest setting, if it is the same."""
     known = _known.get(model)
-    is_same = known is not None and known[0][1][0] == model.revision and known[1].compiled.group is group
+    is_same = known is not None and known[0][1] == model.revision and known[1].compiled.group is group
     return known[1].compiled if known and is_same else Compiled(model, group)
