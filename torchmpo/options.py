@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from torchmpo import limits
 from torchmpo.errors import InputError, choice, flag, integer, number, real, tidy, unknown
-from torchmpo.model.levels import fewest
 
 ESTIMATORS = ("auto", "monte-carlo", "contraction")
 DEFAULT_ACCURACY = 1e-3
@@ -31,8 +30,11 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def default_weight(local_dim: int) -> float:
-    """Return the metric's weight: 1/2 for spins, and for any d just below the 1/√(d + 1) that sampling needs."""
-    return 0.5 * (3 / (fewest(local_dim) + 1)) ** 0.5
+    """Return the metric's weight: 1/2 for spins, and for any d just below the 1/√(d + 1) that sampling needs.
+
+    Among several dimensions it is that of the smallest sites.
+    """
+    return 0.5 * (3 / (min(local_dim) + 1 if isinstance(local_dim, tuple) else local_dim + 1)) ** 0.5
 
 
 class Checked:

@@ -30,6 +30,7 @@ from experiments import common
 from experiments.benchmarks import (
     cumulants,
     estimators,
+    kinds,
     lab,
     ladder,
     machines,
@@ -67,6 +68,7 @@ STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     **{f"cumulants-{name.replace('_', '-')}": _table(getattr(cumulants, name)) for name in CUMULANTS},
     **{f"steady-{name}": _table(getattr(steady, name)) for name in STEADY},
     **{name.replace("_", "-"): _table(getattr(whole_machine, name)) for name in WHOLE_MACHINE},
+    **{f"kinds-{name}": _table(getattr(kinds, name)) for name in ("exact", "padded")},
     "steppers": lab.steppers,
     **{f"modules-{name}": _table(getattr(modules, name)) for name in ("cases", "scaling", "netket")},
     "lab-peers": lab.peers,

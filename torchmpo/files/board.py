@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchmpo import plots
+from torchmpo.model.levels import is_mixed
 from torchmpo.runs.measurements import DIAGNOSTICS
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import flat
@@ -59,6 +60,8 @@ class Board:
 
     def add_figures(self) -> None:
         """Draw the present zz correlator against distance along x, and the structure factor against q."""
+        if is_mixed(self._simulation.model):
+            return
         lattice, chain = self._simulation.model.lattice, self._simulation.state.traced()
         side = lattice.shape[0] if lattice.is_finite else self._simulation.settings().get("width") or 48
         z, state = chain.vector("z"), self._simulation.state

@@ -64,7 +64,7 @@ class MixedTerms(CompiledTerms):
         return 0.0 if self._is_collective else float(self._site_rates(values).min())
 
     def _site_rates(self, values: np.ndarray) -> np.ndarray:
-        """A large site has too many eigenvalues. Its slowest diagonal element stands for them, as it does under loss."""
+        """A large site has too many eigenvalues. Its slowest diagonal element stands for them, as under loss."""
         rates = np.zeros(self.sites)
         blocks: Any = sum(values[coefficient] * each for coefficient, each in self.onsite.items())
         for place, block in enumerate(blocks if self.onsite else ()):
