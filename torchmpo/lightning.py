@@ -25,8 +25,9 @@ from torchmpo.methods.tdvp import TDVP
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.options import RunOptions
 from torchmpo.problem import Problem, require_same
+from torchmpo.runs.resolving import settled_options
 from torchmpo.runs.result import Result, result_from, state_of
-from torchmpo.runs.run import Run, settled_options
+from torchmpo.runs.run import Run
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, flat
 from torchmpo.state.module import ModuleState, as_state

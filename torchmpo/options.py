@@ -29,7 +29,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def default_weight(local_dim: int) -> float:
+def default_weight(local_dim: int | tuple[int, ...]) -> float:
     """Return the metric's weight: 1/2 for spins, and for any d just below the 1/√(d + 1) that sampling needs.
 
     Among several dimensions it is that of the smallest sites.

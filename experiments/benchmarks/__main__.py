@@ -17,6 +17,7 @@ steady-known, -chains, -diffusion, -tebd: steady states with known values, chain
 steady-counting, -xyz: the noise of the exclusion process, and the XYZ model across its transition.
 cores: two against one. lists: a batch beside a loop, QuTiP and dynamiqs. launches: the kernels and waits of a GPU.
 small: three atoms beside Braket and Pulser. default: beside each named method. noisy-array: an hour on 7 x 7.
+kinds-exact, -padded: cavities, thermal states and fermions against exact solutions, and a cavity beside padded spins.
 """
 
 import os

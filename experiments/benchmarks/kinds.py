@@ -38,16 +38,15 @@ def exact(quick: bool) -> Rows:
 
 
 def padded(quick: bool) -> Rows:
-    """A burst of 20 spins in a cavity of 8 levels, and the same with 8 levels on every site, at several χ and weights."""
+    """A burst of 20 spins in a cavity of 8 levels, and the same with 8 levels on every site."""
     spins, times = 2 if quick else 20, np.linspace(0, 0.1 if quick else 1.5, 7)
     true = kinds.symmetric_cavity(spins, 8, (0, True), times, coupling=1.0, loss=15.0)
-    lower, star = (
-        np.eye(8, k=-1) * (np.arange(8) == 0),
-        np.outer(np.arange(spins + 1) == 0, np.arange(spins + 1) > 0) * 1.0,
-    )
+    lower, mode = np.eye(8, k=-1) * (np.arange(8) == 0), np.eye(1, spins + 1)[0]
+    star = np.outer(mode, 1 - mode)
     wide = tm.Lindbladian(tm.Chain(spins + 1), 8).add_jump("a", 15.0, sites=[0])
     wide.add_coupling("a", lower.T, matrix=star).add_coupling("adag", lower, matrix=star)
-    codes = {"mixed": (tm.models.cavity(spins, 8, coupling=1.0, loss=15.0), [None]), "padded": (wide, [None, 0.1])}
+    mixed = tm.models.cavity(spins, 8, coupling=1.0, loss=15.0)
+    codes: dict[str, Any] = {"mixed": (mixed, [None]), "padded": (wide, [None, 0.1])}
     light = {"n": {0: "num"}, "up": [(2 / spins, {site: "|0><0|"}) for site in range(1, spins + 1)]}
     for code, (model, weights) in codes.items():
         for bond_dim, weight in ((bond, each) for bond in ([4] if quick else [24, 40]) for each in weights):

@@ -14,8 +14,9 @@ from torchmpo.errors import InputError
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.schedules import PiecewiseLinear
 from torchmpo.options import RunOptions
+from torchmpo.runs.resolving import settled_options
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run, settled_options
+from torchmpo.runs.run import Run
 
 WEAK_PHASE = 0.3  # of a pair over the whole program; a stronger coupling is never dropped
 MOST_ROWS = 24

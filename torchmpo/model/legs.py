@@ -74,6 +74,7 @@ class LongString(NamedTuple):
 def products_of(term: Term) -> list[Product]:
     """Return X, of which the term adds Re(weight · X) at each placement. Re(ρ → a ρ) is ρ → (a ρ + ρ a†)/2."""
     own: Any = term.matrix
+    sandwiches: list[tuple[complex, Any, Any]]
     if isinstance(term, HamiltonianTerm | CoolingTerm):
         factor = -1j if isinstance(term, HamiltonianTerm) else -0.5
         sandwiches = [(factor, own, None), (factor, own.adjoint(), None)]
@@ -133,7 +134,7 @@ def _cross(jump: Factored) -> tuple[Factored, Factored]:
 
 def _product(factor: complex, pairs: list[tuple[np.ndarray, np.ndarray]], split: Callable) -> Product:
     """Each matrix gets a largest entry of 1, so that equal legs are known. Identities are left out."""
-    slots, legs = [], []
+    slots, legs = list[int](), list[Leg]()
     for slot, pair in enumerate(pairs):
         sizes = [each.flat[np.argmax(np.abs(each) > 0.9 * np.abs(each).max())] for each in pair]
         plain = np.array([each / size for each, size in zip(pair, sizes, strict=True)], dtype=complex)

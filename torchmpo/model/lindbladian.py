@@ -14,6 +14,7 @@ from torchmpo.errors import InputError, array, real
 from torchmpo.model import couplings
 from torchmpo.model.factored import Factored, Unsized, norm_of, term_operator
 from torchmpo.model.gates import Gate, gates_on
+from torchmpo.model.hermiticity import SkewParts
 from torchmpo.model.infinite import InfiniteLattice, Spread, on_common_cell, pair_spread, site_spread
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.levels import checked_local_dim, is_mixed, per_site
@@ -84,8 +85,7 @@ class Lindbladian:
         self.modes = frozenset[int]()  # among several dimensions, those that hold bosons
         self.calls: list[Call] = []
         self.revision, self._seen = 0, self._snapshot()
-        self._skew: list[tuple[Term, np.ndarray]] = []  # `non_hermitian_trace` of a term, and of i times it
-        self._overlaps: list[tuple[Term, list[tuple[Any, complex]]]] = []  # the same for a `Factored` one
+        self._skew = SkewParts()
 
     def add_field(self, op: Any, strength: Any = 1.0, *, profile: Any = None) -> Self:
         """Add Σ_i h_i op_i to H."""
@@ -252,12 +252,10 @@ class Lindbladian:
 
     def refresh(self) -> Self:
         """Build the terms anew if a trainable tensor has changed. Every function that takes a model calls this."""
-        for call in (call for call in self.calls if call.derived and call.arguments):
-            warn_if_stale(
-                call.terms[0].label if call.terms else call.method,
-                call.derived,
-                [*call.arguments.values(), self.lattice.source],
-            )  # type: ignore[union-attr]
+        for call in self.calls:
+            if call.derived and call.arguments:
+                label = call.terms[0].label if call.terms else call.method
+                warn_if_stale(label, call.derived, [*call.arguments.values(), self.lattice.source])
         if self._snapshot() == self._seen:
             return self
         lattice = self.lattice if self.lattice.source is None else Lattice(positions=self.lattice.source)
@@ -276,15 +274,14 @@ class Lindbladian:
     def snapshot(self) -> Self:
         """Return a copy that no later change to this model, or to its tensors, reaches."""
         other = copy.copy(self)
-        other.lattice, other.terms, other._skew = copy.copy(self.lattice), list(self.terms), list(self._skew)
-        other._overlaps = list(self._overlaps)
+        other.lattice, other.terms, other._skew = copy.copy(self.lattice), list(self.terms), self._skew.copy()
         other.lattice.source, other.calls, other._seen, other.gates = None, [], [], list(self.gates)
         return other
 
     def frozen_at(self, time: float) -> Self:
         """Return a copy in which every schedule keeps the value that it has at `time`, and no gate acts."""
         other = self.snapshot()
-        other.terms, other._skew, other._overlaps, other.gates = [], [], [], []
+        other.terms, other._skew, other.gates = [], SkewParts(), []
         for term in self.terms:
             value = value_at(term.schedule, time, term.label)
             scaled = (
@@ -350,30 +347,7 @@ class Lindbladian:
                 if rate.real < 0 or abs(rate.imag) > SINGLE_PRECISION * abs(rate):
                     fault = "negative" if rate.real < 0 else "not real"
                     raise InputError(f"The rate of {term.label} is {fault} at t = {time:g}.")
-            self._require_hermitian(time)
-
-    def _require_hermitian(self, time: float) -> None:
-        total, allowed, labels = 0.0, 0.0, []
-        for term, (plain, turned) in self._skew:
-            value = value_at(term.schedule, time, term.label)
-            size = abs(value.real) * plain[1] + abs(value.imag) * turned[1]
-            total += value.real * plain[0] + value.imag * turned[0]
-            allowed += 1e-9 * size
-            if value.imag:  # the phase of a complex drive is known to its rounding only
-                allowed += SINGLE_PRECISION * abs(value) * (plain[1] + turned[1])
-            labels += [term.label] if size else []
-        sums: dict[Any, np.ndarray] = {}
-        for term, overlaps in self._overlaps:
-            value = value_at(term.schedule, time, term.label)
-            for key, each in overlaps:
-                sums[key] = sums.get(key, 0) + np.array([(value * each).imag, abs(value * each)])
-        if any(abs(skew) > SINGLE_PRECISION * size for skew, size in sums.values()):
-            total, labels = math.inf, list(dict.fromkeys(term.label for term, _ in self._overlaps))
-        if abs(total) > allowed:
-            raise InputError(
-                f"H is not Hermitian at t = {time:g}: the non-Hermitian parts of {', '.join(labels)} do not cancel. "
-                "Add the conjugate term with the conjugate strength, or give a loss as a jump."
-            )
+            self._skew.require_to_cancel(time)
 
     def __repr__(self) -> str:
         lines = [f"Lindbladian on {self.lattice}, {self.local_dim} levels, unit cell {self.unit_cell}"]
@@ -448,16 +422,8 @@ class Lindbladian:
             self.gates.append(term)
             return
         self.terms.append(term)
-        if not (isinstance(term, HamiltonianTerm) and self.lattice.is_finite):
-            return  # an infinite H is checked on a ring that stands for it
-        if isinstance(term.matrix, Factored):
-            self._overlaps.append((term, list(term.overlaps(per_site(self.local_dim, self.lattice.sites)))))
-        else:
-            count = self.lattice.sites
-            turned = term.times_i().non_hermitian_trace(count, self.local_dim) if term.schedule is not None else (0, 0)
-            skew = np.array([term.non_hermitian_trace(count, self.local_dim), turned])
-            if skew.any():
-                self._skew.append((term, skew))
+        if isinstance(term, HamiltonianTerm) and self.lattice.is_finite:  # an infinite H is checked on a ring
+            self._skew.add(term, self.lattice.sites, self.local_dim)
 
 
 def current_model(model: Any) -> Lindbladian:

@@ -21,14 +21,15 @@ from torchmpo.machine.devices import choose_device
 from torchmpo.machine.processes import current_group, independent
 from torchmpo.machine.workers import side_by_side, using
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.options import RunOptions
+from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.pulser.choice import kets_for
 from torchmpo.pulser.config import MPOConfig
 from torchmpo.pulser.operator import MPOOperator
 from torchmpo.pulser.sequence import NANOSECOND, Draws
 from torchmpo.pulser.state import MPOState, as_start
+from torchmpo.runs.resolving import settled_options
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import DEFAULT_ACCURACY, Run, settled_options
+from torchmpo.runs.run import Run
 from torchmpo.splitting.path import best_path
 from torchmpo.state.ensemble import Ensemble
 from torchmpo.state.lazy import LazyMPO

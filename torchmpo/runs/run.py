@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmpo import limits
 from torchmpo.errors import EvolutionError, InputError, OutOfTime, TooLarge
 from torchmpo.machine import clock
 from torchmpo.machine.devices import choose_device
@@ -24,23 +23,20 @@ from torchmpo.methods.cumulants.method import has_mpo
 from torchmpo.methods.module.method import options_for_module
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.timeline import ROUNDING
-from torchmpo.options import DEFAULT_ACCURACY, RunOptions
+from torchmpo.options import RunOptions
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
 from torchmpo.runs.measurements import compared_values
 from torchmpo.runs.pace import Pace
+from torchmpo.runs.resolving import resumed_options, with_defaults
 from torchmpo.runs.result import Result, result_from, state_of
 from torchmpo.runs.simulation import Simulation
 from torchmpo.runs.table import Row, columns_of
 from torchmpo.runs.verdict import WARN_ERROR, Verdict
 from torchmpo.runs.weighing import Weighing
 from torchmpo.saving import packed, saved, unpacked
-from torchmpo.state.base import State
-from torchmpo.state.cumulants import Cumulants
-from torchmpo.state.ensemble import Ensemble
-from torchmpo.state.lazy import compact_form
 from torchmpo.state.module import ModuleState, as_state
 from torchmpo.state.records import state_from
 from torchmpo.state.starts import Start
@@ -87,10 +83,10 @@ class Run(Search):
             options = options_for_module(options)
         if checkpoint is not None:
             require_kind(checkpoint, self.kind)
-            options = _resumed_options(options, checkpoint["record"]["settings"], isinstance(start, Result))
+            options = resumed_options(options, checkpoint["record"]["settings"], isinstance(start, Result))
         past, study, resolution = unpacked(checkpoint["search"]) if checkpoint else (Past(), None, None)
         self._allowed = WARN_ERROR if options.order and options.accuracy is None else 0.0  # as at a given bond_dim
-        options = _with_defaults(options, model, start, None if checkpoint is None else study is not None)
+        options = with_defaults(options, model, start, None if checkpoint is None else study is not None)
         super().__init__(Problem.of(model, start, times, options), checkpoint, deadline)
         if self.group.size > 1:
             require_agreement(self.group, self.problem.shared())
@@ -483,47 +479,3 @@ def inherited_findings(problem: Problem) -> list[Finding]:
     verdict: Any = problem.after.verdict if problem.after else getattr(problem.start, "verdict", None)
     is_rough = verdict and any(each.kind in ("accuracy", "start") for each in verdict.findings)
     return [Finding("start", verdict.error_estimate)] if verdict and is_rough else []
-
-
-def settled_options(options: RunOptions, result: Result) -> RunOptions:
-    """Return the options that repeat the last run of `result`, with no search for an accuracy."""
-    found = result.settings
-    stepping = replace(
-        options.numerics.stepping, tolerance=found["tolerance"], shift=found["shift"], weight=found.get("weight")
-    )
-    numerics = replace(options.numerics.by(found["method"]), stepping=stepping)
-    shape = {
-        "bond_dim": min(found["bond_dim"], limits.BOND_DIM),
-        "unit_cell": found["unit_cell"],
-        "width": found.get("width"),
-    }
-    return replace(options, numerics=numerics, accuracy=None, time_limit=None, **shape)
-
-
-def _with_defaults(options: RunOptions, model: Lindbladian, start: Any, was_search: bool | None) -> RunOptions:
-    """Without a bond dimension or an accuracy, a state keeps the bond dimension that it has. Others get an accuracy."""
-    state, is_resumed = state_of(start), was_search is not None
-    if (
-        options.accuracy is not None
-        or options.bond_dim is not None
-        or was_search is False
-        or isinstance(state, ModuleState)
-    ):
-        return options
-    if options.numerics.method == "cumulants" or (
-        isinstance(state, State) and isinstance(compact_form(state), Cumulants)
-    ):
-        return replace(options, accuracy=DEFAULT_ACCURACY)
-    if isinstance(start, Result) and not ("accuracy" in start.settings or isinstance(state, Ensemble) or is_resumed):
-        return replace(options, bond_dim=min(state.bond_dim, limits.BOND_DIM))
-    return options if choice.keeps_bond_dim(model, state) else replace(options, accuracy=DEFAULT_ACCURACY)
-
-
-def _resumed_options(options: RunOptions, settings: dict[str, Any], has_own_time: bool) -> RunOptions:
-    t_start = settings.get("t_start", 0.0)
-    if options.t_start not in (None, t_start):
-        raise InputError(f"Cannot resume with another t_start than {t_start:g}. Start a new run.")
-    for name in ("unit_cell", "width"):
-        if getattr(options, name) not in (None, settings.get(name)):
-            raise InputError(f"Cannot resume with another {name}. Start a new run from this one's state.")
-    return options if has_own_time else replace(options, t_start=t_start)

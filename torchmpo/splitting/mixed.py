@@ -27,7 +27,7 @@ class MixedOperator(ChainOperator):
         ]
         self._framed_onsite = [
             [a @ each @ b for each in own] for own, (a, b) in zip(self._onsite.T, self._pairs, strict=True)
-        ]  # type: ignore[assignment]
+        ]
         self._legs = {}
 
     def _summed_onsite(self, values: np.ndarray) -> Array:

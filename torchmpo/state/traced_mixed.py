@@ -56,7 +56,7 @@ class TracedMixed(Traced):
 
     def vectors(self, op: Any) -> list[np.ndarray]:
         """Return tr(B_s op) for each site. It is NaN on those that have no such operator, unless none has."""
-        found, errors = {}, []
+        found, errors = {}, list[InputError]()
         for size in set(self.levels):
             try:
                 found[size] = np.real_if_close(components(operator(op, size)))
@@ -88,7 +88,7 @@ class TracedMixed(Traced):
         order = [*range(0, 2 * len(levels), 2), *range(1, 2 * len(levels), 2)]
         return torch.from_numpy(tensor.reshape(np.repeat(levels, 2)).transpose(order).reshape(math.prod(levels), -1))
 
-    def _refuse(self, *_: Any) -> Any:
+    def _refuse(self, *_: Any, **__: Any) -> Any:
         refuse_mixed(self, "A mean over the lattice", f"Take one kind, as in state.sites_with({min(self.levels)}).")
 
     vector = pair_marginals = structure_factors = connected_structure_factor = _refuse

@@ -38,8 +38,9 @@ from torchmpo.runs.calculation import Calculation, Outcome
 from torchmpo.runs.convergence import Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, warn
 from torchmpo.runs.job import Checkpoint
+from torchmpo.runs.resolving import settled_options
 from torchmpo.runs.result import Result
-from torchmpo.runs.run import Run, settled_options
+from torchmpo.runs.run import Run
 from torchmpo.saving import unpacked
 from torchmpo.state import trains
 from torchmpo.state.module import refuse_module
