@@ -37,6 +37,7 @@ nav:
       - cumulants.md
       - trajectories.md
       - gates.md
+      - cavities.md
       - response.md
       - steady.md
       - scans.md

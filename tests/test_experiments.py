@@ -79,6 +79,7 @@ def test_the_accuracy_tables(tmp_path):
     ("steady-known", "error", 3e-3), ("steady-chains", "error", 3e-2), ("steady-counting", "error", 1e-2),
     ("steady-xyz", "error_estimate", 1e-2), ("lists", "error", 1e-3), ("launches", "waits", 40),
     ("small", "apart", 3e-2), ("default", "ratio", 1e3), ("noisy-array", "order", 1), ("cores", "gain", 1e3),
+    ("kinds-exact", "error", 2e-3), ("kinds-padded", "error", 2e-3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
     quick("__main__", tmp_path, "--only", study)
@@ -117,12 +118,14 @@ def test_the_benchmarks_that_only_take_times_fill_their_tables(study, name, tmp_
 
 def test_the_gallery(tmp_path):
     found = quick("gallery", tmp_path)
-    assert len(list(tmp_path.glob("*.png"))) == 8
+    assert len(list(tmp_path.glob("*.png"))) == 11
     short, long = np.array(list(found["currents"]["currents"].values())).T
     assert (np.diff(long) < 0).all() and (long < short).all()
     assert (found["sweep"]["shots"] == [0, 1, 0]).all(1).mean() > 0.8
     assert found["ions"]["excitation"].sum(1) == pytest.approx(1, abs=1e-4)
-    assert found["superradiance"]["result"]["rate"][0] == pytest.approx(1)
+    assert found["superradiance"]["result"]["rate"][0] == pytest.approx(3)
+    assert found["squeezing"]["result"]["xi"].min() < 1 and found["cavity"]["flux"].max() > 0.5
+    assert found["thermal"]["result"]["mx"][0] == pytest.approx(tm.magnetization(found["thermal"]["start"], "x"))
     assert found["transport"]["current"] == pytest.approx(4 / 9, abs=1e-3)  # Žnidarič's formula
     assert np.ptp(found["array"]["population"]) < 1e-6 and found["spectrum"]["light"].min() > 0
 
