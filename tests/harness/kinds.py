@@ -142,6 +142,21 @@ def long_products(random: Random) -> Miss:
     return Miss(error / accuracy, result.verdict.error_estimate / accuracy)
 
 
+@check("long products, steady state and correlations")
+def long_products_at_rest(random: Random) -> Miss:
+    twin, accuracy = Twin(tm.Chain(6), [2] * 6), 1e-3
+    for site in range(6):
+        twin.add_jump(random, [site], "-+")
+        twin.add_product(random, _some(random, 6, *(6, 6) if site < 2 else (1, 2)))
+    twin.add_jump(random, _some(random, 6, 6, 6), "zzx-")
+    rho, probe = twin.solved(qutip.qeye(twin.levels) / 64, 0, 600), {int(random.integers(6)): "x"}
+    result = tm.steady_state(twin.model, accuracy=accuracy, method=str(random.choice(["auto", "splitting"])), **QUIET)
+    found = tm.two_time(twin.model, result.state, [0.5], probe, probe, accuracy=accuracy, **QUIET)
+    true = qutip.correlation_2op_1t(twin.hamiltonian, rho, [0, 0.5], twin.jumps, *[twin.op(probe)] * 2, options=TIGHT)
+    error = max(twin.missed_by(result.state, rho), abs(found[0] - true[1]) / 2)
+    return Miss(error / accuracy, result.verdict.error_estimate / accuracy)
+
+
 @check("thermal_state")
 def thermal(random: Random) -> Miss:
     """The state, its free energy, and a quench from it."""

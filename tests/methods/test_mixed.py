@@ -151,6 +151,7 @@ def test_a_list_of_equal_dimensions_is_one_number():
     *(lambda name=name: tm.evolve(small(), START, [1], method=name) for name in ("cumulants", "dense", "infinite")),
     lambda: tm.magnetization(tm.evolve(small(), START, [0], **QUIET).state, "z"),
     lambda: tm.correlator(tm.evolve(small(), START, [0], **QUIET).state, "z", "z"),
+    lambda: tm.PeriodicMPO.product_state(tm.Chain(2), "0", bond_dim=1, local_dim=[3, 2]),
     lambda: tm.current(tm.evolve(small(), START, [0], **QUIET).state, small()),
 ])  # fmt: skip
 def test_what_needs_one_dimension_says_so(call):

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import qutip
+import torch
 
 import torchmpo as tm
 from tests.harness.judge import QUIET, judged
 from tests.harness.kinds import lossy_fermions
+from torchmpo.model.operators import components, operator
+from torchmpo.state.flows import flows
 
 
 def strings(sites=6):
@@ -35,6 +39,18 @@ def test_fermions_with_loss_follow_their_two_point_equations(run):
     assert (abs(result.profiles[-1, :, 2] + 1 - 2 * true.diagonal().real) < slack).all()
 
 
+def test_the_drift_of_each_site_is_that_of_the_whole_matrix():
+    """A search for a steady state ends only when that vanishes."""
+    model = strings().add_term(["+", *"zxyn", "-"], lambda t: 1j * t).add_term(["-", *"zxyn", "+"], lambda t: -1j * t)
+    rho = qutip.rand_dm([2] * 6, rank=2, seed=0)
+    state = tm.evolve(model, rho, [0], bond_dim=64, **QUIET).state
+    hamiltonian, jumps = tm.to_qutip(model)
+    image = qutip.liouvillian(hamiltonian(0.6), jumps)(rho)
+    true = [qutip.expect(qutip.sigmaz(), image.ptrace(site)) for site in range(6)]
+    found = sum(each.rates[0] for each in flows(state, model, model.terms, 0.6))
+    assert found @ components(operator("z", 2)).real == pytest.approx(true, abs=1e-9)
+
+
 def test_a_long_product_without_its_conjugate_is_refused_at_any_length():
     for sites in (6, 80):
         model = tm.Lindbladian(tm.Chain(sites)).add_field("x", 100.0).add_term(["+", *["n"] * (sites - 1)])
@@ -48,7 +64,11 @@ def test_a_long_product_without_its_conjugate_is_refused_at_any_length():
     lambda: tm.evolve(strings(), "+z", [1], method="contraction", bond_dim=4),
     lambda: tm.evolve(strings(), "+z", [1], method="cumulants"),
     lambda: tm.evolve(tm.Lindbladian(tm.Chain(12)).add_term(["x"] * 12), "+z", [1], method="vector"),
-    lambda: tm.evolve(strings(), tm.ansatz.Jastrow(tm.Chain(6), "+z"), [1]),
+    lambda: tm.evolve(strings(), tm.ansatz.Jastrow(strings(), "+z"), [1]),
+    lambda: tm.current(tm.PeriodicMPO.product_state(tm.Chain(6), "+z", bond_dim=1), strings()),
+    lambda: tm.differentiable_evolve(
+        strings().add_term(["y"] * 6, torch.ones((), requires_grad=True)), "+z", [1], {"z": {0: "z"}}
+    ),
     lambda: tm.Lindbladian(tm.InfiniteChain()).add_term(["x"] * 6),
 ])  # fmt: skip
 def test_other_methods_refuse_them(call):

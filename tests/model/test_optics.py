@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import torchmpo as tm
 from tests.harness.judge import QUIET, judged
@@ -69,6 +70,7 @@ def test_the_lattice_sum_of_a_function():
     (tm.InfiniteChain(), lambda r: np.cos(2 * np.pi * r[0]) / r[0] ** 2, "cutoff"),
     (tm.Patch(2, 2), lambda r: r, "one number"),
     (tm.Chain(3), lambda r: np.nan, "function"),
+    (tm.Chain(3), lambda r: torch.ones((), requires_grad=True), "no gradient"),
     (tm.Chain(3), 2.0, "displacement"),
 ])  # fmt: skip
 def test_bad_functions(lattice, function, words):

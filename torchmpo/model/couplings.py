@@ -59,7 +59,10 @@ class Tabulated(NamedTuple):
 def evaluated(function: Callable[[np.ndarray], Any], displacements: np.ndarray) -> np.ndarray:
     """Return a user's function at each row of (P, axes). It is called once for each distinct one."""
     distinct, which = np.unique(displacements.astype(float) + 0, axis=0, return_inverse=True)
-    values = array("The function of a coupling", [function(each) for each in distinct])
+    returned = [function(each) for each in distinct]
+    if any(getattr(each, "requires_grad", False) for each in returned):
+        raise InputError("A coupling by a function has no gradient. Detach it, or on a finite lattice give its matrix.")
+    values = array("The function of a coupling", returned)
     if values.size != len(distinct):
         raise InputError(f"The function of a coupling must return one number, got the shape {values.shape[1:]}.")
     return values.ravel()[which.ravel()]

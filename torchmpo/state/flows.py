@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchmpo.errors import InputError, array, real
-from torchmpo.model.compiled import pieces_of
+from torchmpo.model.compiled import CompiledTerms, pieces_of
+from torchmpo.model.factored import Factored
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.legs import products_of
+from torchmpo.model.levels import refuse_mixed
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.operators import components, operator
 from torchmpo.model.schedules import value_at
-from torchmpo.model.terms import Term
+from torchmpo.model.terms import HamiltonianTerm, Term
 from torchmpo.model.timeline import Coefficient
 from torchmpo.state.base import State, reads_state
 from torchmpo.state.observables import require_same_system
@@ -47,9 +51,12 @@ def current(state: State, model: Lindbladian, op: Any = "z", *, bonds: Any = Non
     array([2., 0.])
     """
     require_same_system(state, current_model(model))
+    refuse_mixed(model, "current", "Use expectation.")
     lattice, matrix = model.lattice, operator(op, model.local_dim)
     if not lattice.is_finite:
         raise InputError(f"current needs a finite lattice, and is not available on {lattice}. Use a Ring or a Torus.")
+    if model.longest_product:
+        raise InputError(f"current cannot take a product on {model.longest_product} sites. Use expectation.")
     if not np.allclose(matrix, matrix.conj().T):
         raise InputError("A current needs a Hermitian op, such as 'z' or 'n'.")
     found = flows(state, model, [each for each in model.terms if each.sites.shape[1] > 1], real("time", time))
@@ -68,7 +75,13 @@ def flows(state: State, model: Lindbladian, terms: Sequence[Term], time: float) 
         places, weights = _placements(term, state, model)
         if not len(places):
             continue
-        marginals, value = _marginals(traced, places), value_at(term.schedule, time, term.label)
+        value = value_at(term.schedule, time, term.label)
+        if isinstance(term.matrix, Factored):
+            found.append(
+                Flow(places, _long_rates(traced, term, places, weights, value), abs(value * weights) * term.size)
+            )
+            continue
+        marginals = _marginals(traced, places)
         rates, coefficients = np.zeros((*places.shape, model.local_dim**2)), [Coefficient(None, "")]
         for index, factors, _, shares in pieces_of(term, places, weights, coefficients, model.local_dim):
             strength = value.imag if coefficients[index].imaginary else value.real
@@ -106,11 +119,14 @@ def _conserving_stretches(model: Lindbladian, time: float) -> Iterator[tuple[int
     """Yield the runs of sites on which no term makes or destroys Σ z, with the components of z."""
     sites, z = model.lattice.sites, operator("z", model.local_dim)
     strongest, is_free = max(each.size * np.abs(each.weights).max(initial=0) for each in model.terms), np.ones(sites)
-    for width in sorted({term.sites.shape[1] for term in model.terms}):
+    short = [term for term in model.terms if not isinstance(term.matrix, Factored)]
+    for term in (term for term in model.terms if isinstance(term.matrix, Factored)):  # may be a source anywhere
+        is_free[term.sites] = 0
+    for width in sorted({term.sites.shape[1] for term in short}):
         unit = [np.eye(model.local_dim**count) for count in range(width)]
         total = sum(np.kron(np.kron(unit[k], z), unit[width - 1 - k]) for k in range(width))
         sources: dict[tuple[int, ...], Any] = {}
-        for term in (term for term in model.terms if term.sites.shape[1] == width and is_free.any()):
+        for term in (term for term in short if term.sites.shape[1] == width and is_free.any()):
             image = value_at(term.schedule, time, term.label) * sum(b @ total @ a for a, b in term.sandwiches())
             for places, weight in zip(*term.placements(sites, sites), strict=True) if image.any() else ():  # type: ignore[union-attr]
                 sources[tuple(places)] = sources.get(tuple(places), 0) + weight * image
@@ -154,6 +170,26 @@ def _site_rates(factors: np.ndarray, marginals: np.ndarray) -> Iterator[np.ndarr
         others = [each for k in range(width) if k != site for each in (size**0.25 * factors[:, k, 0], [0, 3 + k])]
         own = [factors[:, site], [0, 2, 3 + site], *others]
         yield np.einsum(*own, marginals, [1, *range(3, 3 + width)], [1, 2], optimize="greedy")
+
+
+def _long_rates(traced: Traced, term: Term, places: np.ndarray, weights: np.ndarray, value: complex) -> np.ndarray:
+    """Return the `rates` of a `Factored` term. Each is the mean of one product."""
+    size = traced.local_dim**2
+    rates = np.zeros((*places.shape, size))
+    scaled, factors = (
+        (replace(term, matrix=value * term.matrix), weights)
+        if isinstance(term, HamiltonianTerm)
+        else (term, value.real * weights)
+    )
+    for factor, slots, legs in products_of(scaled):
+        matrices = np.tile(np.eye(size, dtype=complex), (places.shape[1], 1, 1))
+        matrices[slots] = CompiledTerms.stacked([leg.joined(1j) for leg in legs])
+        rows = torch.from_numpy(matrices).to(traced.device)
+        for row, slot, component in np.ndindex(rates.shape):
+            vectors = dict(zip(places[row].tolist(), size**0.25 * rows[:, 0], strict=True))
+            mean = traced.product(vectors | {int(places[row, slot]): rows[slot, component]})
+            rates[row, slot, component] += (factor * factors[row] * mean).real
+    return rates
 
 
 def _across(found: list[Flow], charge: np.ndarray, sites: int, cell: int, is_ring: bool) -> np.ndarray:

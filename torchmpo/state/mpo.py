@@ -93,6 +93,8 @@ class PeriodicMPO(nn.Module, State):
 
         The unit cell is by default the smallest that the lattice and the list share.
         """
+        if isinstance(local_dim, list | tuple):
+            raise InputError("A PeriodicMPO has one local_dim for all sites. Give evolve the list of one-site states.")
         vectors = torch.as_tensor(product_components(state, lattice.sites, local_dim), device="cpu")
         single = cls(lattice, vectors[:, :, None, None])
         cell = math.lcm(lattice.period, len(vectors)) if unit_cell is None else unit_cell

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmpo.errors import InputError
 from torchmpo.model import couplings
+from torchmpo.model.factored import Factored
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.operators import operator, product_operator
@@ -48,6 +49,10 @@ def dependences(model: Lindbladian, on_infinite: Any = None) -> Iterator[Depende
         label, levels, lattice = terms[0].label, model.local_dim, model.lattice
         if arguments.get("function") is not None:
             raise InputError(f"{label}: a coupling by a function has no gradient. On a finite lattice give its matrix.")
+        if isinstance(terms[0].matrix, Factored):
+            raise InputError(
+                f"{label}: a product on so many sites has no gradient. Give it a plain number as its factor."
+            )
         for name in (name for name in FIXED if is_trainable(arguments.get(name))):
             raise InputError(
                 f"{label}: {name} cannot be differentiated. Detach it; split an operator into weighted terms."
