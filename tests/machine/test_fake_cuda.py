@@ -36,6 +36,7 @@ def test_the_stand_in_sees_faults_kernels_and_waits():
 @pytest.mark.parametrize(("model", "options"), [
     (ising(tm.Chain(8)), {"method": "splitting", "bond_dim": 6}),
     (ising(tm.Chain(8), rate=0), {"method": "ket", "bond_dim": 4}),
+    (ising(tm.Chain(6)).add_jump([*"zzzzz-"]).add_term([*"xyxyxy"]), {"method": "splitting", "bond_dim": 64}),
     (ising(tm.Chain(7), rate=0), {"method": "vector"}),
     (ising(tm.Chain(3), rate=0).add_gate("y", angle=1, times=0.05), {"method": "vector"}),
     (ising(tm.Chain(4)), {"method": "dense"}),
@@ -66,6 +67,14 @@ def test_a_module_a_steady_state_and_a_gradient(gpu):
     assert module["mx"][0] == pytest.approx(np.cos(0.1), abs=1e-3)
     pumped = tm.Lindbladian(tm.Chain(7)).add_jump("-", 3).add_jump("+").add_coupling("z", "z", 0.2)
     assert tm.steady_state(pumped, bond_dim=2, device="cuda", progress=False)["mz"][-1] == pytest.approx(-0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("loss", [0.0, 1.0])
+def test_several_dimensions_stay_on_the_cpu(gpu, loss):
+    model, start = tm.models.cavity(14, 3, coupling=0.1, loss=loss), ["0", *["-z"] * 14]
+    assert evolve(model, start, [0.01], bond_dim=128).settings["device"] == "cpu"
+    with pytest.raises(tm.InputError, match="CPU"):
+        evolve(model, start, [0.01], bond_dim=2, device="cuda")
 
 
 def test_a_start_on_the_device_stays_there(gpu):

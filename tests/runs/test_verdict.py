@@ -8,6 +8,7 @@ import pytest
 
 import torchmpo as tm
 from torchmpo.runs.findings import Stop, message, missed, unfinished
+from torchmpo.runs.verdict import Monitor
 
 QUIET = {"progress": False}
 
@@ -32,6 +33,10 @@ def test_an_error_within_the_accuracy_is_not_said_to_miss_it():
     assert "about 0.0012" in message([missed(1e-3, 1.2e-3, late, "bond_dim")])
     effect = tm.Finding("trace", 0.1, {"advice": "Raise bond_dim."})
     assert message([effect, unfinished(late, "it ended")]).endswith("by 0.1 per site. Wait.")
+
+
+def test_the_stated_error_is_at_least_a_negative_population():
+    assert Monitor(min_eigenvalue=-0.3).verdict("", 0, 1, measured=0.02).error_estimate == 0.3
 
 
 def test_what_is_built_on_an_unfinished_result_says_so():

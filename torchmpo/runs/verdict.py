@@ -157,5 +157,7 @@ class Monitor:
             ("top_level", self.top_level, self.top_level > WARN_TOP_LEVEL, {}),
             ("autocorrelation", self.autocorrelation, self.autocorrelation > WARN_AUTOCORRELATION, {}),
         ]
+        if self.min_eigenvalue < WARN_EIGENVALUE:  # some population is wrong by at least so much
+            estimate = max(estimate, -self.min_eigenvalue)
         verdict = Verdict(float(estimate), self.accumulated_residual, self.trace_drift, self.min_eigenvalue, ())
         return verdict.with_findings(Finding(kind, float(size), own) for kind, size, failed, own in checks if failed)
