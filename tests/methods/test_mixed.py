@@ -129,7 +129,7 @@ def test_a_run_file_and_a_sweep(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "run.toml").write_text(RUN_FILE)
     assert main(["run", "run.toml", "--out", "one"]) == 0
-    assert main(["sweep", "run.toml", "--out", "two", "--over", "jump.rate=[0.5,1.0]"]) == 0
+    assert main(["sweep", "run.toml", "--out", "two", "--over", "jump.rate=0.5,1.0"]) == 0
     result = tm.load("one")
     assert result["middle"] == pytest.approx(result["num_d5"]) and result["xi"][0] == pytest.approx(1)
 
