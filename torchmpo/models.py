@@ -150,7 +150,7 @@ def cavity(
     >>> cavity(3, 8, coupling=[1.0, 0.9, 1.1], loss=2.0).local_dim
     (8, 2, 2, 2)
     """
-    spins, levels = integer("spins", spins, 1, limits.SITES), integer("levels", levels, 2, limits.MODE_LEVELS)
+    spins, levels = integer("spins", spins, 1, limits.SITES), integer("levels", levels, 3, limits.MODE_LEVELS)
     model, mode = Lindbladian(Chain(spins + 1), [levels] + [2] * spins), np.eye(1, spins + 1)[0]
 
     def on_spins(name: str, value: Any) -> tuple[Any, np.ndarray]:

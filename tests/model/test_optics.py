@@ -35,6 +35,12 @@ def test_the_intensity_adds_up_to_the_emission_rate():
     assert total == pytest.approx(tm.expectation(state, tm.emission_rate(tm.models.emitters(lattice, 1.0, dipole))))
 
 
+def test_pumps_emit_nothing():
+    laser = tm.models.cavity(1, 4, coupling=1.0, loss=0.5).add_jump("+", sites=[1]).add_jump("adag", sites=[0])
+    state = tm.evolve(laser, ["2", "-z"], [0], **QUIET).state
+    assert [tm.expectation(state, tm.emission_rate(laser, op)) for op in (None, "adag")] == pytest.approx([1, 3])
+
+
 @pytest.mark.parametrize(("name", "seed"), [("emitters", 0), ("emitters", 1), ("large, squeezing", 1)])
 def test_random_cases(name, seed):
     assert judged(name, seed)["outcome"] == "right"

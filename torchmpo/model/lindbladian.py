@@ -18,7 +18,7 @@ from torchmpo.model.hermiticity import SkewParts
 from torchmpo.model.infinite import InfiniteLattice, Spread, on_common_cell, pair_spread, site_spread
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.levels import checked_local_dim, is_mixed, per_site
-from torchmpo.model.operators import SINGLE_PRECISION, is_single, named_operators, operator, product_operator
+from torchmpo.model.operators import SINGLE_PRECISION, is_ladder, is_single, operator, product_operator
 from torchmpo.model.placements import placed, reduce_placements
 from torchmpo.model.schedules import Schedule, as_schedule, corners_of, value_at
 from torchmpo.model.sums import tabulated
@@ -367,7 +367,7 @@ class Lindbladian:
         names = [each if isinstance(each, str) else "matrix" for each in factors]
         if not is_mixed(self):
             matrices = [product_operator(each, self.local_dim)[0] for each in factors]
-            self.has_bosons |= any(_is_ladder(each, self.local_dim) for each in matrices)
+            self.has_bosons |= any(len(each) == self.local_dim and is_ladder(each) for each in matrices)
         return f"{kind}[{index}] ({', '.join(names)})"
 
     def _operator(self, op: Any, sites: Any, offsets: Any) -> tuple[Any, int]:
@@ -408,7 +408,7 @@ class Lindbladian:
             kinds = matrix.by_kind(sites, cast(Any, self.local_dim)) if isinstance(matrix, Unsized) else [(matrix, ...)]
             for own, rows in list(kinds):
                 factors = [each for product in own.products for each in product]
-                self.modes |= {len(each) for each in factors if _is_ladder(each, len(each))}
+                self.modes |= {len(each) for each in factors if is_ladder(each)}
                 self._append(kind(label, own, sites[rows], weights[rows], count, schedule))
             self.has_bosons |= bool(self.modes)
             return
@@ -431,18 +431,6 @@ def current_model(model: Any) -> Lindbladian:
     if not isinstance(model, Lindbladian):
         raise InputError(f"model must be a Lindbladian, got {type(model).__name__}.")
     return model.refresh()
-
-
-def _is_ladder(matrix: np.ndarray, levels: int) -> bool:
-    named = named_operators(levels)
-    return levels > 2 and any(
-        _is_multiple(matrix, each) for each in (named["a"], named["adag"], named["a"] + named["adag"])
-    )
-
-
-def _is_multiple(matrix: np.ndarray, other: np.ndarray) -> bool:
-    overlap = abs(np.vdot(matrix, other)) if matrix.shape == other.shape else 0
-    return bool(overlap > (1 - SINGLE_PRECISION) * np.linalg.norm(matrix) * np.linalg.norm(other))
 
 
 def _split(value: Any, name: str, dtype: type) -> tuple[np.ndarray, Schedule | None]:

@@ -114,3 +114,14 @@ def _require_few_states(sites: int, local_dim: int) -> None:
             f"A matrix on {sites} sites has d^n over the limit of {limits.TERM_STATES}. "
             "A term or a jump may be a list of one-site operators of any length."
         )
+
+
+def is_ladder(matrix: np.ndarray) -> bool:
+    """Say whether a one-site operator makes or takes bosons."""
+    named = named_operators(len(matrix))
+    ladders = named["a"], named["adag"], named["a"] + named["adag"]
+    return len(matrix) > 2 and any(is_multiple(matrix, each) for each in ladders)
+
+
+def is_multiple(matrix: np.ndarray, other: np.ndarray) -> bool:
+    return bool(abs(np.vdot(matrix, other)) > (1 - SINGLE_PRECISION) * np.linalg.norm(matrix) * np.linalg.norm(other))

@@ -10,7 +10,7 @@ from torchmpo.errors import InputError, array, number, real
 from torchmpo.model.factored import Factored
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.lindbladian import Lindbladian, current_model
-from torchmpo.model.operators import operator
+from torchmpo.model.operators import is_multiple, operator
 from torchmpo.model.schedules import value_at
 from torchmpo.model.terms import CrossJumpTerm, JumpTerm
 
@@ -41,10 +41,10 @@ def waveguide(lattice: Lattice, wavelength: float) -> tuple[np.ndarray, np.ndarr
 def emission_rate(model: Lindbladian, op: Any = None, time: float = 0.0) -> Sum:
     """Return Σ Γ_ij a_i† a_j over the model's jumps, or over those by `op`, for `observables` or `expectation`.
 
-    Jumps that change no level, such as dephasing, emit nothing. The rates are those at `time`.
+    Without `op`, dephasing and the pumps "+" and "adag" are left out. The rates are those at `time`.
 
     >>> import torchmpo as tm
-    >>> model = tm.Lindbladian(tm.Chain(3)).add_jump("-", 0.5).add_jump("z")
+    >>> model = tm.Lindbladian(tm.Chain(3)).add_jump("-", 0.5).add_jump("z").add_jump("+")
     >>> round(tm.expectation(tm.PeriodicMPO.product_state(tm.Chain(3), "+z", bond_dim=1), emission_rate(model)), 9)
     1.5
     """
@@ -113,7 +113,9 @@ def unit_vector(name: str, value: Any, dtype: type) -> np.ndarray:
 
 def _emits(jump: np.ndarray, op: Any) -> bool:
     if op is None:
-        return bool(np.count_nonzero(jump) > np.count_nonzero(jump.diagonal()))
+        pumps = (operator(name, len(jump)) for name in ["+", "adag"][: len(jump) - 1])  # for a spin, adag is -
+        is_pump = any(is_multiple(jump, each) for each in pumps)
+        return bool(np.count_nonzero(jump) > np.count_nonzero(jump.diagonal())) and not is_pump
     try:
         return np.allclose(jump, operator(op, len(jump)))
     except InputError:
