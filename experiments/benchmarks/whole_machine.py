@@ -17,7 +17,7 @@ Rows = Iterator[dict[str, Any]]
 QUIET: dict[str, Any] = {"progress": False}
 SHORT = np.linspace(0, 2, 21)
 METHODS = ("vector", "ket", "dense", "splitting", "infinite", "cumulants")
-GRID_SEED = 5
+GRID_SEED = 6
 
 
 def noisy_chain(sites: int, rabi: float = 4.0, noise: float = 0.1) -> tm.Lindbladian:
