@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
     No size and no tolerance changes the part that is `unseen`, so two runs do not measure it. A series also has the
     size of the largest term that it has `left_out`, and its `cost` as a share of what can be afforded. If the bonds
     `has_room`, the projection's error is that of the cutoff, which follows the tolerance. `floor` is an error that
-    the run is known to have.
+    the run is known to have. The estimate is a local one, and so no guide to an observable that `sums_pairs`.
     """
 
     projection: float
@@ -50,6 +50,7 @@ class Estimate(NamedTuple):
     cost: float = 0.0
     has_room: bool = False
     floor: float = 0.0
+    sums_pairs: bool = False
 
 
 @saved
@@ -140,7 +141,7 @@ class ConvergenceStudy:
                 self.probed_error = self._probed_error(values, self.values)
                 self.size_error = before * min(2.0, max(1.0, share))
             else:
-                ratio = min(WORST_RATIO, max(BEST_RATIO, min(1, share) ** RATIO_POWER))
+                ratio = min(WORST_RATIO, max(BEST_RATIO, 1.0 if own.sums_pairs else min(1, share) ** RATIO_POWER))
                 # Save times can force the same steps on both runs, and a cap the same bonds: that error does not show.
                 same_size = resolution.size < min(1.2 * last.size, self.bounds.largest)
                 measured = max(difference * ratio / (1 - ratio), own.stepping / 2, estimate * same_size)

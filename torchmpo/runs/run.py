@@ -444,6 +444,7 @@ class Run(Search):
         is_whole = compared and not failed and (simulation.search or len(compared) == len(simulation.table.rows))
         size, _, probed = self.resolution
         estimate = estimate._replace(**simulation.solver.method.foreseen(self.problem, size, probed, simulation.state))
+        estimate = estimate._replace(sums_pairs=any(each.sums_pairs for each in simulation.table.observables.values()))
         is_answer = not (failed or self.study.is_probe(self.resolution))
         if (
             simulation.search is not None

@@ -19,7 +19,8 @@ Observables = Mapping[str, Any]
 class Observable(NamedTuple):
     """A user's column: f(t, state), and for operators a bound on their size, a digest, and their longest product.
 
-    One that is not linear in ρ has the function of it that an accuracy `bounds`.
+    One that is not linear in ρ has the function of it that an accuracy `bounds`. One that `sums_pairs` adds up
+    the errors of each site with all others.
     """
 
     function: Callable[[float, State], Any]
@@ -27,6 +28,7 @@ class Observable(NamedTuple):
     digest: str = "a function"
     width: int = 0
     bounds: Callable[[Any], Any] | None = None
+    sums_pairs: bool = False
 
 
 def observables_of(given: Observables | None, model: Lindbladian) -> dict[str, Observable]:
@@ -43,7 +45,7 @@ def _observable(name: Any, given: Any, model: Lindbladian) -> Observable:
     if isinstance(given, Observable):
         return given
     if given is squeezing or (isinstance(given, str) and given == "squeezing"):
-        return Observable(lambda time, state: squeezing(state), 1.0, "squeezing", 2, bounded_squeezing)
+        return Observable(lambda time, state: squeezing(state), 1.0, "squeezing", 2, bounded_squeezing, True)
     if callable(given) and not hasattr(given, "dims"):  # a Qobj can be called too
         timed = given if required_arguments(given) == 2 else lambda time, state: given(state)
         return Observable(lambda time, state: timed(time, public(state)))
