@@ -46,20 +46,19 @@ def padded(quick: bool) -> Rows:
     wide = tm.Lindbladian(tm.Chain(spins + 1), 8).add_jump("a", 15.0, sites=[0])
     wide.add_coupling("a", lower.T, matrix=star).add_coupling("adag", lower, matrix=star)
     mixed = tm.models.cavity(spins, 8, coupling=1.0, loss=15.0)
-    codes: dict[str, Any] = {"mixed": (mixed, [None]), "padded": (wide, [None, 0.1])}
+    codes: dict[str, Any] = {  # χ, the weight and the tolerance
+        "mixed": (mixed, [(24, None, 3e-5), (32, None, 3e-5), (40, None, 3e-5)]),
+        "padded": (wide, [(24, 0.1, 3e-5), (32, 0.1, 3e-6), (32, 0.2, 3e-5), (48, 0.2, 1e-5)]),
+    }
     light = {"n": {0: "num"}, "up": [(2 / spins, {site: "|0><0|"}) for site in range(1, spins + 1)]}
-    for code, (model, weights) in codes.items():
-        for bond_dim, weight in ((bond, each) for bond in ([4] if quick else [24, 40]) for each in weights):
-            options = {"bond_dim": bond_dim, "weight": weight, "tolerance": 3e-5, "observables": light}
-            seconds, result = common.timed(partial(common.run, model, "0", times.tolist(), **options))
+    for code, (model, settings) in codes.items():
+        for each in settings[:1] if quick else settings:
+            options = dict(zip(("bond_dim", "weight", "tolerance"), each, strict=True))
+            seconds, result = common.timed(
+                partial(common.run, model, "0", times.tolist(), observables=light, **options)
+            )
             error = np.abs([result["up"] - 1, result["n"]] - true).max()
-            yield {
-                "code": code,
-                "bond_dim": bond_dim,
-                "weight": result.settings["weight"],
-                "seconds": seconds,
-                "error": error,
-            }
+            yield {"code": code, **options, "weight": result.settings["weight"], "seconds": seconds, "error": error}
 
 
 def _row(case: str, seconds: float, state: Any, verdict: tm.Verdict, apart: np.ndarray) -> dict[str, Any]:

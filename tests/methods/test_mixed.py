@@ -81,12 +81,10 @@ def test_the_top_level_of_a_mode_warns_but_not_that_of_a_spin():
     assert tm.evolve(model, ["1", "-z"], [0.1], **QUIET).verdict.trusted
 
 
-def test_a_hub_goes_to_the_end_of_the_path():
-    model = tm.Lindbladian(tm.Chain(5), [2, 2, 4, 2, 2])
-    model.add_coupling(
-        "x", "x", matrix=np.outer([0, 0, 1, 0, 0], [1, 1, 0, 1, 1]) + np.outer([1, 1, 0, 1, 1], [0, 0, 1, 0, 0])
-    )
-    assert tm.evolve(model, "mixed", [0.1], bond_dim=4, **QUIET).state.path[0] == 2
+@pytest.mark.parametrize(("levels", "loss", "place"), [(4, 1.0, 2), (20, 1.0, 0), (20, 0.0, 2)])
+def test_a_hub_goes_to_the_middle_of_the_path_unless_it_is_large(levels, loss, place):
+    model = tm.models.cavity(4, levels, coupling=1.0, loss=loss)
+    assert tm.evolve(model, "0", [0], bond_dim=2, **QUIET).state.path[place] == 0
 
 
 def test_dickes_model_against_the_symmetric_solution():

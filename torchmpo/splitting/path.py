@@ -15,10 +15,11 @@ CLEARLY_BETTER = 0.85
 POWER = 4  # the bond dimension follows the worst cuts, not the average one
 
 
-def best_path(model: Lindbladian) -> np.ndarray | None:
+def best_path(model: Lindbladian, is_ket: bool = False) -> np.ndarray | None:
     """Return the sites in the order of the best path found, or None if the user's own order is about as good.
 
-    A hub is a larger site that is coupled to most others. It goes to an end, where one of its bonds has the size 1.
+    A hub is a larger site that is coupled to most others. In the middle it halves the sites beyond any bond, and so
+    about halves χ. One that would cost more there than that saves goes to an end, where one of its bonds is 1.
     """
     sites = model.lattice.sites
     if not 2 < sites <= MOST_SITES:
@@ -30,7 +31,10 @@ def best_path(model: Lindbladian) -> np.ndarray | None:
     strengths[hubs] = strengths[:, hubs] = 0
     path, hubs = _best_order(model, strengths), hubs[np.argsort(-levels[hubs], kind="stable")]
     rest = np.arange(sites) if path is None else path
-    return np.concatenate([hubs[::2], rest[~np.isin(rest, hubs)], hubs[1::2][::-1]])
+    rest, sizes = rest[~np.isin(rest, hubs)], levels ** (1 if is_ket else 2)
+    if sizes[hubs].sum() <= 2**3 * sizes[rest].sum():
+        return np.insert(rest, len(rest) // 2, hubs)
+    return np.concatenate([hubs[::2], rest, hubs[1::2][::-1]])
 
 
 def _best_order(model: Lindbladian, strengths: np.ndarray) -> np.ndarray | None:

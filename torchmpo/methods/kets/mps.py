@@ -30,7 +30,7 @@ class KetSplitting(Method, SweepStepper):
     def start(cls, problem: Problem, size: int | None, unit_cell: int | None, probed: int | None) -> Start:
         ket = given_ket(problem.model, problem.start)
         found, path = trains.compressed(ket.tensors, size or ket.bond_dim), ket.path
-        if max(each.shape[2] for each in found.chain) == 1 and (best := best_path(problem.model)) is not None:
+        if max(each.shape[2] for each in found.chain) == 1 and (best := best_path(problem.model, True)) is not None:
             found, path = found._replace(chain=[found.chain[place] for place in np.argsort(path)[best]]), best
         return Start(Ket(ket.lattice, found.chain, path, size or ket.bond_dim), found.largest_loss)
 
