@@ -365,6 +365,7 @@ class Lindbladian:
         index = len({term.label for term in self.terms if term.label.startswith(kind)})
         factors = [op] if is_single(op) else op
         names = [each if isinstance(each, str) else "matrix" for each in factors]
+        names = [*names[:2], f"{len(names) - 4} more", *names[-2:]] if len(names) > 8 else names
         if not is_mixed(self):
             matrices = [product_operator(each, self.local_dim)[0] for each in factors]
             self.has_bosons |= any(len(each) == self.local_dim and is_ladder(each) for each in matrices)
