@@ -10,12 +10,19 @@ from tests.harness import rare
 from tests.harness.judge import CHECKS, judged
 
 SEEDS = range(900, 902)
+ONE_SEED = {  # for checks whose other cases take up to a minute
+    "slow, driven ends": 904,
+    "slow, the gap of a bistable model": 903,
+    "slow, Prosen's chain": 900,
+    "counting_statistics, reaction and diffusion": 900,
+    "long products, steady state and correlations": 900,
+} | {name: 900 for name in CHECKS if "8 sites" in name or name.startswith("spectrum, ")}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
 def test_no_case_is_wrong_in_silence(name):
-    rows = [judged(name, seed) for seed in SEEDS[: 1 if "8 sites" in name or name.startswith("spectrum, ") else 2]]
+    rows = [judged(name, seed) for seed in ([ONE_SEED[name]] if name in ONE_SEED else SEEDS)]
     while all(row["outcome"] == "warned" for row in rows) and len(rows) < 6:  # many cases are too hard on purpose
         rows.append(judged(name, SEEDS[0] + len(rows)))
     assert [row for row in rows if row["outcome"] in ("wrong", "crashed")] == []

@@ -100,7 +100,7 @@ def modules(folder):
     found, model = {}, tm.Lindbladian(tm.Ring(5)).add_field("x", 0.5).add_coupling("z", "z", 0.3).add_jump("-")
     for samples in (40, 500, 1024):  # fewer than the parameters, more, and exact sums
         module = tm.ansatz.Jastrow(model, "-y")
-        result = tm.evolve(model, module, [0.2], samples=samples, out=folder / str(samples), progress=False)
+        result = tm.evolve(model, module, [0.2], samples=samples, seed=1, out=folder / str(samples), progress=False)
         found[samples] = result.state.vector, float(result["mz"][0])
     if tm.launch("cpu").size > 1 and torch.distributed.is_initialized():
         optimizer = tm.TDVP(torch.nn.parallel.DistributedDataParallel(module), model, tm.MonteCarlo(100))
