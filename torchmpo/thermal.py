@@ -57,7 +57,8 @@ def thermal_state(
     hamiltonian = model.with_terms([each for each in model.frozen_at(time).terms if isinstance(each, HamiltonianTerm)])
     cooling = hamiltonian.with_terms(list(map(_cooling, hamiltonian.terms)))
     cooling.has_bosons = False  # every level is full on the way
-    measured, (nodes, shares) = _energy_per_site(hamiltonian), _quadrature(hamiltonian, beta)
+    finite = hamiltonian if lattice.is_finite else _on_a_ring(hamiltonian)
+    measured, (nodes, shares) = _energy_per_site(finite), _quadrature(finite, beta)
     given: dict[str, Any] = {"accuracy": accuracy or DEFAULT_ACCURACY, "bond_dim": bond_dim, "time_limit": time_limit}
     options = RunOptions.of(**given, weight=WEIGHT, observables={"energy": measured}, t_start=0.0)
 
@@ -87,9 +88,8 @@ def _cooling(term: Term) -> CoolingTerm:
     return CoolingTerm(**{each.name: getattr(term, each.name) for each in fields(term)})
 
 
-def _quadrature(model: Lindbladian, beta: float) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(finite: Lindbladian, beta: float) -> tuple[np.ndarray, np.ndarray]:
     """E(β) changes on the scale of β itself, once that exceeds the inverse of the largest energy of a site."""
-    finite = model if model.lattice.is_finite else _on_a_ring(model)
     rate = sum(term.size * np.abs(term.weights).sum() / term.period for term in finite.terms)
     count = math.ceil(math.log2(max(1.0, beta * rate)))
     edges = np.append(0, beta / 2.0 ** np.arange(count, -1, -1)) if beta else np.zeros(1)
@@ -98,12 +98,11 @@ def _quadrature(model: Lindbladian, beta: float) -> tuple[np.ndarray, np.ndarray
     return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
 
 
-def _energy_per_site(model: Lindbladian) -> Observable:
+def _energy_per_site(finite: Lindbladian) -> Observable:
     """An infinite chain is measured on a long ring, which keeps its far couplings as a mean field."""
-    finite = model if model.lattice.is_finite else _on_a_ring(model)
 
     def mean(time: float, state: Any) -> float:
-        own = state if model.lattice.is_finite else PeriodicMPO.holding(finite.lattice, state.tensors.detach(), None)
+        own = state if state.lattice.is_finite else PeriodicMPO.holding(finite.lattice, state.tensors.detach(), None)
         return energy(own, finite) / finite.lattice.sites
 
     return Observable(mean, 1.0, "the energy")

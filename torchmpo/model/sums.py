@@ -10,9 +10,10 @@ from scipy import integrate, special
 from torchmpo.errors import InputError
 from torchmpo.model.couplings import PowerLaw, Tabulated, evaluated
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.superoperators import NEGLIGIBLE
 
 WINDOWS = (400, 16), (40, 4), (14, 2)  # in cells, for 1 to 3 axes: where a function's table fades out, and how slowly
-SETTLED, NEGLIGIBLE = 1e-6, 1e-13  # of Σ|J|: how well two windows must agree, and a coupling that is left out
+SETTLED = 1e-6  # of Σ|J|: how well two windows must agree
 
 
 def windowed_partners(
