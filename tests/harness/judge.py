@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -43,9 +44,16 @@ def judged(name: str, seed: int) -> dict[str, Any]:
     """Run one case. It is `near` if it is off by once to twice its accuracy, and `wrong` beyond that, in silence.
 
     A warned case is `wrong` too, if it is off by more than twice its accuracy and five times its stated error.
+    Its size is that of the first model that it builds.
     """
     started, ratio, remark = time.process_time(), np.nan, ""
-    with warnings.catch_warnings(record=True) as caught:
+    sizes, build = [], tm.Lindbladian.__init__
+
+    def noted(model: tm.Lindbladian, lattice: Any, *more: Any, **named: Any) -> None:
+        build(model, lattice, *more, **named)
+        sizes.append(lattice.sites if lattice.is_finite else np.inf)
+
+    with warnings.catch_warnings(record=True) as caught, mock.patch.object(tm.Lindbladian, "__init__", noted):
         warnings.simplefilter("always")
         try:
             found = CHECKS[name](np.random.default_rng([seed, *name.encode()]))
@@ -58,4 +66,5 @@ def judged(name: str, seed: int) -> dict[str, Any]:
         except Exception:
             outcome, remark = "crashed", traceback.format_exc(-3)
     seconds = time.process_time() - started
-    return {"check": name, "seed": seed, "outcome": outcome, "ratio": ratio, "seconds": seconds, "remark": remark}
+    row = {"check": name, "seed": seed, "outcome": outcome, "ratio": ratio, "seconds": seconds, "remark": remark}
+    return row | {"sites": sizes[0] if sizes else np.nan}

@@ -38,5 +38,8 @@ def counted(name: str, seeds: range, seconds: float) -> dict[str, Any]:
             break
     counts = collections.Counter(each["outcome"] for each in rows)
     worst = max((each["ratio"] for each in rows if not each["remark"]), default=np.nan)
-    print(f"{name}: {dict(counts)}, worst {worst:.2g}, {spent:.0f} s", flush=True)
-    return {"check": name, "cases": len(rows), **{each: counts[each] for each in OUTCOMES}, "worst": worst}
+    sizes = [each["sites"] for each in rows if not np.isnan(each["sites"])] or [np.nan]
+    sites = {"fewest sites": min(sizes), "most sites": max(sizes)}
+    print(f"{name}: {dict(counts)}, worst {worst:.2g}, {min(sizes)} to {max(sizes)} sites, {spent:.0f} s", flush=True)
+    outcomes = {each: counts[each] for each in OUTCOMES}
+    return {"check": name, "first seed": seeds[0], "cases": len(rows), **sites, **outcomes, "worst": f"{worst:.2g}"}
