@@ -170,15 +170,6 @@ def largest_error(found: Table, true: Table, chosen: Callable[[str], bool] = lam
     return max(float(np.abs(found[name] - true[name][: len(found[name])]).max()) for name in names)
 
 
-def draw(axis: Any, table: Table, columns: Sequence[str], label: bool = False, **style: Any) -> None:
-    """Draw columns against time, each in its own colour."""
-    for colour, name in enumerate(columns):
-        axis.plot(table["t"], table[name], color=f"C{colour}", label=name if label else None, **style)
-    axis.set_xlabel(r"$\gamma t$")
-    if label:
-        axis.legend(frameon=False, fontsize="small")
-
-
 def flat(tables: Mapping[str, Table], columns: Sequence[str]) -> list[dict[str, Any]]:
     """Return the rows of several tables, each with its name."""
     return [
@@ -197,7 +188,7 @@ def listed(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
     return collected
 
 
-def save(out: Path, name: str, rows: Sequence[Mapping[str, Any]], figure: Any = None, dpi: int = 100) -> None:
+def save(out: Path, name: str, rows: Sequence[Mapping[str, Any]], figure: Any = None) -> None:
     """Write NAME.csv, to six digits, and NAME.png."""
     if tm.launch().rank > 0:
         return
@@ -208,7 +199,7 @@ def save(out: Path, name: str, rows: Sequence[Mapping[str, Any]], figure: Any = 
     ]
     (out / f"{name}.csv").write_bytes(csv_lines([header, *lines]))
     if figure is not None:
-        figure.savefig(out / f"{name}.png", dpi=dpi)
+        figure.savefig(out / f"{name}.png")
     say(f"Wrote {out / name}.*")
 
 

@@ -9,13 +9,15 @@ import numpy as np
 from torchmpo import plots
 from torchmpo.errors import InputError, array
 from torchmpo.runs.result import Result
+from torchmpo.symbols import symbol_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DOUBTED = {"marker": "x", "color": "tab:red", "linestyle": "", "label": "not to be trusted"}
+DOUBTED = {"marker": "x", "color": "#D55E00", "linestyle": "", "label": "not to be trusted"}
 
 
+@plots.styled()
 def plot_map(
     results: Sequence[Result],
     axes: Mapping[str, Any],
@@ -47,10 +49,10 @@ def plot_map(
     values, doubted = (
         each.reshape(shape)[order] for each in (found, np.array([not r.verdict.trusted for r in results]))
     )
-    grids, label = list(map(np.sort, grids)), "" if callable(column) else plots.symbol_of(column)
+    grids, label = list(map(np.sort, grids)), "" if callable(column) else symbol_of(column)
     figure, ((axis,),) = plots.panels(1, 1, on_screen=path is None)
     if len(grids) == 1:
-        axis.plot(grids[0], values, marker="o", markersize=3)
+        axis.plot(grids[0], values, marker="o")
         points = grids[0], values
     else:
         figure.colorbar(axis.pcolormesh(*grids, values.T, shading="nearest"), ax=axis, label=label)
@@ -58,7 +60,7 @@ def plot_map(
     axis.set(**dict(zip(("xlabel", "ylabel"), [*axes, label], strict=False)))
     if doubted.any():
         axis.plot(*(each[doubted] for each in points), **DOUBTED)
-        figure.legend(loc="outside upper right", frameon=False)
+        figure.legend(loc="outside upper right")
     if path is not None:
-        figure.savefig(path, dpi=120)
+        figure.savefig(path)
     return figure

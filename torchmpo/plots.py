@@ -1,27 +1,48 @@
 """Figures of tables. Matplotlib loads on first use."""
 
+import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from torchmpo.symbols import symbol_of
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Table = Mapping[str, np.ndarray]
+STYLE = Path(__file__).with_name("journal.mplstyle")
 PANELS = {
-    "magnetisation": {"mx": r"$\langle x\rangle$", "my": r"$\langle y\rangle$", "mz": r"$\langle z\rangle$"},
-    "nearest-neighbour correlator": {"cxx_1": "$C^{xx}_1$", "cyy_1": "$C^{yy}_1$", "czz_1": "$C^{zz}_1$"},
-    "Rényi-2 entropy per site": {"renyi2": "$S_2/N$"},
+    "magnetisation": ("mx", "my", "mz"),
+    "connected correlator": ("cxx_1", "cyy_1", "czz_1"),
+    "Rényi-2 entropy per site": ("renyi2",),
 }
 DASHES = ("-", "--", ":", "-.")
 
 
-def symbol_of(column: str) -> str:
-    """Return the label of a column."""
-    return next((each[column] for each in PANELS.values() if column in each), column)
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Draw in torchmpo's style, and leave the user's own settings as they were."""
+    import matplotlib
+
+    own = matplotlib.rc_params_from_file(STYLE, use_default_template=False)
+    # `rc_context` would also undo what a notebook's backend sets when the first figure loads it.
+    before = {name: matplotlib.rcParams[name] for name in own}
+    matplotlib.rcParams.update(own)
+    try:
+        yield
+    finally:
+        matplotlib.rcParams.update(before)
+
+
+def colour(index: int) -> str:
+    """Return a colour of the current style. Unlike "C0", it stays when the style ends."""
+    from matplotlib.colors import to_hex
+
+    return to_hex(f"C{index}")
 
 
 def with_plain_names(table: Table) -> Table:
@@ -45,6 +66,14 @@ def panels(rows: int, columns: int, on_screen: bool = False) -> tuple["Figure", 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def key(figure: "Figure", styles: Mapping[str, Mapping[str, Any]], columns: int = 4) -> None:
+    """Say below the panels what each kind of line stands for."""
+    from matplotlib.lines import Line2D
+
+    handles = [Line2D([], [], **{"color": "k", **style}) for style in styles.values()]
+    figure.legend(handles, list(styles), loc="outside lower center", ncols=columns, handlelength=2.5)
+
+
 class Sites(NamedTuple):
     """⟨z⟩ of each site (rows, N), with the sites' positions (N, axes)."""
 
@@ -61,58 +90,84 @@ class Sites(NamedTuple):
 
     def draw(self, axis: Any) -> None:
         """Draw a line of sites against time, and any other array as it is at the last time."""
-        extents, style = (
-            np.ptp(self.positions, axis=0),
-            {"cmap": "RdBu_r", "vmin": -np.abs(self.values).max(), "vmax": np.abs(self.values).max()},
-        )
+        from matplotlib.ticker import MaxNLocator
+
+        extents, label = np.ptp(self.positions, axis=0), r"$\langle\sigma^z_i\rangle$"
         if (extents > 1e-9 * extents.max()).sum() == 1:
             places = self.positions[:, extents.argmax()]
-            image = axis.pcolormesh(
-                self.times, np.sort(places), self.values[:, places.argsort()].T, shading="nearest", **style
-            )
-            axis.set(xlabel="$t$", ylabel="position", title=r"$\langle z_i\rangle$")
+            values = self.values[:, places.argsort()].T
+            image = axis.pcolormesh(self.times, np.sort(places), values, shading="nearest", **_scale(values))
+            axis.set(xlabel="$t$", ylabel="position")
         else:
             x, y = self.positions[:, np.sort(np.argsort(-extents)[:2])].T
-            image = axis.scatter(x, y, c=self.values[-1], s=min(400, 9000 / len(x)), edgecolors="grey", **style)
-            axis.set(
-                xlabel="$x$", ylabel="$y$", title=rf"$\langle z_i\rangle$ at $t$ = {self.times[-1]:g}", aspect="equal"
-            )
+            values, label = self.values[-1], f"{label} at $t$ = {self.times[-1]:g}"
+            image = axis.scatter(x, y, c=values, s=min(400, 9000 / len(x)), edgecolors="grey", **_scale(values))
+            axis.set(xlabel="$x$", ylabel="$y$", aspect="equal")
             axis.margins(0.15)
-        axis.figure.colorbar(image, ax=axis)
+            axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axis.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axis.figure.colorbar(image, ax=axis, label=label)
 
 
+def _scale(values: np.ndarray) -> dict[str, Any]:
+    """Return a colour scale that is white at zero if the sign changes, and otherwise spans the values."""
+    largest = np.abs(values).max()
+    return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if values.min() < 0 < values.max() else {}
+
+
+@styled()
 def curves(tables: Mapping[str, Table], path: str | Path | None = None, sites: Sites | None = None) -> "Figure":
-    """Draw the main columns against time: one colour for each column, one dash for each table."""
-    figure, (axes,) = panels(1, len(PANELS) + (sites is not None), on_screen=path is None)
+    """Draw the main columns against time: one colour for each column, one dash for each table.
+
+    A mean over trajectories has a band of two standard errors.
+    """
+    tables = {name: with_plain_names(table) for name, table in tables.items()}
+    known = {column for table in tables.values() for column in table}
+    shown = {title: columns for title, columns in PANELS.items() if known & set(columns)} or PANELS
+    dashes: dict[str, dict[str, Any]] = {
+        name: {"linestyle": DASHES[index % len(DASHES)], "alpha": 0.6 ** (index // len(DASHES))}
+        for index, name in enumerate(tables)
+    }
+    figure, (axes,) = panels(1, len(shown) + (sites is not None), on_screen=path is None)
     if sites is not None:
         sites.draw(axes[-1])
-    for axis, (title, columns) in zip(axes, PANELS.items(), strict=False):
-        for index, (name, table) in enumerate(zip(tables, map(with_plain_names, tables.values()), strict=True)):
-            style = {"linestyle": DASHES[index % len(DASHES)], "alpha": 0.6 ** (index // len(DASHES))}
-            for colour, (column, symbol) in enumerate(columns.items()):
-                label = name if len(columns) == 1 else "" if index else symbol
-                if column in table:
-                    axis.plot(table["t"], table[column], color=f"C{colour}", label=label, **style)
-        axis.set(xlabel="$t$", title=title)
-        if axis.get_legend_handles_labels()[1]:
-            axis.legend(frameon=False)
+    for axis, (title, columns) in zip(axes, shown.items(), strict=False):
+        first: dict[str, Any] = {}
+        for name, table in tables.items():
+            for index, column in ((index, each) for index, each in enumerate(columns) if each in table):
+                style = {"color": colour(index), "marker": "o" if len(table["t"]) == 1 else "", **dashes[name]}
+                first.setdefault(symbol_of(column), *axis.plot(table["t"], table[column], **style))
+                if (error := table.get(f"{column}_stderr")) is not None:
+                    band = table[column] - 2 * error, table[column] + 2 * error
+                    axis.fill_between(table["t"], *band, color=colour(index), alpha=0.25, linewidth=0)
+        axis.set(xlabel="$t$", ylabel=title)
+        if len(columns) > 1:
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}  # where it covers nothing
+            axis.legend(first.values(), first, ncols=len(first), **above)
+    if len(tables) > 1:
+        key(figure, dashes, columns=3)
     if path is not None:
-        figure.savefig(path, dpi=120)
+        figure.savefig(path)
     return figure
 
 
+@styled()
 def lines(
     columns: Sequence[str], xlabel: str, series: Mapping[str, tuple[Sequence[Any], Table]], path: str | Path
 ) -> "Figure":
     """Draw one panel for each column, with one line for each named (x, table) of `series`."""
     figure, axes = panels(-(-len(columns) // 3), min(3, len(columns)))
+    styles: dict[str, dict[str, Any]] = {
+        name: {"color": colour(index), "linestyle": DASHES[index // 7 % len(DASHES)]}
+        for index, name in enumerate(series)
+    }
     for axis, column in zip(axes.flat, columns, strict=False):
         for name, (x, table) in series.items():
-            axis.plot(x, table[column], marker="o" if len(x) < 15 else "", markersize=3, label=name)
-        axis.set(xlabel=xlabel, ylabel=column)
+            axis.plot(x, table[column], marker="o" if len(x) < 15 else "", **styles[name])
+        axis.set(xlabel=symbol_of(xlabel), ylabel=symbol_of(column))
     for axis in axes.flat[len(columns) :]:
         axis.set_visible(False)
     if any(series) and len(series) <= 12:
-        axes.flat[0].legend(frameon=False, fontsize="small")
-    figure.savefig(path, dpi=120)
+        key(figure, styles, columns=axes.shape[1])
+    figure.savefig(path)
     return figure

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 Rows = list[dict[str, Any]]
 STEPPER_CASES = ("superradiance_10", "rydberg_sweep_9", "rydberg_3x3", "ions_10", "transport_32", "open_200")
@@ -21,7 +20,7 @@ def warm_up() -> None:
     common.run_case("lab/superradiance_10")
 
 
-def measured(name: str, method: str, run: Callable[[], plots.Table]) -> dict[str, Any]:
+def measured(name: str, method: str, run: Callable[[], drawing.Table]) -> dict[str, Any]:
     """Time one method on one thread. A peer is timed without the building of its operators."""
     seconds, table = common.timed(run)
     seconds = float(table["seconds"][0]) if "seconds" in table else seconds
@@ -30,7 +29,7 @@ def measured(name: str, method: str, run: Callable[[], plots.Table]) -> dict[str
     return row
 
 
-def ours(name: str, quick: bool, **options: Any) -> plots.Table:
+def ours(name: str, quick: bool, **options: Any) -> drawing.Table:
     return common.with_sites(common.run_case(f"lab/{name}", 2 if quick else None, **options))
 
 
@@ -61,7 +60,7 @@ def steppers(quick: bool) -> tuple[Rows, None]:
     return rows, None
 
 
-def peer_runs(quick: bool) -> Iterator[tuple[str, str, Callable[[], plots.Table]]]:
+def peer_runs(quick: bool) -> Iterator[tuple[str, str, Callable[[], drawing.Table]]]:
     for name in STEPPER_CASES[: 1 if quick else 4]:
         model, start, times, _, _ = common.case(f"lab/{name}")
         if not quick:
@@ -95,7 +94,7 @@ def peers(quick: bool) -> tuple[Rows, None]:
 def frontier(quick: bool) -> tuple[Rows, Any]:
     """How the 5 x 5 Rydberg sweep moves with χ. It has no true values, but it has the symmetries of the square."""
     rows: Rows = []
-    figure, ((axis,),) = plots.panels(1, 1)
+    figure, ((axis,),) = drawing.panels(1, 1)
     earlier = None
     for bond_dim in (4, 6) if quick else (32, 64, 128, 256):
         seconds, result = common.timed(
@@ -111,6 +110,6 @@ def frontier(quick: bool) -> tuple[Rows, Any]:
             result.times, (z * (-1) ** np.add.outer(range(5), range(5))).mean(axis=(1, 2)), label=f"χ = {bond_dim}"
         )
         earlier = z
-    axis.set(xlabel="t (µs)", ylabel="staggered ⟨z⟩")
-    axis.legend(frameon=False)
+    axis.set(xlabel="$t$ (µs)", ylabel="staggered order")
+    drawing.head(axis)
     return rows, figure

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from experiments import common
+from experiments import common, drawing
 from experiments.benchmarks import tenpy_peers
 from experiments.benchmarks.lab import warm_up
-from torchmpo import plots
 
 TARGETS = {"competing_ising": 1e-4, "competing_ising_200": 1e-3}
 TENPY = [(8, 0.1, 3), (10, 0.1, 4), (11, 0.1, 3), (12, 0.1, 3), (12, 0.1, 4), (14, 0.1, 3), (12, 0.05, 4)]
 SHORT = 20  # seconds; a shorter run is timed twice, and the better time counts
-Entry = tuple[str, str, Callable[[], plots.Table]]
+Entry = tuple[str, str, Callable[[], drawing.Table]]
 
 
 def entries(name: str, quick: bool) -> Iterator[Entry]:
@@ -23,10 +22,10 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
     model, start, times, _, _ = common.case(name)
     times, distances = times[: 2 if quick else 21], np.arange(1.0, 101)
 
-    def ours(**options: Any) -> plots.Table:
+    def ours(**options: Any) -> drawing.Table:
         return common.run(model, start, times, device="cpu", **options).table
 
-    def theirs(method: str, sites: int | None, bond_dim: int, step: float, terms: int) -> plots.Table:
+    def theirs(method: str, sites: int | None, bond_dim: int, step: float, terms: int) -> drawing.Table:
         couplings = {"z": tenpy_peers.exponentials(0.5 / distances**3 - 1 / distances**6, terms)}
         return tenpy_peers.evolve(method, sites, ("x", 0.5), couplings, start, times, bond_dim, step)
 
@@ -64,7 +63,8 @@ def entries(name: str, quick: bool) -> Iterator[Entry]:
 
 def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
     rows: list[dict[str, Any]] = []
-    figure, (axes,) = plots.panels(1, 2)
+    figure, (axes,) = drawing.panels(1, 2)
+    figure.set_figheight(4.2)
     warm_up()
     for axis, name in zip(axes, TARGETS, strict=True):
         true = common.case(name)[-1]
@@ -92,9 +92,7 @@ def study(quick: bool) -> tuple[list[dict[str, Any]], Any]:
             fastest = min((seconds for seconds, error in points if error <= TARGETS[name]), default=np.inf)
             common.say(f"{name}: {method} reaches {TARGETS[name]:g} in {fastest:.2f} s")
         axis.axhline(TARGETS[name], color="grey", linewidth=0.5)
-        axis.set(
-            xlabel="seconds on one core", ylabel="largest error", title="N = 200" if name.endswith("200") else "N = 10"
-        )
-        axis.legend(frameon=False, fontsize="small")
+        axis.set(xlabel="seconds on one core", ylabel="largest error")
+        drawing.head(axis, f"ring of {200 if name.endswith('200') else 10}", columns=1)
         rows += found
     return rows, figure

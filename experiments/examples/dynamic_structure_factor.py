@@ -3,8 +3,7 @@
 import numpy as np
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 SIZES = {"quick": (4, (8, 16)), "default": (50, (16, 32))}
 
@@ -23,14 +22,16 @@ def main(arguments: list[str] | None = None) -> None:
     moved = np.abs(found[1] - found[0]).max() / found[1].max()
     common.say(f"From χ = {bond_dims[0]} to {bond_dims[1]} it moves by {moved:.1e} of its peak.")
 
-    figure, ((plane, cuts),) = plots.panels(1, 2)
-    figure.colorbar(plane.pcolormesh(waves, omegas, found[1].T, shading="gouraud", cmap="magma"), ax=plane)
-    plane.set(xlabel="$q$", ylabel="$ω$", title=f"$S_{{zz}}(q, ω)$, N = {sites}")
+    figure, ((plane, cuts),) = drawing.panels(1, 2)
+    label = "$S_{zz}(q, ω)$"
+    figure.colorbar(plane.pcolormesh(waves, omegas, found[1].T, shading="gouraud"), ax=plane, label=label)
+    plane.set(xlabel="$q$", ylabel="$ω/γ$", xticks=[0, np.pi / 2, np.pi], xticklabels=["0", "$π/2$", "$π$"])
     for row, name in ((0, "0"), (-1, "π")):
-        cuts.plot(omegas, found[1][row], label=f"q = {name}")
-        cuts.plot(omegas, found[0][row], "k:", linewidth=1)
-    cuts.set(xlabel="$ω$", title=f"χ = {bond_dims[1]}; dotted: χ = {bond_dims[0]}")
-    cuts.legend(frameon=False)
+        cuts.plot(omegas, found[1][row], label=f"$q = {name}$")
+        cuts.plot(omegas, found[0][row], "k:", linewidth=1, label=f"$χ$ = {bond_dims[0]}" if row else None)
+    cuts.set(xlabel="$ω/γ$", ylabel=label)
+    drawing.head(plane, f"ring of {sites}, $χ$ = {bond_dims[1]}")
+    drawing.head(cuts)
     rows = [
         {"omega": omega, "q_0": found[1][0, k], "q_pi": found[1][-1, k], "moved": moved}
         for k, omega in enumerate(omegas)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 TRUE = {"coupling": 0.6, "exponent": 1.5, "rate": 0.3}
+LABELS = ("coupling $J$", "exponent $α$", "rate of dephasing $γ$")
 GUESS = [0.4, 2.2, 0.15]
 TIMES, START, SHOTS = [0.3, 0.6, 0.9], "+x", 4000
 SIZES = {"quick": (3, 4, 2), "default": (12, 24, 12)}  # ions, χ, iterations
@@ -93,12 +93,16 @@ def main(arguments: list[str] | None = None) -> None:
     rows = [
         {"name": name, "true": TRUE[name], "fitted": values[k], "shot_noise": errors[k]} for k, name in enumerate(TRUE)
     ]
-    figure, (axes,) = plots.panels(1, 3)
-    for axis, (name, true), error, course in zip(axes, TRUE.items(), errors, np.transpose(fit.history), strict=True):
-        axis.axhspan(true - error, true + error, color="grey", alpha=0.4, label="true ± shot noise")
+    figure, (axes,) = drawing.panels(1, 3)
+    for axis, name, true, error, course in zip(
+        axes, LABELS, TRUE.values(), errors, np.transpose(fit.history), strict=True
+    ):
+        axis.axhspan(true - error, true + error, color="grey", alpha=0.4, linewidth=0)
         axis.plot(course, ".-")
         axis.set(xlabel="evaluation", ylabel=name)
-    axes[0].legend(frameon=False)
+    band = {"color": "grey", "alpha": 0.4, "linewidth": 6}
+    drawing.key(figure, {"fit": {"color": "C0", "marker": "."}, "true value ± shot noise": band})
+    figure.set_size_inches(10, 3)
     common.save(flags.out, "fit_model", common.listed(rows), figure)
 
 

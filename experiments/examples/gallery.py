@@ -1,14 +1,15 @@
-"""Run the programs of docs/gallery.md, and draw their pictures and that of the README."""
+"""Run the programs of docs/gallery.md, and draw their pictures, that of the README and those of three more pages."""
 
+import contextlib
 import re
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 PAGE = common.ROOT / "docs/gallery.md"
 SMALL = {"sites, bond_dim": "3, 4", "sites, accuracy": "3, 1e-3", "side, accuracy": "2, 1e-3"}  # for --quick
@@ -18,7 +19,7 @@ SMALL |= {"lengths, share": "[2, 4], 0.03"}
 def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str, dict[str, Any]]:
     """Return the variables that each program leaves, by the name of its picture."""
     text, spaces = PAGE.read_text("utf-8"), {}
-    imports, *programs = re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)
+    imports, *programs = _programs(PAGE)
     for name, program in zip(re.findall(r"gallery_(\w+)\.png", text), programs, strict=True):
         if not names or name in names:
             sizes = program.partition(" = ")[0]
@@ -28,30 +29,50 @@ def run_examples(quick: bool, names: Collection[str] | None = None) -> dict[str,
     return spaces
 
 
-def overview(sweep: dict[str, Any], array: dict[str, Any]) -> Any:
-    figure, ((ring, chain, patch),) = plots.panels(1, 3)
-    table = common.run(tm.models.competing_ising(tm.Ring(200)), "-y", np.linspace(0, 2, 21).tolist(), bond_dim=10).table
-    common.draw(ring, table, ("mx", "my", "mz"), label=True)
-    result = sweep["result"]
-    figure.colorbar(chain.pcolormesh(result.times, range(sweep["sites"]), (1 + result.profiles[:, :, 2].T) / 2))
-    figure.colorbar(patch.imshow(array["population"]))
-    ring.set_title("A ring of 200 spins")
-    chain.set(xlabel="t (µs)", ylabel="atom", title=f"⟨n⟩ in a sweep of {sweep['sites']} atoms")
-    patch.set_title("Steady ⟨n⟩ of a {0} × {0} array".format(array["side"]))
+def overview(quick: bool, sweep: dict[str, Any], array: dict[str, Any]) -> Any:
+    """Return the picture of the README: the paper's method on its own ring, and two of the gallery's."""
+    figure, ((ring, chain, patch),) = drawing.panels(1, 3)
+    model, times = tm.models.competing_ising(tm.Ring(8 if quick else 200)), np.linspace(0, 0.2 if quick else 2, 21)
+    options = {"bond_dim": 3, "samples": 100} if quick else {"bond_dim": 10, "samples": 3000}
+    table = common.run(model, "-y", times.tolist(), method="monte-carlo", **options).table
+    drawing.against_time(ring, table, ("mx", "my", "mz"), label=True)
+    drawing.head(ring, "Ising ring of 200, by Monte Carlo")
+    style = {"cmap": "RdBu_r", "vmin": -0.25, "vmax": 0.25}
+    image = chain.pcolormesh(sweep["result"].times, range(sweep["sites"]), sweep["correlations"].T, **style)
+    figure.colorbar(image, label=r"$\langle n_i\, n_\mathrm{middle}\rangle_c$")
+    chain.set(xlabel="$t$ (µs)", ylabel="atom $i$")
+    drawing.head(chain, f"Order grows among {sweep['sites']} Rydberg atoms")
+    figure.colorbar(patch.imshow(array["population"], origin="lower"), label=r"$\langle n_i\rangle$")
+    patch.set(xlabel="$x$", ylabel="$y$")
+    drawing.head(patch, "Steady state of a {0} × {0} array".format(array["side"]))
+    figure.set_size_inches(11, 3.2)
     return figure
+
+
+def run_pages(out: Path) -> None:
+    """Run the pages whose code saves its own picture."""
+    with contextlib.chdir(out):
+        for name in ("tutorial", "scans", "pulser"):
+            exec("".join(_programs(PAGE.with_stem(name))), {})
+
+
+def _programs(page: Path) -> list[str]:
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
 def main(arguments: list[str] | None = None) -> dict[str, dict[str, Any]]:
     parser = common.parser(__doc__, __file__, paper=False)
-    parser.add_argument("names", nargs="*", help="sweep, ions, …; by default all")
+    parser.add_argument("names", nargs="*", help="sweep, ions, …, or pages; by default all")
     flags = parser.parse_args(arguments)
     spaces = run_examples(flags.size == "quick", flags.names)
     figures = {f"gallery_{name}": space["figure"] for name, space in spaces.items()}
     if {"sweep", "array"} <= set(spaces):
-        figures["overview"] = overview(spaces["sweep"], spaces["array"])
+        figures["overview"] = overview(flags.size == "quick", spaces["sweep"], spaces["array"])
     flags.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
-        figure.savefig(flags.out / f"{name}.png", dpi=90)
+        figure.savefig(flags.out / f"{name}.png")
+    if "pages" in flags.names or not (flags.names or flags.size == "quick"):
+        run_pages(flags.out)
     return spaces
 
 

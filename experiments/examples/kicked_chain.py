@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 
 def kicked(sites: int, coupling: float, rate: float) -> tm.Lindbladian:
@@ -18,7 +17,7 @@ def kicked(sites: int, coupling: float, rate: float) -> tm.Lindbladian:
 def main(arguments: list[str] | None = None) -> None:
     flags = common.parser(__doc__, __file__, paper=False).parse_args(arguments)
     sites, periods = (6, 4) if flags.size == "quick" else (50, 30)
-    (figure, ((axis,),)), times, rows = plots.panels(1, 1), np.arange(periods + 1.0), []
+    (figure, ((axis,),)), times, rows = drawing.panels(1, 1), np.arange(periods + 1.0), []
     for coupling, rate in ((0.0, 0.0), (0.25, 0.01), (0.25, 0.04), (0.25, 0.15)):
         rough, fine = (
             common.run(kicked(sites, coupling, rate), "+z", times.tolist(), bond_dim=each)["mz"] for each in (8, 14)
@@ -29,8 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
             {"series": label, "t": t, "signal": a, "error": b}
             for t, a, b in zip(times, signal, np.abs(fine - rough), strict=True)
         ]
-    axis.set(xlabel="period n", ylabel="(−1)ⁿ ⟨z⟩", title=f"{sites} spins")
-    axis.legend(frameon=False, fontsize="small")
+    axis.set(xlabel="period $n$", ylabel=r"$(-1)^n \langle\sigma^z\rangle$")
+    drawing.head(axis, columns=2)
     common.save(flags.out, "kicked_chain", rows, figure)
 
 

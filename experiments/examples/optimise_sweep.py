@@ -1,4 +1,4 @@
-"""Shape a Rydberg sweep for the largest staggered order under noise, by gradient descent on its tables."""
+"""Shape a Rydberg ramp for the largest staggered order under noise, by gradient descent on its tables."""
 
 from pathlib import Path
 
@@ -7,8 +7,7 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 
 DURATION, RABI, DETUNING = 0.8, 12.6, 25.0  # µs, and the largest values in rad/µs that the lasers reach
 NODES = np.linspace(0, DURATION, 9)
@@ -16,7 +15,7 @@ SIZES = {"quick": (3, 4, 16, 2), "default": (15, 16, 48, 20)}  # atoms, χ to tr
 
 
 class Sweep(torch.nn.Module):
-    """Two tables. They begin as the linear sweep, whose drive rises and falls in the first and last interval."""
+    """Two tables. They begin as the linear ramp, whose drive rises and falls in the first and last interval."""
 
     def __init__(self, atoms: int) -> None:
         super().__init__()
@@ -66,7 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
     sweeps, rows = {"linear": Sweep(atoms), "optimised": Sweep(atoms)}, []
     history = train(sweeps["optimised"], bond_dim, iterations, flags.board)
 
-    figure, ((progress, pulses, sites),) = plots.panels(1, 3)
+    figure, ((progress, pulses, sites),) = drawing.panels(1, 3)
     progress.plot(history, ".-")
     for (name, sweep), dash in zip(sweeps.items(), ("--", "-"), strict=True):
         check = common.run(sweep.model(), "-z", [DURATION], bond_dim=larger)
@@ -74,13 +73,16 @@ def main(arguments: list[str] | None = None) -> None:
         order = np.mean(z * (-1) ** np.arange(atoms))
         rows.append({"sweep": name, "bond_dim": larger, "order": order, "error_estimate": check.verdict.error_estimate})
         for colour, (symbol, table) in enumerate(zip("ΩΔ", sweep.pulses().values(), strict=True)):
-            pulses.plot(table.times, table.values, dash, color=f"C{colour}", label=f"{symbol}, {name}")
-        sites.plot((1 + z) / 2, "o" + dash, markersize=4, label=f"{name}: {order:.2f}")
-    progress.set(xlabel="iteration", ylabel=f"staggered order, χ = {bond_dim}")
-    pulses.set(xlabel="t (µs)", ylabel="rad/µs")
-    sites.set(xlabel="atom", ylabel=f"Rydberg population, χ = {larger}", ylim=(0, 1.25))
-    pulses.legend(frameon=False, fontsize="small")
-    sites.legend(frameon=False, fontsize="small", ncols=2)
+            pulses.plot(table.times, table.values, dash, color=f"C{colour}", label=symbol if dash == "-" else None)
+        sites.plot((1 + z) / 2, "o" + dash, color="C2" if dash == "-" else "grey")
+    progress.set(xlabel="iteration", ylabel="staggered order")
+    progress.locator_params(axis="x", integer=True)
+    pulses.set(xlabel="$t$ (µs)", ylabel="frequency (rad/µs)")
+    sites.set(xlabel="atom", ylabel="Rydberg population", ylim=(0, 1))
+    for axis in (progress, pulses, sites):
+        drawing.head(axis)
+    drawing.key(figure, {"linear": {"linestyle": "--"}, "optimised": {}})
+    figure.set_size_inches(10, 3.3)
     common.save(flags.out, "optimise_sweep", common.listed(rows), figure)
 
 

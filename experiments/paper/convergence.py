@@ -1,7 +1,8 @@
 """The supplement's convergence study: six models, two sizes, five settings, all by Monte Carlo.
 
-By default the bond dimension is varied for every model and size, and the other four settings for the weak
-long-range Ising ring of 10. --paper, or any of the three choices, takes every combination that is left open.
+By default it draws one summary for the rings of 10: the bond dimension is varied for every model, and the other four
+settings for the weak long-range Ising one. --paper, or any of the three choices, draws the supplement's own panels for
+every combination that is left open.
 """
 
 import itertools
@@ -12,12 +13,25 @@ from typing import Any
 import numpy as np
 
 import torchmpo as tm
-from experiments import common
-from torchmpo import plots
+from experiments import common, drawing
 from torchmpo.files import runfile
 from torchmpo.runs.timing import regular_times
 
-MODELS = ("ising_short", "ising_weak", "ising_strong", "ising_far", "xyz_short", "xyz_long")
+MODELS = {
+    "ising_short": "Ising, short-range",
+    "ising_weak": "Ising, weak",
+    "ising_strong": "Ising, strong",
+    "ising_far": "Ising, far-reaching",
+    "xyz_short": "XYZ, short-range",
+    "xyz_long": "XYZ, long-range",
+}
+SETTINGS = {
+    "bond_dim": "bond dimension $χ$",
+    "samples": "samples",
+    "tolerance": "tolerance of a step",
+    "shift": "diagonal shift",
+    "snr_cutoff": "signal-to-noise cutoff",
+}
 PANELS = [[f"m{a}", *(f"c{a}{a}_{d}" for d in (1, 2, 3))] for a in "xyz"]
 VALUES: dict[str, list[float]] = {
     "bond_dim": [4, 6, 8],
@@ -67,25 +81,25 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
         return replace(result, solve_seconds=result.solve_seconds - seconds)
 
     results = [measured(value) for value in values]
-    figure, axes = plots.panels(7 if short else 3, 4)
+    figure, axes = drawing.panels(7 if short else 3, 4)
     figure.set_size_inches(13, 1.9 * len(axes))
-    figure.suptitle(f"{name}, N = {sites}: convergence with {key}" + "; dashed: exact" * short)
+    figure.suptitle(f"{MODELS[name]}, $N$ = {sites}" + "; dashed: exact" * short)
     true = {column: entries[: len(times)] for column, entries in true.items()}
     for row, column in itertools.product(range(3), range(4)):
         observable = PANELS[row][column]
         axis = axes[row * (1 + short), column]
         axis.plot(times, np.transpose([each[observable] for each in results]), label=[f"{each:g}" for each in values])
-        axis.set_ylabel(observable)
+        axis.set_ylabel(drawing.symbol_of(observable))
         if short:
             axis.plot(times, true[observable], "k--", linewidth=1)
             errors = np.transpose([np.abs(each[observable] - true[observable]) for each in results])
             axes[2 * row + 1, column].semilogy(times[1:], errors[1:])
             axes[2 * row + 1, column].set(ylabel="error", ylim=(1e-6, 1e-1))
-    axes[0, 0].legend(title=key, frameon=False, fontsize="small")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), title=SETTINGS[key], loc="outside right upper")
     if short:
         _last_row(axes[6], results, true, np.array(spectra), [f"{each:g}" for each in values])
     for axis in axes[-1, : 3 if short else 4]:
-        axis.set_xlabel(r"$\gamma t$")
+        axis.set_xlabel(drawing.TIME)
     rows = []
     for value, result in zip(values, results, strict=True):
         against = true if short else results[-1].table
@@ -98,7 +112,7 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
     return rows, figure
 
 
-def _last_row(axes: Any, results: list[tm.Result], true: plots.Table, spectra: np.ndarray, labels: list[str]) -> None:
+def _last_row(axes: Any, results: list[tm.Result], true: drawing.Table, spectra: np.ndarray, labels: list[str]) -> None:
     """Draw the entropy, the smallest eigenvalue, one run's Schmidt values, and the cost."""
     for result in results:
         axes[0].plot(result.times, result["renyi2"])
@@ -108,9 +122,28 @@ def _last_row(axes: Any, results: list[tm.Result], true: plots.Table, spectra: n
     axes[3].plot(labels, [each.steps for each in results], "o-", color="C3")
     seconds = axes[3].twinx()
     seconds.plot(labels, [each.solve_seconds / each.steps for each in results], "s-", color="C0")
-    names = ("Rényi-2 per site", "lowest eigenvalue", "Schmidt values", "steps (red)", "seconds per step (blue)")
+    names = ("Rényi-2 per site", "lowest eigenvalue", "Schmidt values", "steps (●)", "seconds per step (■)")
     for axis, name in zip([*axes, seconds], names, strict=True):
         axis.set_ylabel(name)
+
+
+def summary(size: str) -> tuple[list[dict[str, Any]], Any]:
+    """Return the largest error of the rings of 10 against each setting."""
+    (figure, axes), rows = drawing.panels(2, 3), []
+    for axis, key in zip(axes.flat, SETTINGS, strict=False):
+        for colour, name in enumerate(MODELS):
+            if name == "ising_weak" or (key == "bond_dim" and size != "quick"):
+                rows += (found := study(name, True, key, size)[0])
+                x, y = ([row[each] for row in found] for each in ("value", "error"))
+                axis.plot(x, y, "o-", color=f"C{colour}")
+        axis.set(xscale="linear" if key == "bond_dim" else "log", xlabel=SETTINGS[key])
+        axis.set(yscale="log", ylim=(3e-4, 0.1), ylabel="largest error")
+        drawing.head(axis)
+    axes[0, 0].set_xticks(VALUES["bond_dim"])
+    axes[1, 2].axis("off")
+    axes[1, 2].legend(axes[0, 0].lines, MODELS.values() if size != "quick" else [MODELS["ising_weak"]], loc="center")
+    figure.set_size_inches(10, 5.6)
+    return rows, figure
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -120,12 +153,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--vary", choices=VALUES)
     flags = parser.parse_args(arguments)
     chosen = (flags.model, flags.ring, flags.vary)
+    if flags.size != "paper" and not any(chosen):
+        common.save(flags.out, "convergence", *summary(flags.size))
+        return
     for name, ring, key in itertools.product(MODELS, ("short", "long"), VALUES):
-        wanted = all(choice in (None, each) for choice, each in zip(chosen, (name, ring, key), strict=True))
-        usual = key == "bond_dim" or (name, ring) == ("ising_weak", "short")
-        if wanted and (usual or any(chosen) or flags.size == "paper"):
+        if all(choice in (None, each) for choice, each in zip(chosen, (name, ring, key), strict=True)):
             rows, figure = study(name, ring == "short", key, flags.size)
-            common.save(flags.out / "convergence", f"{name}_{ring}_{key}", rows, figure, dpi=60)
+            common.save(flags.out / "convergence", f"{name}_{ring}_{key}", rows, figure)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,8 @@
 import numpy as np
 
 import torchmpo as tm
-from experiments import common
+from experiments import common, drawing
 from experiments.benchmarks import tenpy_peers
-from torchmpo import plots
 from torchmpo.runs.timing import regular_times
 
 COLUMNS = (("mx", "my", "mz"), ("cxx_1", "cyy_1", "czz_1"), ("cxx_2", "cyy_2", "czz_2"))
@@ -40,16 +39,18 @@ SIZES: dict[str, dict] = {
 def main(arguments: list[str] | None = None) -> None:
     flags = common.parser(__doc__, __file__).parse_args(arguments)
     size = SIZES[flags.size]
-    figure, axes = plots.panels(2, 2)
+    figure, axes = drawing.panels(2, 2)
 
     times, bond_dim = regular_times(size["t_end"], 0.1), size["options"]["bond_dim"]
     ours = common.run(tm.models.heisenberg(tm.Ring(size["sites"])), "+x", times, **size["options"]).table
     bonds = {"x": [(1.0, 0.0)], "y": [(0.9, 0.0)], "z": [(1.2, 0.0)]}
     theirs = tenpy_peers.evolve("tebd", size["sites"], ("z", 1.0), bonds, "+x", times, bond_dim, 0.05)
-    for axis, columns, letter in zip(axes.flat, COLUMNS, "abc", strict=False):
-        common.draw(axis, ours, columns, label=True, linewidth=3, alpha=0.5)
-        common.draw(axis, theirs, columns, linestyle="--", linewidth=1)
-        axis.set_title(f"({letter}) N = {size['sites']}; dashed: t-MPS", fontsize="medium")
+    marks = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
+    for axis, columns in zip(axes.flat, COLUMNS, strict=False):
+        drawing.against_time(axis, ours, columns, label=True)
+        drawing.against_time(axis, theirs, columns, **marks)
+        drawing.head(axis, f"Heisenberg ring of {size['sites']}")
+    drawing.key(figure, {"torchmpo": {}, "t-MPS, in (a) to (c)": marks})
     common.say(f"Largest difference from t-MPS: {common.largest_error(ours, theirs):.1e}")
     if flags.size == "default":
         finer = common.run(tm.models.heisenberg(tm.Ring(size["sites"])), "+x", times, bond_dim=2 * bond_dim).table
@@ -79,10 +80,9 @@ def main(arguments: list[str] | None = None) -> None:
             "t": np.array(times),
             "error": abs(curve - steady[lattices[name.split(",")[0]].periodic]),
         }
-        axis.semilogy(times, tables[f"(d) {name}"]["error"], label=name)
-    axis.set(xlabel=r"$\gamma t$", ylabel="distance of $\\langle z\\rangle$ from steady")
-    axis.set_title(f"(d) Ising, N = {sites}, χ = {size['steady']['bond_dim']}", fontsize="medium")
-    axis.legend(frameon=False, fontsize="small")
+        axis.semilogy(times, tables[f"(d) {name}"]["error"], "--" if "," in name else "-", label=name)
+    axis.set(xlabel=drawing.TIME, ylabel=r"$|\langle\sigma^z\rangle - \langle\sigma^z\rangle_\mathrm{steady}|$")
+    drawing.head(axis, f"Ising model of {sites} spins", columns=2)
     common.save(flags.out, "figure3", common.flat(tables, [*sum(COLUMNS, ()), "error"]), figure)
 
 

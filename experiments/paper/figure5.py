@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
 
 import torchmpo as tm
-from experiments import common
+from experiments import common, drawing
 from experiments.paper.readings import FACTORS, Reading, steady_row
-from torchmpo import plots
 
 FACTOR_COLUMNS = ("szz_0", "szz_2pi/L", "szz_pi")
 ACCURATE = {"accuracy": 1e-2, "bond_dim": 48}
 COARSE, CROSSING = np.linspace(-1, 2, 7).tolist(), [0.3, 0.4, 0.45]
+BY_SIZE = [{"marker": mark, "linestyle": dash} for mark, dash in zip("os^v", ("-", "--", ":", "-."), strict=True)]
 SIZES: dict[str, dict] = {
     "quick": {"sites": [3, 4], "strengths": [1.0], "finer": [], "options": [{"bond_dim": 16}] * 2},
     "default": {"sites": [20, 30, 50], "strengths": COARSE, "finer": CROSSING, "options": [ACCURATE] * 2},
@@ -35,19 +37,20 @@ def steady_rows(reading: Reading, sites: int, strengths: list[float], options: d
 
 
 def draw_panels(diagram: Any, correlations: Any, rows: list[dict[str, Any]], sizes: list[int]) -> None:
-    for shade, sites in enumerate(sizes):
+    for index, (sites, style) in enumerate(zip(sizes, BY_SIZE, strict=False)):
         found = [row for row in rows if row["sites"] == sites]
         for colour, name in enumerate(FACTOR_COLUMNS):
-            if found and (not shade or (rows[0]["coulomb"] and name == "szz_2pi/L")):
-                style = {"color": f"C{colour}", "alpha": 0.55**shade, "label": f"{name}, N = {sites}"}
-                diagram.plot([row["J2"] for row in found], [row[name] for row in found], "o-", markersize=3, **style)
-    distances = range(1, sizes[1] // 2 + 1)
-    for row in (row for row in rows if row["sites"] == sizes[1]):
-        correlations.plot(distances, [row[f"czz_{d}"] for d in distances], ".-", label=f"{row['J2']:g}")
-    diagram.set(xlabel="$J_2$", ylabel="$S_{zz}$", title=f"Coulomb {rows[0]['coulomb']:g}")
-    correlations.set(xlabel="$d$", ylabel="$C^{zz}_d$", title=f"N = {sizes[1]}")
-    diagram.legend(frameon=False, fontsize="x-small")
-    correlations.legend(title="$J_2$", frameon=False, fontsize="x-small", ncols=2)
+            if found and (not index or (rows[0]["coulomb"] and name == "szz_2pi/L")):
+                x, y = ([row[each] for row in found] for each in ("J2", name))
+                diagram.plot(x, y, color=f"C{colour}", label=None if index else drawing.symbol_of(name), **style)
+    distances, second = range(1, min(10, sizes[1] // 2) + 1), [row for row in rows if row["sites"] == sizes[1]]
+    for row, shade in zip(second, colormaps["viridis"](np.linspace(0, 0.9, len(second))), strict=True):
+        correlations.plot(distances, [row[f"czz_{d}"] for d in distances], ".-", color=shade, label=f"{row['J2']:g}")
+    diagram.set(xlabel=r"$J_2/\gamma$", ylabel="structure factor")
+    correlations.set(xlabel="distance $d$", ylabel="$C^{zz}(d)$")
+    correlations.xaxis.set_major_locator(MaxNLocator(integer=True))
+    drawing.head(diagram, "with Coulomb couplings" if rows[0]["coulomb"] else "dipolar couplings alone")
+    drawing.head(correlations, rf"$N$ = {sizes[1]}, for each $J_2/\gamma$", columns=4)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -58,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
     flags = parser.parse_args(arguments)
     size, rows = SIZES[flags.size], []
     (first, second, *larger), strengths = size["sites"], size["strengths"]
-    figure, axes = plots.panels(2, 2)
+    figure, axes = drawing.panels(2, 2)
     for (diagram, correlations), coulomb, options in zip(axes, (0.0, flags.coulomb), size["options"], strict=True):
         # The larger rings only show that the order falls with N, for which a few J₂ do.
         some = strengths if flags.size == "paper" else [0.5, 1.0]
@@ -68,6 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
         found = [row for sites, grid in grids.items() for row in steady_rows(reading, sites, grid, options)]
         draw_panels(diagram, correlations, found, size["sites"])
         rows += found
+    drawing.key(figure, {f"$N$ = {sites}": style for sites, style in zip(size["sites"], BY_SIZE, strict=False)})
     common.save(flags.out, "figure5", rows, figure)
 
 

@@ -1,9 +1,8 @@
 """Fig. 6: long-range XYZ couplings on a ring of 50, dipolar (a-b) and competing (c-d), with and without cutoff."""
 
 import torchmpo as tm
-from experiments import common
+from experiments import common, drawing
 from experiments.paper.figure4 import COLUMNS
-from torchmpo import plots
 from torchmpo.runs.timing import regular_times
 
 DIPOLAR, VAN_DER_WAALS = ((0.6, -0.5, 0.4), 3), ((-0.9, 1.0, -1.1), 6)
@@ -19,8 +18,9 @@ def main(arguments: list[str] | None = None) -> None:
     flags = common.parser(__doc__, __file__).parse_args(arguments)
     sites, small, t_end, options = SIZES[flags.size]
     times = regular_times(t_end, 0.1)
-    tables: dict[str, plots.Table] = {}
-    figure, axes = plots.panels(2, 2)
+    tables: dict[str, drawing.Table] = {}
+    marks = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
+    figure, axes = drawing.panels(2, 2)
     for row, (name, couplings) in zip(
         axes, {"dipolar": [DIPOLAR], "competing": [DIPOLAR, VAN_DER_WAALS]}.items(), strict=True
     ):
@@ -33,16 +33,19 @@ def main(arguments: list[str] | None = None) -> None:
             else common.exact(tm.models.competing_xyz(tm.Ring(small), couplings=couplings), "-y", times)
         )
         for axis, columns in zip(row, COLUMNS, strict=True):
-            common.draw(axis, whole, columns, label=True, linewidth=3, alpha=0.5)
-            common.draw(axis, cut, columns, linewidth=0.8)
-            common.draw(axis, true, columns, linestyle="--", linewidth=1.2)
-            axis.set_title(f"{name}; thin: cutoff 4; dashed: exact, N = {10 if stored else small}", fontsize="small")
+            drawing.against_time(axis, whole, columns, label=True, linewidth=1)
+            drawing.against_time(axis, cut, columns, linestyle=":", linewidth=2)
+            drawing.against_time(axis, true, columns, **marks)
+            drawing.head(axis, f"{name} couplings")
         moved, apart = (common.largest_error(whole, other, sum(COLUMNS, ()).__contains__) for other in (cut, true))
         dropped = max(models[1].dropped.values())
         common.say(
             f"{name}: the cutoff drops {dropped:.1%} and moves the curves by {moved:.1e}; from exact: {apart:.1e}"
         )
         tables |= {name: whole, f"{name}, cutoff 4": cut, f"{name}, exact": true}
+    drawing.key(
+        figure, {f"ring of {sites}": {}, "couplings up to $d$ = 4": {"linestyle": ":"}, "exact, small ring": marks}
+    )
     common.save(flags.out, "figure6", common.flat(tables, sum(COLUMNS, ())), figure)
 
 

@@ -45,7 +45,7 @@ def write(path: Path, source: Source, span: Sequence[float], points: int, **opti
     if current_group().rank == 0:
         rows = np.column_stack([omegas, values]).tolist()
         storage.write_whole(path / "spectrum.csv", storage.csv_lines([["omega", "spectrum"], *rows]))
-        plots.lines(["S(ω)"], "ω", {"": (omegas.tolist(), {"S(ω)": values})}, path / "spectrum.png")
+        plots.lines(["$S(ω)$"], "$ω$", {"": (omegas.tolist(), {"$S(ω)$": values})}, path / "spectrum.png")
         print(f"Table: {path / 'spectrum.csv'}\nPlot:  {path / 'spectrum.png'}")
         for each in caught:
             print(f"warning: {each.message}", file=sys.stderr)

@@ -74,14 +74,15 @@ class Board:
             else [structure_factor(state, "z", q) for q in waves]
         )
         curves = {
-            "correlator": ("$d$", "$C^{zz}_d$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
-            "structure_factor": ("$q_x$", "$S_{zz}$", waves[:, 0], factors),
+            "correlator": ("$d$", "$C^{zz}(d)$", distances, [float(z @ chain.pair_moments(d) @ z) for d in distances]),
+            "structure_factor": ("$q_x$", "$S_{zz}(q)$", waves[:, 0], factors),
         }
         time = self._simulation.solver.time
         for name, (xlabel, ylabel, x, y) in curves.items():
-            figure, ((axis,),) = plots.panels(1, 1)
-            axis.plot(x, y, "o-")
-            axis.set(xlabel=xlabel, ylabel=ylabel, title=f"t = {time:g}")
+            with plots.styled():
+                figure, ((axis,),) = plots.panels(1, 1)
+                axis.plot(x, y, "o-")
+                axis.set(xlabel=xlabel, ylabel=ylabel, title=f"$t$ = {time:g}")
             if name == "structure_factor" and min(y) > 0:
                 axis.set_yscale("log")
             self._writer.add_figure(f"figures/{name}", figure, self._step(time), close=False)

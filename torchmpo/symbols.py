@@ -1,0 +1,34 @@
+"""The symbol in physics of each column of a table, as Matplotlib draws it."""
+
+import re
+
+NAMED = {
+    "t": "t",
+    "renyi2": "S_2/N",
+    "purity": r"\mathrm{tr}\,\rho^2",
+    "num": r"\langle n\rangle",
+    "rho_dot_squared": r"|\dot\rho|^2/N",
+}
+
+
+def symbol_of(column: str) -> str:
+    r"""Return the label of a column. One that the user has named stays as it is.
+
+    >>> symbol_of("szz_2pi/L"), symbol_of("czz_y2"), symbol_of("ends")
+    ('$S_{zz}(2\\pi/L)$', '$C^{zz}(2\\hat{y})$', 'ends')
+    """
+    name, levels = found.groups() if (found := re.fullmatch(r"(.+)_d(\d+)", column)) else (column, "")
+    if found := re.fullmatch(r"m([xyz])", name):
+        symbol = rf"\langle\sigma^{found[1]}\rangle"
+    elif found := re.fullmatch(r"c(xx|yy|zz)_([yz]?)(\d+)", name):
+        direction = rf"\hat{{{found[2]}}}" if found[2] else ""
+        symbol = f"C^{{{found[1]}}}({found[3]}{direction})"
+    elif found := re.fullmatch(r"szz((_(0|pi|2pi/L))+)", name):
+        symbol = "S_{{zz}}({})".format(found[1][1:].replace("pi", r"\pi").replace("_", ", "))
+    elif found := re.fullmatch(r"p(\d+)", name):
+        symbol = f"p_{{{found[1]}}}"
+    elif name in NAMED:
+        symbol = NAMED[name]
+    else:
+        return column
+    return f"${symbol}$" + f", {levels} levels" * bool(levels)
