@@ -57,6 +57,16 @@ def test_the_convergence_study(tmp_path):
     quick("convergence", tmp_path, "--model", "xyz_short", "--vary", "samples")
     assert column(tmp_path / "convergence/xyz_short_short_samples.csv", "error").max() < 1e-2
     assert column(tmp_path / "convergence/xyz_short_long_samples.csv", "from_last").max() < 1e-2
+    quick("convergence", tmp_path)
+    assert column(tmp_path / "convergence.csv", "error", setting="samples").max() < 1e-2
+
+
+def test_the_comparison_with_an_exact_quench(tmp_path):
+    """Without a field, each of a spin's four neighbours turns it by ±2t."""
+    times = np.linspace(0, 1, 5)
+    np.savetxt(tmp_path / "h_0.txt", np.transpose([times, np.cos(2 * times) ** 4 + 0.1 * (times > 0.6)]))
+    early, late = script("exact_quench").main([str(tmp_path), "--side", "3"])
+    assert early["error"] < 1e-3 and late["error"] == pytest.approx(0.1, abs=1e-3)
 
 
 def test_the_accuracy_tables(tmp_path):
@@ -76,9 +86,11 @@ def test_the_accuracy_tables(tmp_path):
     ("cumulants-cases", "error", 1e-3), ("cumulants-twin", "error", 1e-3), ("cumulants-pauli", "error", 1e-2),
     ("cumulants-scaling", "peak_gigabytes", 4), ("modules-cases", "error", 1e-2), ("modules-scaling", "peak_GB", 2),
     ("modules-netket", "error", 2e-2), ("cumulants-limit", "error", 1e-3), ("cumulants-hand-over", "share", 1e3),
-    ("steady-known", "error", 3e-3), ("steady-chains", "error", 3e-2), ("steady-counting", "error", 1e-2),
+    ("steady-known", "error", 3e-3), ("steady-bosons", "error", 1e-3),
+    ("steady-chains", "error", 3e-2), ("steady-counting", "error", 1e-2),
     ("steady-xyz", "error_estimate", 1e-2), ("lists", "error", 1e-3), ("launches", "waits", 40),
     ("small", "apart", 3e-2), ("default", "ratio", 1e3), ("noisy-array", "order", 1), ("cores", "gain", 1e3),
+    ("headlines", "ring by default", 1e-3), ("choice", "apart", 3e-2),
     ("kinds-exact", "error", 2e-3), ("kinds-padded", "error", 2e-3),
 ])  # fmt: skip
 def test_the_benchmarks(study, name, bound, tmp_path):
@@ -109,7 +121,7 @@ def test_the_infinite_plane_and_the_kicked_chain(tmp_path):
     assert free == pytest.approx(np.cos(0.06 * np.pi * np.arange(5)), abs=1e-4)
 
 
-@pytest.mark.parametrize(("study", "name"), [("phases", "ratio"), ("response", "ratio"), ("choice", "trajectories")])
+@pytest.mark.parametrize(("study", "name"), [("phases", "ratio"), ("response", "ratio")])
 def test_the_benchmarks_that_only_take_times_fill_their_tables(study, name, tmp_path):
     quick("__main__", tmp_path, "--only", study)
     figures = column(next(tmp_path.glob("*.csv")), name)

@@ -6,7 +6,7 @@ The names below are the public interface. They load on first use, so that the co
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "errors": "AccuracyWarning EvolutionError InputError",

@@ -1,23 +1,26 @@
 """Time and memory, as ratios within one run. Run nothing else meanwhile. Import time is not counted.
 
-lab: the models of experiments, with defaults. release: the same beside the last release. ladder, array-search: an
-accuracy beside the cheapest fixed bond dimension.
-response: correlations, shots and gradients beside plain evolution.
-kets, noisy-shots: beside emu-mps. trajectories: their cost and variance. arrays: 7 x 7 and 10 x 10. choice: an MPO or
-trajectories. braket: beside Braket's simulator. cycles: a limit cycle beside plain evolution. gates: beside steps.
-steppers: splitting beside Runge-Kutta. lab-peers: beside QuTiP, TeNPy and Pauli propagation. open-scaling: ten times
-the sites of a chain, and the memory of 8 x 8. frontier: the 5 x 5 Rydberg sweep as χ rises.
-peers: error against time, beside QuTiP and TeNPy, on one thread. phases: one evaluation of S and f, and the paper's
-cost. scaling: ten times the sites or samples, and peak memory. ranks: two processes against one.
-estimators: Monte Carlo beside contraction.
-cumulants-cases, -limit, -hand-over: the reference cases, ten minutes on one, and models that are too strong.
-cumulants-scaling, -twin, -pauli: up to 32 x 32, the compiled loops, and Pauli propagation.
-modules-cases, -scaling, -netket: the shipped ansätze, ten times the samples, and NetKet.
-steady-known, -chains, -diffusion, -tebd: steady states with known values, chains between two baths, and TeNPy on one.
-steady-counting, -xyz: the noise of the exclusion process, and the XYZ model across its transition.
-cores: two against one. lists: a batch beside a loop, QuTiP and dynamiqs. launches: the kernels and waits of a GPU.
-small: three atoms beside Braket and Pulser. default: beside each named method. noisy-array: an hour on 7 x 7.
-kinds-exact, -padded: cavities, thermal states and fermions against exact solutions, and a cavity beside padded spins.
+Studies that docs/benchmarks.md does not show are for work on the code.
+
+headlines           the errors of the README, on other threads and BLAS kernels
+choice, default     each method on each kind of problem; the default beside the fastest, on random problems
+lab, lab-peers      the models of experiments; beside QuTiP, TeNPy and Pauli propagation
+release             the same beside version 0.3.0, to catch a loss of speed
+peers               a ring's error against time, beside QuTiP and TeNPy
+ladder              an accuracy beside the cheapest fixed bond dimension; array-search does it in 2D
+kets, noisy-shots   beside emu-mps
+trajectories        their cost and variance
+arrays              ramps of 7 x 7 and 10 x 10; noisy-array takes an hour on 7 x 7; frontier raises χ on 5 x 5
+braket, small       beside the simulators of Braket and Pulser
+cumulants-NAME      cases, limit, hand-over, scaling, twin (the compiled loops), pauli (Pauli propagation)
+modules-NAME        cases, scaling, netket
+steady-NAME         known, bosons, chains (Prosen's), diffusion, tebd (TeNPy), counting, xyz
+kinds-NAME          exact (cavities, thermal states, fermions), padded (a cavity beside padded spins)
+lists, cores, ranks a batch beside a loop; two cores and two processes beside one
+launches            the kernels and waits that a GPU would be given
+response, cycles, gates   correlations, shots, gradients, limit cycles and gates, beside plain evolution
+steppers, estimators      splitting beside Runge-Kutta; Monte Carlo beside contraction
+phases, scaling, open-scaling   the cost of S and f; ten times the sites or samples, and the peak memory
 """
 
 import os
@@ -29,8 +32,10 @@ import torch
 
 from experiments import common
 from experiments.benchmarks import (
+    choice,
     cumulants,
     estimators,
+    headlines,
     kinds,
     lab,
     ladder,
@@ -46,9 +51,9 @@ from experiments.benchmarks import (
 )
 
 CUMULANTS = ("cases", "limit", "hand_over", "scaling", "twin", "pauli")
-STEADY = ("known", "chains", "diffusion", "tebd", "counting", "xyz")
+STEADY = ("known", "bosons", "chains", "diffusion", "tebd", "counting", "xyz")
 WHOLE_MACHINE = ("cores", "lists", "launches", "small", "default", "noisy_array")
-MACHINES = ("kets", "trajectories", "arrays", "choice", "noisy_shots", "braket", "cycles", "gates")
+MACHINES = ("kets", "trajectories", "arrays", "noisy_shots", "braket", "cycles", "gates")
 
 
 def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str, Any]], Any]]:
@@ -62,6 +67,8 @@ def _table(rows: Callable[[bool], Any]) -> Callable[[bool], tuple[list[dict[str,
 STUDIES: dict[str, Callable[[bool], tuple[list[dict[str, Any]], Any]]] = {
     "lab": lab.defaults,
     "release": release.study,
+    "headlines": _table(headlines.study),
+    "choice": _table(choice.study),
     "array-search": ladder.arrays,
     "ladder": ladder.study,
     "response": response.study,

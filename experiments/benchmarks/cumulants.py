@@ -34,7 +34,7 @@ def _measured(name: str, rows: int | None = None, **options: Any) -> dict[str, A
 def cases(quick: bool) -> Rows:
     """Each with its search, at the defaults but for the accuracy."""
     warm_up()
-    planes = [(f"infinite/{name}", accuracy) for accuracy in (1e-3, 1e-4) for name in PLANES]
+    planes = [(f"infinite/{name}", 1e-3) for name in PLANES]
     for name, accuracy in planes[1:2] if quick else [*planes, *((name, 3e-3) for name in ARRAYS)]:
         yield _measured(name, 2 if quick else None, accuracy=accuracy)
 

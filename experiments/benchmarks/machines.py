@@ -33,10 +33,14 @@ def sweep(width: int, height: int = 1, speed: int = 1) -> pulser.Sequence:
     return sequence
 
 
-def ours(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray]:
+def ramped(sequence: pulser.Sequence, **options: Any) -> np.ndarray:
+    """Return 1 + ⟨z⟩ of each atom at each time."""
     config = MPOConfig(observables=[Occupation()], default_evaluation_times=SHARES, **options)
-    seconds, results = common.timed(MPOBackend(sequence, config=config).run)
-    return seconds, 2 * np.array(results.occupation)
+    return 2 * np.array(MPOBackend(sequence, config=config).run().occupation)
+
+
+def ours(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray]:
+    return common.timed(functools.partial(ramped, sequence, **options))
 
 
 def theirs(sequence: pulser.Sequence, **options: Any) -> tuple[float, np.ndarray]:
@@ -113,34 +117,6 @@ def arrays(quick: bool) -> Iterator[Row]:
         asymmetry = max(np.abs(z - image).max() for image in (z[:, ::-1], z[:, :, ::-1], z.swapaxes(1, 2)))
         row = {"side": side, "trajectories": count, "bond_dim": bond_dim, "seconds": seconds, "asymmetry": asymmetry}
         yield row | {"order": (z[-1] * signs).mean(), "order_stderr": result["order_stderr"][-1] if count else 0.0}
-
-
-def choice(quick: bool) -> Iterator[Row]:
-    """An MPO at an accuracy, beside the time that trajectories would need for two standard errors of that size."""
-    for shape, rate in [((3, 1), 0.1)] if quick else itertools.product([(8, 1), (4, 3), (24, 1)], [0.03, 0.3, 3.0]):
-        model = tm.models.rydberg_array(
-            tm.Patch(*shape), rabi=4.0, detuning=1.0, c6=8.0, decay=rate / 4, dephasing=rate
-        )
-        count, times = 8 if shape[0] > 16 else 48, [0.5, 1.0, 1.5]
-        options: dict[str, Any] = {
-            "trajectories": count,
-            "bond_dim": 12,
-            "tolerance": 1e-4,
-            "seed": 0,
-            "progress": False,
-        }
-        seconds, sampled = common.timed(functools.partial(tm.trajectories, model, "-z", times, **options))
-        assert sampled.profile_errors is not None
-        spread = np.sqrt(np.mean(sampled.profile_errors**2, axis=1)).max()
-        for accuracy in (3e-2, 3e-3):
-            own, result = common.timed(
-                functools.partial(common.run, model, "-z", times, accuracy=accuracy, time_limit=10)
-            )
-            row = {"lattice": "{} x {}".format(*shape), "rate": rate, "accuracy": accuracy}
-            yield row | {
-                "mpo": own if result.verdict.trusted else np.inf,
-                "trajectories": seconds * max(8 / count, (2 * spread / accuracy) ** 2),
-            }
 
 
 def noisy_shots(quick: bool) -> Iterator[Row]:

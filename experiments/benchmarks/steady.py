@@ -11,7 +11,8 @@ import torchmpo as tm
 from experiments import common
 
 Rows = Iterator[dict[str, Any]]
-BOSONS = {4: (0.09536, 0.27678), 8: (0.09548, 0.27670)}  # n and |⟨x⟩|/2; for 8 x 8, those of the infinite lattice
+# n and |⟨x⟩|/2 on the plane, ascribed to the iPEPO of Mc Keever and Szymańska, and not checked against their paper.
+BOSONS = (0.09548, 0.27670)
 # ⟨xy − yx⟩ in Prosen's exact solution, by the sites, the anisotropy and the rate.
 PROSEN = {(10, 0.5, 2): 0.70237822, (50, 0.5, 2): 0.70156212, (20, 1, 1): 0.08894078, (32, 1, 1): 0.03742898}
 WEAK_BIAS = 0.02
@@ -34,13 +35,22 @@ def driven_chain(sites: int, anisotropy: float, rate: float, bias: float) -> tm.
 
 
 def known(quick: bool) -> Rows:
-    yield _bosons(4, **{"bond_dim": 6, "unit_cell": 16} if quick else {"accuracy": 3e-4})
+    yield from _slow_mode()
     if not quick:
-        yield from _slow_mode()
         row, result = solved("transport_32", common.case("lab/transport_32")[0], "mixed")
         half = [2 / 3, *(29 / 48 - np.arange(15) / 24)]  # Žnidarič's formula
         yield row | {"error": np.abs(tm.profile(result.state, "z") - [*half, *np.negative(half[::-1])]).max()}
-        yield _bosons(8, bond_dim=24, unit_cell=64)
+
+
+def bosons(quick: bool) -> Rows:
+    """Driven hard-core bosons on the plane, by two methods."""
+    model = tm.Lindbladian(tm.InfinitePlane()).add_field("z", -2.5).add_field("x", 2).add_jump("-")
+    model.add_coupling("x", "x", -1 / 8).add_coupling("y", "y", -1 / 8)
+    methods: dict[str, Any] = {"cumulants": {"accuracy": 1e-3 if quick else 1e-4}}
+    for name, options in (methods if quick else methods | {"infinite": {"bond_dim": 24, "width": 6}}).items():
+        row, result = solved(name, model, "-z", method=name, **options)
+        n, half_x = tm.magnetization(result.state, "n"), abs(tm.magnetization(result.state, "x")) / 2
+        yield row | {"n": n, "half_x": half_x, "error": np.abs(np.subtract((n, half_x), BOSONS)).max()}
 
 
 def chains(quick: bool) -> Rows:
@@ -121,11 +131,3 @@ def _slow_mode() -> Rows:
     seconds, result = common.timed(partial(common.run, model, ["+z", "-z"], [end], bond_dim=16))
     error = np.abs(result.profiles).max()
     yield {"case": row["case"], "method": f"evolve to {end:g}", "seconds": seconds, "error": error}
-
-
-def _bosons(side: int, **options: Any) -> dict[str, Any]:
-    model = tm.Lindbladian(tm.Torus(side, side)).add_field("z", -2.5).add_field("x", 2).add_jump("-")
-    model.add_coupling("x", "x", -1 / 8).add_coupling("y", "y", -1 / 8)
-    row, result = solved(f"bosons, {side} x {side}", model, "-z", **options)
-    found = tm.magnetization(result.state, "n"), abs(tm.magnetization(result.state, "x")) / 2
-    return row | {"error": np.abs(np.subtract(found, BOSONS[side])).max()}
