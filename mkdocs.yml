@@ -48,4 +48,4 @@ nav:
       - clusters.md
       - pitfalls.md
   - Reference: [api.md, reference.md, run-file.md, glossary.md]
-  - Numerical detail: [method.md, accuracy.md, benchmarks.md, reproduction.md, architecture.md]
+  - Numerical detail: [method.md, accuracy.md, others.md, benchmarks.md, reproduction.md, architecture.md]

@@ -6,7 +6,7 @@ import pytest
 from oracles import ROOT, command
 from test_docs import blocks
 
-LAYERS = """errors limits saving migrations options notebook plots machine model clusters state problem estimators
+LAYERS = """errors limits saving migrations options notebook symbols plots machine model clusters state problem estimators
 stepping dense splitting methods runs files driver thermal lists maps replay response unravelling api parts ansatz
 models export lightning pulser braket command cli"""
 
