@@ -15,7 +15,7 @@ def symbol_of(column: str) -> str:
     r"""Return the label of a column. One that the user has named stays as it is.
 
     >>> symbol_of("szz_2pi/L"), symbol_of("czz_y2"), symbol_of("ends")
-    ('$S_{zz}(2\\pi/L)$', '$C^{zz}(2\\hat{y})$', 'ends')
+    ('$S_{zz}(2\\pi/N)$', '$C^{zz}(2\\hat{y})$', 'ends')
     """
     name, levels = found.groups() if (found := re.fullmatch(r"(.+)_d(\d+)", column)) else (column, "")
     if found := re.fullmatch(r"m([xyz])", name):
@@ -24,7 +24,7 @@ def symbol_of(column: str) -> str:
         direction = rf"\hat{{{found[2]}}}" if found[2] else ""
         symbol = f"C^{{{found[1]}}}({found[3]}{direction})"
     elif found := re.fullmatch(r"szz((_(0|pi|2pi/L))+)", name):
-        symbol = "S_{{zz}}({})".format(found[1][1:].replace("pi", r"\pi").replace("_", ", "))
+        symbol = "S_{{zz}}({})".format(found[1][1:].replace("pi", r"\pi").replace("_", ", ").replace("L", "N"))
     elif found := re.fullmatch(r"p(\d+)", name):
         symbol = f"p_{{{found[1]}}}"
     elif name in NAMED:

@@ -37,10 +37,10 @@ def overview(quick: bool, sweep: dict[str, Any], array: dict[str, Any]) -> Any:
     table = common.run(model, "-y", times.tolist(), method="monte-carlo", **options).table
     drawing.against_time(ring, table, ("mx", "my", "mz"), label=True)
     drawing.head(ring, "Ising ring of 200, by Monte Carlo")
-    style = {"cmap": "RdBu_r", "vmin": -0.25, "vmax": 0.25}
-    image = chain.pcolormesh(sweep["result"].times, range(sweep["sites"]), sweep["correlations"].T, **style)
-    figure.colorbar(image, label=r"$\langle n_i\, n_\mathrm{middle}\rangle_c$")
-    chain.set(xlabel="$t$ (µs)", ylabel="atom $i$")
+    style, distances = {"cmap": "RdBu_r", "vmin": -0.1, "vmax": 0.1}, np.arange(sweep["sites"]) - sweep["sites"] // 2
+    image = chain.pcolormesh(sweep["result"].times, distances, sweep["correlations"].T, **style)
+    figure.colorbar(image, label=r"$\langle n_0\, n_i\rangle_c$", extend="both")
+    chain.set(xlabel="$t$ (µs)", ylabel="atom $i$, from the middle", ylim=(-10.5, 10.5))
     drawing.head(chain, f"Order grows among {sweep['sites']} Rydberg atoms")
     figure.colorbar(patch.imshow(array["population"], origin="lower"), label=r"$\langle n_i\rangle$")
     patch.set(xlabel="$x$", ylabel="$y$")
