@@ -6,9 +6,9 @@ import pytest
 from oracles import ROOT, command
 from test_docs import blocks
 
-LAYERS = """errors limits saving migrations options notebook symbols plots machine model clusters state problem estimators
-stepping dense splitting methods runs files driver thermal lists maps replay response unravelling api parts ansatz
-models export lightning pulser braket command cli"""
+LAYERS = """errors limits saving migrations options notebook symbols plots machine model clusters state problem
+estimators stepping dense splitting methods runs files driver thermal lists maps replay response unravelling api parts
+ansatz models export lightning pulser braket command cli"""
 
 
 def test_imports_go_one_way():

@@ -74,7 +74,8 @@ class Oracle:
         return total.toarray() if scipy.sparse.issparse(total) else total
 
     def evolve(self, rho: np.ndarray, times: Sequence[float], begin: float = 0.0) -> np.ndarray:
-        """Return any matrix at the `times`. A gate at `begin` has acted already."""
+        """Return any matrix at the `times`. A gate at `begin` has acted already, as has one a rounding after a time."""
+        times = [max([t, *(each for each, _ in self.gates if 0 < each - t < 1e-14 * t)]) for t in times]
         stops, found = {*times, *self.corners, *(time for time, _ in self.gates)}, {begin: rho}
         for first, last in itertools.pairwise([begin, *sorted(each for each in stops if begin < each <= max(times))]):
             rho = self._carried(rho, first, last)

@@ -257,7 +257,9 @@ class Simulation:
         """Add the rows that the last step has passed. If that is cut short, the step is taken back."""
         solver, count = self.solver, len(self.table.rows)
         end = bisect.bisect_right(self.times, solver.time + ROUNDING * abs(solver.time))
-        passed = [each for each in self.times[bisect.bisect_right(self.times, before.time) : end] if each < target]
+        # The step before may have ended short of a row by rounding alone, and has then added it.
+        begin = bisect.bisect_right(self.times, max(before.time, self.table.rows[-1]["t"] if count else -math.inf))
+        passed = [each for each in self.times[begin:end] if each < target]
         try:
             if passed:
                 with solver.method.at_work(before.carry):
