@@ -46,6 +46,7 @@ def test_random_programs_agree_with_brakets_simulator(atoms):
     assert ours.task_metadata.verdict.trusted and ours.get_avg_density().shape == (atoms + 1,)
 
 
+@pytest.mark.slow
 def test_weak_jumps_on_eight_atoms_go_by_trajectories():
     program, oracle, duration = braket_program(np.random.default_rng(41), 8, (0.1, 0.2))
     result = OURS.run(program, shots=500, seed=0, noise={"decay": 0.1, "dephasing": 0.2}).result()
@@ -53,6 +54,7 @@ def test_weak_jumps_on_eight_atoms_go_by_trajectories():
     assert surprise(counts_of(result), oracle.evolve(oracle.product(["-z"]), [duration])[0].diagonal().real) < 1.5
 
 
+@pytest.mark.slow
 def test_copies_are_solved_once_and_share_the_lasers_noise():
     program = rabi([(0, 0), (80, 0)], 1e-6, 20e6)
     result = OURS.run(program, shots=400, seed=0, noise={"amplitude": 0.3, "missing": 0.1}).result()

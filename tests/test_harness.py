@@ -29,6 +29,7 @@ def test_no_case_is_wrong_in_silence(name):
     assert any(row["outcome"] in ("right", "near") for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [
     ("evolve, closed", 5006), ("liouvillian_gap, large route", 6040), ("steady_state, limit cycle", 6040),
     ("steady_state, limit cycle", 7019), ("spectrum", 6131), ("differentiable_evolve", 7042),
@@ -58,6 +59,7 @@ def test_it_finds_a_hermitian_unitary_that_is_read_as_an_observable(monkeypatch)
     assert "wrong" in {judged("sample", seed)["outcome"] for seed in range(10)}
 
 
+@pytest.mark.slow
 def test_it_finds_a_weight_that_does_not_follow_the_problem(monkeypatch):
     cases = [("large, Clifford circuits", 3), ("large, Clifford circuits", 10), ("large, cats and mixtures", 15)]
     assert {judged(*each)["outcome"] for each in cases} == {"right"}

@@ -71,6 +71,7 @@ def test_observables_forget_the_state_that_the_chains_come_from():
         assert tm.magnetization(stale, axis) == pytest.approx(tm.magnetization(exact, axis), abs=3e-2)
 
 
+@pytest.mark.slow
 def test_the_computational_basis_is_sampled():
     model, rho = ising(tm.Ring(7)), noisy_mpo(tm.Ring(7))
     found = evolve(model, torch.nn.Sequential(rho), [0, 0.1], samples=800, seed=0)

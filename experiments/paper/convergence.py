@@ -53,14 +53,23 @@ BASES: dict[str, dict[str, Any]] = {
 }
 
 
-def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, Any]], Any]:
-    """Return one figure of the supplement, and a row for each value of `key`."""
+def _case(name: str, short: bool, key: str, size: str) -> tuple[tm.Lindbladian, list[float], list[float]]:
+    """Return the model, the save times and the values of `key`."""
     config = runfile.read_config(common.CASES / f"{name}.toml")
     sites = 10 if short else 50 if name.startswith("xyz") else 200
     model = runfile.build_model(runfile.overridden(config, [("lattice.shape", sites)]))
     times = regular_times({"quick": 0.1, "default": 2, "paper": 4}[size], 0.1)
-    values = (PAPER_VALUES if size == "paper" else VALUES)[key][: 2 if size == "quick" else None]
-    true = common.case(name)[-1]
+    return model, times, (PAPER_VALUES if size == "paper" else VALUES)[key][: 2 if size == "quick" else None]
+
+
+def _error(result: tm.Result, true: drawing.Table) -> float:
+    return common.largest_error(result.table, true, np.ravel(PANELS).tolist().__contains__)
+
+
+def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, Any]], Any]:
+    """Return one figure of the supplement, and a row for each value of `key`."""
+    model, times, values = _case(name, short, key, size)
+    sites, true = model.lattice.sites, common.case(name)[-1]
     spectra: list[np.ndarray] = []
 
     def measured(value: float) -> tm.Result:
@@ -104,9 +113,7 @@ def study(name: str, short: bool, key: str, size: str) -> tuple[list[dict[str, A
     for value, result in zip(values, results, strict=True):
         against = true if short else results[-1].table
         summary = {"model": name, "sites": sites, "setting": key, "value": float(value), "steps": result.steps}
-        summary["error" if short else "from_last"] = common.largest_error(
-            result.table, against, np.ravel(PANELS).tolist().__contains__
-        )
+        summary["error" if short else "from_last"] = _error(result, against)
         summary |= {"error_estimate": result.verdict.error_estimate, "seconds": result.solve_seconds}
         rows.append(summary | ({"lowest_eigenvalue": float(result["lowest"].min())} if short else {}))
     return rows, figure
@@ -133,9 +140,12 @@ def summary(size: str) -> tuple[list[dict[str, Any]], Any]:
     for axis, key in zip(axes.flat, SETTINGS, strict=False):
         for colour, name in enumerate(MODELS):
             if name == "ising_weak" or (key == "bond_dim" and size != "quick"):
-                rows += (found := study(name, True, key, size)[0])
-                x, y = ([row[each] for row in found] for each in ("value", "error"))
-                axis.plot(x, y, "o-", color=f"C{colour}")
+                (model, times, values), true = _case(name, True, key, size), common.case(name)[-1]
+                errors = [_error(common.run(model, "-y", times, **BASES[size] | {key: each}), true) for each in values]
+                axis.plot(values, errors, "o-", color=f"C{colour}")
+                rows += [
+                    {"model": name, "setting": key, "value": x, "error": y} for x, y in zip(values, errors, strict=True)
+                ]
         axis.set(xscale="linear" if key == "bond_dim" else "log", xlabel=SETTINGS[key])
         axis.set(yscale="log", ylim=(3e-4, 0.1), ylabel="largest error")
         drawing.head(axis)

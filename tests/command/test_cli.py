@@ -23,6 +23,7 @@ def test_help_does_not_import_torch():
     assert "resume" in done.stdout and "torchmpo.command.main" in imported and not {"torch", "matplotlib"} & imported
 
 
+@pytest.mark.slow
 def test_the_example_its_dry_run_and_a_plot(tmp_path, capsys):
     file, out = tmp_path / "ring.toml", tmp_path / "run"
     assert (run("example", file), run("example", file)) == (0, 2)
@@ -49,6 +50,7 @@ def test_a_run_that_fails_keeps_its_rows(run_file, tmp_path, capsys):
     assert run("resume", tmp_path / "run", "--set", "evolve.tolerance=1e-4") == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_compares_the_curves_and_resumes(run_file, tmp_path, capsys):
     out = tmp_path / "sweep"
     words = ["sweep", run_file, "--out", out, "--over", "evolve.bond_dim=1,3,5", "--set", "output.tensorboard=false"]
@@ -69,6 +71,7 @@ def test_a_sweep_compares_the_curves_and_resumes(run_file, tmp_path, capsys):
     assert not (tmp_path / "bad").exists()
 
 
+@pytest.mark.slow
 def test_a_grid_of_steady_states_starts_warm(run_file, tmp_path):
     settings = [
         "evolve.steady=true",

@@ -125,6 +125,7 @@ def test_the_cumulants_stand_if_the_mpo_does_worse(monkeypatch):
     assert abs(result.profiles[0, 3, 0] - math.exp(-1.2) * math.cos(0.36) ** 3) < result.verdict.error_estimate < 0.1
 
 
+@pytest.mark.slow
 def test_what_only_an_mpo_gives_comes_when_it_is_asked_for(tmp_path, caplog):
     model = ising(ARRAY).add_field("x", tm.PiecewiseLinear([0, 1], [0, 1])).add_gate("y", angle=0.3, times=0.25)
     first = evolve(model, "+x", [0.25])

@@ -22,6 +22,7 @@ def rows(folder):
     return (folder / "observables.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["contraction", "monte-carlo"])
 def test_extending_a_run_equals_the_direct_run_and_so_do_the_events(run_file, tmp_path, estimator):
     direct, extended = tmp_path / "direct", tmp_path / "extended"

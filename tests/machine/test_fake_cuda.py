@@ -102,6 +102,7 @@ def test_more_trajectories_or_models_take_hardly_more_kernels_and_waits(gpu):
         assert (np.array(many) < 1.5 * np.array(few)).all()
 
 
+@pytest.mark.slow
 def test_a_monte_carlo_step_on_a_long_ring():
     model = tm.models.competing_ising(tm.Ring(200))
     state, reports = evolve(model, "-y", [0.3], bond_dim=3).state, []

@@ -62,6 +62,7 @@ def test_edits_to_the_parameter_group_hold_or_are_refused(lattice, options):
         group.clear(), group.update(before)
 
 
+@pytest.mark.slow
 def test_a_fork_after_a_run_on_threads_goes_on():
     script = """
 import multiprocessing, torch, torchmpo as tm
@@ -84,6 +85,7 @@ def test_loops_compile_where_no_cache_can_be_written():
     assert jit.compiler()(space["double"])(2) == 4
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_each_plot_once(tmp_path):
     script = """
 from IPython.core.interactiveshell import InteractiveShell

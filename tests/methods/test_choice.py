@@ -61,6 +61,7 @@ def test_every_tensor_follows_the_state(method):
         assert np.allclose(evolve(model, "-z", [0.1], device="cpu", **options).profiles, plain.profiles)
 
 
+@pytest.mark.slow
 def test_a_time_limit_gives_the_best_finished_run():
     model = tm.models.competing_ising(tm.Patch(4, 4))
     evolve(model, "-y", [0.01], bond_dim=4)  # so that no compiling counts

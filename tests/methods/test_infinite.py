@@ -55,6 +55,7 @@ def test_the_correlation_length_passes_over_modes_that_are_too_weak_to_show():
         assert tm.correlation_length(state) == pytest.approx(-1 / np.log(slowest))
 
 
+@pytest.mark.slow
 def test_a_checkerboard_and_a_steady_state():
     free = tm.Lindbladian(tm.InfinitePlane()).add_jump("-")
     result = evolve(free, [["+z", "-z"], ["-z", "+z"]], [1], bond_dim=2)

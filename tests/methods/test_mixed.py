@@ -68,6 +68,7 @@ def test_observables_against_the_whole_matrix(loss, method):
     assert counts / 20000 == pytest.approx(rho.diag().real, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_mode_of_64_levels_fills_with_a_coherent_state():
     model = tm.models.cavity(1, 64, coupling=0.0, drive=5.0, loss=1.0)
     result = tm.evolve(model, ["0", "+z"], [0, 0.3], bond_dim=1, tolerance=1e-4, **QUIET)
@@ -123,6 +124,7 @@ def test_a_resume_and_a_second_leg_agree_with_one_run(tmp_path):
         tm.evolve(small(), ["1", "+z", "+x"], [0.3, 0.9], out=tmp_path, resume=True, **options)
 
 
+@pytest.mark.slow
 def test_a_run_file_and_a_sweep(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "run.toml").write_text(RUN_FILE)

@@ -46,6 +46,7 @@ def test_a_dark_state_and_no_terms_stay_put(options, lattice):
         np.testing.assert_allclose([result["mz"], -result["purity"]], -1, atol=1e-4)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_coupling_at_distance_two_alone_does_not_stay_frozen(options):
     model = tm.Lindbladian(tm.Ring(8)).add_term(["x", "x"], 1.0, offsets=[0, 2])
@@ -55,6 +56,7 @@ def test_a_coupling_at_distance_two_alone_does_not_stay_frozen(options):
     )
 
 
+@pytest.mark.slow
 @BOTH
 def test_the_unit_of_time_does_not_matter(options):
     results = []

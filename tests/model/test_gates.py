@@ -41,6 +41,7 @@ def test_a_response_at_twice_the_period_is_reported():
         tm.steady_state(model, "+z", period=1.0, bond_dim=4, progress=False)
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_leaps_over_slow_correlators():
     """Rare flips align the two spins while each ⟨z⟩ stays 0, so only a leap of the whole state helps."""
     model = tm.Lindbladian(tm.Chain(2)).add_field("z", lambda t: np.cos(2 * np.pi * t)).add_jump("z", 1.0)
@@ -52,6 +53,7 @@ def test_a_limit_cycle_leaps_over_slow_correlators():
     assert result.settings["steady_method"] == "extrapolated periods" and result.time < 100  # against 500 without
 
 
+@pytest.mark.slow
 def test_gates_and_a_period_in_a_run_file(run_file, tmp_path):
     text = run_file.read_text().replace("t_end = 0.4", "t_end = 50\nsteady = true\nperiod = 1.0").replace("[6]", "[2]")
     run_file.write_text(text + '\n[[gate]]\nop = "x"\nangle = 1.0\ntimes = [0.5]\nevery = 1.0\n')

@@ -123,6 +123,7 @@ def test_the_mollow_triplet():
     assert tm.g2(model, None, [0, 30], {0: "-"}, **QUIET) == pytest.approx([0, 1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_dephased_xx_chain_of_32():
     model = tm.Lindbladian(tm.Chain(32)).add_coupling("x", "x").add_coupling("y", "y").add_jump("z", 0.25)
     hops, unit = 2 * (np.eye(32, k=1) + np.eye(32, k=-1)), np.eye(32)
@@ -159,6 +160,7 @@ def test_the_gap(model, hamiltonian, jumps, by_decay, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_diffusive_gap_settles_beside_a_conserved_sum(monkeypatch):
     monkeypatch.setattr("torchmpo.response.gap.SPARSE", 0)
     model = tm.Lindbladian(tm.Chain(5)).add_coupling("x", "x", 0.5, cutoff=1).add_coupling("y", "y", 0.5, cutoff=1)

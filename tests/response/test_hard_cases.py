@@ -62,6 +62,7 @@ def test_a_function_is_followed_beyond_its_last_corner(drive, corners, true):
         assert tm.steady_state(model, progress=False)["mz"][-1] == pytest.approx(true, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_slow_shelf_on_a_ring():
     model = tm.Lindbladian(tm.Ring(50), 3).add_field(np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]), 0.5)
     model.add_jump("|0><1|", 1.0).add_jump("|2><1|", 3e-5).add_jump("|0><2|", 1e-5)
@@ -84,6 +85,7 @@ def test_the_gradient_by_small_fast_modes(size):
     assert gradient(pulse, pulse.c) == pytest.approx(2 * np.cos(0.6 + 2 * size * areas.sum()) * areas, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_moving_edge():
     end = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
     found = gradient(lambda t: torch.sigmoid((end - torch.as_tensor(t)) / 0.002), end)

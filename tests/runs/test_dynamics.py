@@ -142,6 +142,7 @@ def test_random_small_models(seed):
     assert two_site_error(result.state, solve(hamiltonian, everywhere(count, jump), product(start, count), 0.6)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "periodic", "options"), [
     ([200], True, {"bond_dim": 16}), ([20], False, {"bond_dim": 24}), ([200], True, {"bond_dim": 8, **SAMPLED}),
     ([4, 4], True, {"bond_dim": 6}),

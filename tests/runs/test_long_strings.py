@@ -45,6 +45,7 @@ def test_the_revival_in_a_correlation():
     assert found == pytest.approx([1, REVIVED], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_revival_in_two_legs_is_right_or_warns_with_its_size():
     first = evolve(noisy_star(), "+x", [0, REVIVAL / 2])
     assert evolve(noisy_star(), first, [REVIVAL]).profiles[-1, 0, 0] == pytest.approx(REVIVED, abs=1e-3)
@@ -54,6 +55,7 @@ def test_a_revival_in_two_legs_is_right_or_warns_with_its_size():
     assert abs(blind.profiles[-1, 0, 0] - REVIVED) < 2 * blind.verdict.error_estimate
 
 
+@pytest.mark.slow
 def test_a_ket_that_passes_through_a_product_state_keeps_its_bonds():
     model = star(40, 25, tm.PiecewiseConstant([0, REVIVAL], [1, -1]))
     result = evolve(model, "+x", [REVIVAL, 2 * REVIVAL], bond_dim=8, tolerance=1e-7)
@@ -89,6 +91,7 @@ def test_a_purity_above_one_is_not_trusted():
     assert result["purity"][-1] > 1 and "purity" in [each.kind for each in result.verdict.findings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vectors", "reach", "strength", "partners"), [(np.eye(2), 20, 0.004, 1256), (np.diag([1, 10]), 5, 0.04, 10)]
 )

@@ -47,6 +47,7 @@ def ising(field):
     return tm.models.competing_ising(tm.Ring(4), couplings=[(0.4, None)], field=field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, SAMPLED], ids=["contraction", "monte-carlo"])
 def test_the_steady_state(options):
     result = tm.steady_state(ising(1.0), bond_dim=5, progress=False, **options)

@@ -55,6 +55,7 @@ def test_an_oscillation_that_never_ends_is_not_called_steady():
         assert not tm.steady_state(model, "+x", bond_dim=1, t_end=20, progress=False).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
 def test_implicit_sweeps_against_qutip(periodic):
     model = tm.models.competing_ising(tm.Lattice(7, periodic), couplings=[(0.7, 3)], field=0.8)
@@ -65,6 +66,7 @@ def test_implicit_sweeps_against_qutip(periodic):
     assert two_site_error(result.state, true.states[-1]) < 3e-4
 
 
+@pytest.mark.slow
 def test_diffusion_between_two_baths():
     model = tm.Lindbladian(tm.Chain(10)).add_coupling("x", "x").add_coupling("y", "y").add_jump("z", 0.25)
     result = steady(model.add_jump("+", sites=[0]).add_jump("-", sites=[9]))
@@ -80,6 +82,7 @@ def contact_process(sites):
     return tm.Lindbladian(tm.Chain(sites)).add_jump("-").add_jump(["n", "+"], 10).add_jump(["+", "n"], 10)
 
 
+@pytest.mark.slow
 def test_a_long_lived_state_is_named_and_saved(tmp_path):
     with pytest.warns(tm.AccuracyWarning, match="do not meet"):
         tm.steady_state(contact_process(10), bond_dim=16, out=tmp_path, progress=False)
@@ -89,6 +92,7 @@ def test_a_long_lived_state_is_named_and_saved(tmp_path):
     assert 100 < result.lifetime < 1 / 3.01e-7
 
 
+@pytest.mark.slow
 def test_the_vacuum_is_steady_beside_a_long_lived_state():
     result = steady(contact_process(8), "-z", bond_dim=16)
     assert result["mz"][-1] == pytest.approx(-1) and len(result.long_lived) == 2
@@ -121,6 +125,7 @@ def test_the_noise_of_the_exclusion_process():
     assert (found.theta, found.current, found.noise) == pytest.approx((0, 0.2, 0.08), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dark_state_leads_where_jumps_are_penalised(monkeypatch):
     monkeypatch.setattr("torchmpo.runs.steady.aim.LARGEST", 0)
     model = tm.Lindbladian(tm.Chain(2)).add_jump("-", count=1).add_jump(["n", "+"], 3).add_jump(["+", "n"], 3)

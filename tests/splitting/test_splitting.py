@@ -149,6 +149,7 @@ def sweep(count, unit=1.0):
     return tm.models.rydberg_array(tm.Chain(count), rabi=rabi, detuning=detuning, c6=150 * unit, dephasing=0.1 * unit)
 
 
+@pytest.mark.slow
 def test_a_stiff_sweep_in_any_unit_and_its_verdict():
     hamiltonian = [
         pairs([7], NUMBER, NUMBER, lambda d: 150 / d**6, False),

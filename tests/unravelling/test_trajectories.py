@@ -52,6 +52,7 @@ def test_an_accuracy_sets_their_number():
     assert found.settings["trajectories"] > 64 and 0.01 < found.verdict.standard_error <= 0.02
 
 
+@pytest.mark.slow
 def test_trajectories_that_lose_more_than_the_pilots_are_repeated_or_warned_of(tmp_path):
     def drawn(index, random):
         """The first two, which are the pilots, have no coupling."""
