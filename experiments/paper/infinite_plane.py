@@ -38,12 +38,13 @@ def transition(quick: bool) -> tuple[Rows, Any]:
         "nearest-neighbour couplings": ([(1.25, None)], [3, 4, 5, 5.5, 6, 6.5, 7, 8]),
         "competing couplings": (COMPETING, [0.25, 0.5, 1, 2, 3]),
     }
+    options = {"width": 6, "tolerance": 1e-4, "weight": 0.4}  # no string outlasts so many decay times
     (figure, (axes,)), rows = drawing.panels(1, 2), []
     for axis, (name, (couplings, fields)) in zip(axes, cases.items(), strict=True):
         fields, times = fields[:1] if quick else fields, [0.1, 0.2] if quick else [6, 8]
         for field in fields:
             rough, fine = (
-                common.run(ising(field, couplings), "-z", times, bond_dim=bond_dim, width=6, tolerance=1e-4)["mz"]
+                common.run(ising(field, couplings), "-z", times, bond_dim=bond_dim, **options)["mz"]
                 for bond_dim in ((3, 4) if quick else (14, 24))
             )
             error = abs(fine[1] - rough[1]) + abs(fine[1] - fine[0])
