@@ -149,7 +149,9 @@ def summary(size: str) -> tuple[list[dict[str, Any]], Any]:
         axis.set(xscale="linear" if key == "bond_dim" else "log", xlabel=SETTINGS[key])
         axis.set(yscale="log", ylim=(3e-4, 0.1), ylabel="largest error")
         drawing.head(axis)
-    axes[0, 0].set_xticks(VALUES["bond_dim"])
+    for axis, key in zip(axes[0], ("bond_dim", "samples"), strict=False):
+        axis.set_xticks(VALUES[key], VALUES[key])
+        axis.set_xticks([], minor=True)
     axes[1, 2].axis("off")
     axes[1, 2].legend(axes[0, 0].lines, MODELS.values() if size != "quick" else [MODELS["ising_weak"]], loc="center")
     figure.set_size_inches(10, 5.6)

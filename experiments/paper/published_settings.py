@@ -9,7 +9,7 @@ from experiments.paper.figure4 import SIZES
 
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__, __file__, paper=False)
-    parser.add_argument("--rows", type=int, default=21, help="save times, 0.1 apart; the true values have 21")
+    parser.add_argument("--rows", type=int, default=11, help="save times, 0.1 apart; the true values have 21")
     flags = parser.parse_args(arguments)
     rows, small = (2, {"bond_dim": 2, "samples": 50}) if flags.size == "quick" else (flags.rows, {})
     methods = {
