@@ -35,7 +35,7 @@ def _methods(model: tm.Lindbladian) -> dict[str, str]:
 def _solved(model: tm.Lindbladian, method: str) -> tm.Result | None:
     """Return a result that has reached the accuracy in time, or None."""
     options: dict[str, Any] = {"accuracy": ACCURACY, "time_limit": SECONDS, "seed": 0, "progress": False, "workers": 1}
-    solve = tm.trajectories if method == "trajectories" else partial(tm.evolve, method=method)
+    solve: Any = tm.trajectories if method == "trajectories" else partial(tm.evolve, method=method)
     with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):
         try:
             result = solve(model, "-z", TIMES, **options)

@@ -32,7 +32,7 @@ def errors(quick: bool) -> dict[str, Any]:
     if not quick:
         rough, fine = (machines.ramped(machines.sweep(4, 4), accuracy=each) for each in (2e-2, 3e-5))
         found["4 x 4 ramp"] = float(np.abs(rough - fine).max())
-    blas = next((each for each in threadpool_info() if "architecture" in each), {})
+    blas: dict[str, Any] = next((each for each in threadpool_info() if "architecture" in each), {})
     return {"kernels": blas.get("architecture", ""), "threads": blas.get("num_threads", ""), **found}
 
 

@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     ours = common.run(tm.models.heisenberg(tm.Ring(size["sites"])), "+x", times, **size["options"]).table
     bonds = {"x": [(1.0, 0.0)], "y": [(0.9, 0.0)], "z": [(1.2, 0.0)]}
     theirs = tenpy_peers.evolve("tebd", size["sites"], ("z", 1.0), bonds, "+x", times, bond_dim, 0.05)
-    marks = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
+    marks: dict = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
     for axis, columns in zip(axes.flat, COLUMNS, strict=False):
         drawing.against_time(axis, ours, columns, label=True)
         drawing.against_time(axis, theirs, columns, **marks)

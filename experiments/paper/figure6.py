@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     sites, small, t_end, options = SIZES[flags.size]
     times = regular_times(t_end, 0.1)
     tables: dict[str, drawing.Table] = {}
-    marks = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
+    marks: dict = {"linestyle": "", "marker": "o", "markersize": 3, "fillstyle": "none"}
     figure, axes = drawing.panels(2, 2)
     for row, (name, couplings) in zip(
         axes, {"dipolar": [DIPOLAR], "competing": [DIPOLAR, VAN_DER_WAALS]}.items(), strict=True

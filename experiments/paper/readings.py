@@ -15,7 +15,7 @@ from experiments import common
 FACTORS = ("kac", "shifted", "none")  # (1/N) Σ_{i≠j} d^−α; Σ_j (1 + d)^−α, with j = i; or 1
 SIZES: dict[str, tuple[int, list[float], dict]] = {
     "quick": (3, [0.4], {"bond_dim": 4, "unit_cell": 3}),
-    "default": (20, [0.3, 0.5, 1.0, 2.0], {"bond_dim": 8, "steady_tolerance": 2e-3, "t_end": 20, "tolerance": 1e-4}),
+    "default": (20, [0.3, 0.5, 1.0, 2.0], {"accuracy": 1e-2, "bond_dim": 24, "time_limit": 8}),
     "paper": (20, [0.3, 0.5, 1.0, 2.0], common.published(30, 3000 * 4, 1e-4, 1e-4)),
 }
 
