@@ -141,7 +141,7 @@ def curves(tables: Mapping[str, Table], path: str | Path | None = None, sites: S
                     band = table[column] - 2 * error, table[column] + 2 * error
                     axis.fill_between(table["t"], *band, color=colour(index), alpha=0.25, linewidth=0)
         axis.set(xlabel="$t$", ylabel=title)
-        if len(columns) > 1:
+        if first and len(columns) > 1:
             above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}  # where it covers nothing
             axis.legend(first.values(), first, ncols=len(first), **above)
     if len(tables) > 1:

@@ -1,3 +1,4 @@
+import matplotlib
 import numpy as np
 import pytest
 import qutip
@@ -41,6 +42,20 @@ def test_the_plot_shows_the_columns_and_the_baseline(tmp_path):
     lines = result.plot(tmp_path / "plot.png", baseline=baseline).axes[0].lines
     np.testing.assert_array_equal([lines[2].get_ydata(), lines[3].get_ydata()], [result["mz"], baseline["mx"]])
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_plot_has_bands_and_symbols_and_leaves_the_users_style():
+    before = dict(matplotlib.rcParams)
+    model = tm.Lindbladian(tm.Chain(1)).add_field("x").add_jump("-")
+    result = tm.trajectories(model, "+z", [0, 0.5, 1], trajectories=20, seed=0, progress=False)
+    figure = result.plot()
+    figure.draw_without_rendering()
+    axis, legend = figure.axes[0], figure.axes[0].get_legend()
+    assert [each.get_ylabel() for each in figure.axes] == ["magnetisation", "Rényi-2 entropy per site"]
+    assert legend.get_texts()[2].get_text() == r"$\langle\sigma^z\rangle$"
+    assert legend.get_window_extent().y0 >= axis.get_window_extent().y1 - 1
+    assert axis.collections[2].get_paths()[0].vertices[:, 1].min() == min(result["mz"] - 2 * result["mz_stderr"])
+    assert dict(matplotlib.rcParams) == before
 
 
 def ising(field):
