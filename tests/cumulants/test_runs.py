@@ -144,6 +144,23 @@ def test_what_only_an_mpo_gives_comes_when_it_is_asked_for(tmp_path, caplog):
     assert tm.fidelity(found.states[0], "+x") == pytest.approx(tm.fidelity(true.states[0], "+x"), abs=1e-3)
 
 
+def test_the_correlation_length_does_not_rest_on_the_outermost_pairs():
+    """Glauber's flips settle at ⟨z z⟩ = tanhⁿ K. The last two pairs that are kept have the ratio tanh(2K)/2 instead."""
+    coupling, level, model = 0.65, {1: "|0><0|", -1: "|1><1|"}, tm.Lindbladian(tm.InfiniteChain())
+    for left, own, right in 1 - 2 * np.argwhere(np.ones((2, 2, 2))):
+        rate = 1 / (1 + math.exp(2 * coupling * own * (left + right)))
+        model.add_jump([level[left], "-" if own > 0 else "+", level[right]], rate)
+    state = evolve(model, "mixed", [60], method="cumulants", accuracy=1e-2).state
+    assert tm.correlation_length(state) == pytest.approx(-1 / math.log(math.tanh(coupling)), rel=0.01)
+
+
+def test_the_default_takes_the_correlation_length_of_a_chain_from_an_mpo():
+    model = ising(tm.InfiniteChain(), 0.3).add_field("x", 0.5)
+    found, true = (evolve(model, "-z", [4], method=each) for each in ("auto", "infinite"))
+    assert found.settings["method"] == "cumulants"
+    assert tm.correlation_length(found.state) == pytest.approx(tm.correlation_length(true.state), rel=1e-3)
+
+
 def test_a_plane_goes_on_with_a_bond_dimension():
     model = ising(tm.InfinitePlane(), 0.05)
     first = evolve(model, "+x", [0.1], accuracy=1e-2)

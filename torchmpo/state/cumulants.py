@@ -141,8 +141,13 @@ class Cumulants(State):
         return entropies.reshape(self.tensors[0].shape[:-2]).tolist()
 
     def correlation_length(self, direction: Any = None) -> float:
-        """Return the decay length along a displacement of cells, or else the longest along the axes and diagonals."""
+        """Return the decay length along a displacement of cells, or else the longest along the axes and diagonals.
+
+        The length lies in far, faint pairs. On a chain an MPO holds those better, so a run by default asks it.
+        """
         traced, axes = TracedInfiniteCumulants(self), len(self.lattice.shape)
+        if axes == 1 and self.is_by_default:
+            return self.solved().correlation_length(direction)
         if direction is not None:
             return traced.decay_length(traced.checked_direction(direction))
         steps = (each for each in itertools.product((-1, 0, 1), repeat=axes) if each > (0,) * axes)

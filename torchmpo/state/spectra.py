@@ -52,9 +52,9 @@ def correlation_length(state: State, direction: Sequence[int] | None = None) -> 
     """Return the length over which connected correlators fall by 1/e, on an infinite lattice.
 
     On a chain it comes from the slowest mode of the transfer matrix that makes up a thousandth of the nearest
-    correlators. On a plane it is taken along `direction`, a displacement of cells such as (1, 0), from the farthest
-    correlators that the state holds, and so it is for cumulants on any lattice. By default it is the longest. Under a
-    power law it depends on how far the state reaches.
+    correlators. On a plane or a crystal, or with `method="cumulants"`, it comes from the slope of the correlators along
+    `direction`, a displacement of cells such as (1, 0). By default it is the longest. `accuracy` does not bound it.
+    Under a power law it depends on how far the state reaches.
 
     >>> import torchmpo as tm
     >>> free = tm.Lindbladian(tm.InfiniteChain()).add_jump("-")

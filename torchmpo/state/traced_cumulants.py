@@ -116,6 +116,11 @@ class TracedInfiniteCumulants(TracedInfinite, TracedCumulants):
     def resolves(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self.state.family.find(self.lattice.numbers(np.array([[first, second]]))).rows[0] >= 0
 
+    def sound_distances(self, steps: np.ndarray) -> list[int]:
+        """The outer pairs lack what the pairs beyond them would feed in. So the inner half counts, or the first two."""
+        kept = list(super().sound_distances(steps))
+        return kept[: max(2, math.ceil(len(kept) / 2))]
+
 
 @functools.cache
 def _recursion(width: int, order: int) -> list[tuple[Members, tuple[slice, ...], list[tuple[Members, Members]]]]:

@@ -1,7 +1,8 @@
 """What the observables of all states on an infinite lattice share."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ class TracedInfinite(Traced):
     def resolves(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Say for each pair of addresses whether the state can hold its correlations."""
         raise NotImplementedError
+
+    def sound_distances(self, steps: np.ndarray) -> Iterable[int]:
+        """Return the multiples of a displacement of cells at which the correlators can be believed."""
+        origin = self._address(0 * steps)
+        return itertools.takewhile(lambda n: self.resolves(origin, self._address(n * steps)), itertools.count(1))
 
     def cell_index(self, sites: Any) -> Any:
         sides = self.addresses.max(axis=0) + 1
@@ -56,7 +62,10 @@ class TracedInfinite(Traced):
         return steps // math.gcd(*steps)
 
     def decay_length(self, steps: np.ndarray) -> float:
-        """Return the length from the two farthest correlators along a direction that show, and that are resolved."""
+        """Return the length from the slope of ln|C| along a direction, over the outer half of what shows and is sound.
+
+        The ratio of two neighbours would be erratic where the correlators oscillate.
+        """
         lattice, firsts, sizes = self.lattice, self.lattice.numbers(self.addresses), list[float]()
 
         def size(cells: np.ndarray) -> float:
@@ -64,14 +73,15 @@ class TracedInfinite(Traced):
             return float((pairs - self.local_dim * pairs[:, :, :1] * pairs[:, :1]).norm())
 
         nearest = max(map(size, np.eye(len(steps), dtype=int)))
-        while self.resolves(self._address(0 * steps), self._address(farther := (len(sizes) + 1) * steps)):
-            sizes.append(size(farther))
+        for distance in self.sound_distances(steps):
+            sizes.append(size(distance * steps))
             if sizes[-1] <= VISIBLE * max(nearest, sizes[0]) + 1e-14:
                 break
         if len(sizes) < 2 or sizes[-1] <= 1e-14:
             return 0.0
-        ratio = sizes[-2] / sizes[-1]
-        return float(np.linalg.norm(steps @ lattice.vectors)) / math.log(ratio) if ratio > 1 else math.inf
+        span = len(sizes) // 2
+        ratio = sizes[-1 - span] / sizes[-1]
+        return span * float(np.linalg.norm(steps @ lattice.vectors)) / math.log(ratio) if ratio > 1 else math.inf
 
     def _address(self, steps: np.ndarray) -> np.ndarray:
         return np.pad(steps, (0, self.lattice.depth + 1 - len(steps)))
