@@ -4,7 +4,6 @@ A case passes if it is within twice its accuracy, warned of, or refused by name.
 """
 
 import argparse
-import csv
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ import numpy as np
 
 from tests.harness.judge import CHECKS
 from tests.harness.tally import counted
+from torchmpo.files.storage import csv_lines
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -36,10 +36,7 @@ def main(arguments: list[str] | None = None) -> int:
     with ProcessPoolExecutor(flags.processes, multiprocessing.get_context("spawn")) as pool:
         table = list(pool.map(work, names) if flags.processes > 1 else map(work, names))
     if flags.out:
-        with flags.out.open("w", newline="") as file:
-            writer = csv.DictWriter(file, table[0], lineterminator="\n")
-            writer.writeheader()
-            writer.writerows(table)
+        flags.out.write_bytes(csv_lines([list(table[0]), *(list(row.values()) for row in table)]))
     return int(any(row["wrong"] or row["crashed"] for row in table))
 
 
