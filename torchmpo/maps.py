@@ -49,7 +49,7 @@ def plot_map(
     values, doubted = (
         each.reshape(shape)[order] for each in (found, np.array([not r.verdict.trusted for r in results]))
     )
-    grids, label = list(map(np.sort, grids)), "" if callable(column) else symbol_of(column)
+    grids, label = list(map(np.sort, grids)), "" if callable(column) else symbol_of(column, results[0].table)
     figure, ((axis,),) = plots.panels(1, 1, on_screen=path is None)
     if len(grids) == 1:
         axis.plot(grids[0], values, marker="o")

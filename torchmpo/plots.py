@@ -88,11 +88,12 @@ class Sites(NamedTuple):
             return None
         return cls(positions, times, np.tile(profiles[:, :, 2], len(positions) // profiles.shape[1]))
 
-    def draw(self, axis: Any) -> None:
+    def draw(self, axis: Any, is_pauli: bool = True) -> None:
         """Draw a line of sites against time, and any other array as it is at the last time."""
         from matplotlib.ticker import MaxNLocator
 
-        extents, label = np.ptp(self.positions, axis=0), r"$\langle\sigma^z_i\rangle$"
+        extents = np.ptp(self.positions, axis=0)
+        label = r"$\langle\sigma^z_i\rangle$" if is_pauli else r"$\langle z_i\rangle$"
         if (extents > 1e-9 * extents.max()).sum() == 1:
             places = self.positions[:, extents.argmax()]
             values = self.values[:, places.argsort()].T
@@ -130,13 +131,13 @@ def curves(tables: Mapping[str, Table], path: str | Path | None = None, sites: S
     }
     figure, (axes,) = panels(1, len(shown) + (sites is not None), on_screen=path is None)
     if sites is not None:
-        sites.draw(axes[-1])
+        sites.draw(axes[-1], is_pauli=not any(re.fullmatch(r"p2(_d\d+)?", name) for name in known))
     for axis, (title, columns) in zip(axes, shown.items(), strict=False):
         first: dict[str, Any] = {}
         for name, table in tables.items():
             for index, column in ((index, each) for index, each in enumerate(columns) if each in table):
                 style = {"color": colour(index), "marker": "o" if len(table["t"]) == 1 else "", **dashes[name]}
-                first.setdefault(symbol_of(column), *axis.plot(table["t"], table[column], **style))
+                first.setdefault(symbol_of(column, table), *axis.plot(table["t"], table[column], **style))
                 if (error := table.get(f"{column}_stderr")) is not None:
                     band = table[column] - 2 * error, table[column] + 2 * error
                     axis.fill_between(table["t"], *band, color=colour(index), alpha=0.25, linewidth=0)
@@ -157,6 +158,7 @@ def lines(
 ) -> "Figure":
     """Draw one panel for each column, with one line for each named (x, table) of `series`."""
     figure, axes = panels(-(-len(columns) // 3), min(3, len(columns)))
+    known = {column for _, table in series.values() for column in table}
     styles: dict[str, dict[str, Any]] = {
         name: {"color": colour(index), "linestyle": DASHES[index // 7 % len(DASHES)]}
         for index, name in enumerate(series)
@@ -164,7 +166,7 @@ def lines(
     for axis, column in zip(axes.flat, columns, strict=False):
         for name, (x, table) in series.items():
             axis.plot(x, table[column], marker="o" if len(x) < 15 else "", **styles[name])
-        axis.set(xlabel=symbol_of(xlabel), ylabel=symbol_of(column))
+        axis.set(xlabel=symbol_of(xlabel), ylabel=symbol_of(column, known))
     for axis in axes.flat[len(columns) :]:
         axis.set_visible(False)
     if any(series) and len(series) <= 12:

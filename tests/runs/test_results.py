@@ -58,6 +58,14 @@ def test_a_plot_has_bands_and_symbols_and_leaves_the_users_style():
     assert dict(matplotlib.rcParams) == before
 
 
+@pytest.mark.parametrize(("levels", "letter"), [(3, " S"), ([3, 4], " S"), ([2, 3], r"\sigma")])
+def test_a_plot_tells_spin_matrices_from_pauli_matrices(levels, letter):
+    result = evolve(tm.Lindbladian(tm.Chain(2), levels).add_jump("-"), ["0", "1"], [0, 1])
+    figure = result.plot()
+    assert figure.axes[0].get_legend().get_texts()[2].get_text() == rf"$\langle{letter}^z\rangle$"
+    assert figure.axes[-1].get_ylabel() == r"$\langle z_i\rangle$"
+
+
 def ising(field):
     return tm.models.competing_ising(tm.Ring(4), couplings=[(0.4, None)], field=field)
 
