@@ -48,7 +48,7 @@ def report(done: list[tuple[Point, Result]], path: Path) -> None:
         series = {}
         for point, result in done:
             others = label({key: point[key] for key in keys[:-1]})
-            x, table = series.setdefault(others, ([], {name: [] for name in plotted}))
+            x, table = series.setdefault(others, ([], {name: [] for name in columns}))
             x.append(point[keys[-1]] if isinstance(point[keys[-1]], int | float) else str(point[keys[-1]]))
             for name in plotted:
                 table[name].append(result[name][-1])
