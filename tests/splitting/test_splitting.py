@@ -30,6 +30,7 @@ from scipy.linalg import expm
 
 import torchmpo as tm
 from torchmpo.command.main import main
+from torchmpo.methods.splitting import Splitting
 
 PLAIN = {"integrator": "splitting", "compiled": False}
 BOTH = pytest.mark.parametrize("path", [{}, PLAIN], ids=["compiled", "pytorch"])
@@ -167,6 +168,14 @@ def test_the_verdict_sees_an_error_on_two_sites_of_many():
     model = tm.Lindbladian(tm.Chain(100)).add_term(["x", "x"], 1.0, sites=[40, 41])
     result = evolve(model, "-z", [0.1], bond_dim=1)
     assert abs(result.profiles[0, 40, 2] + np.cos(0.2)) > 1e-2 and not result.verdict.trusted
+
+
+def test_a_trace_that_turns_negative_stops_the_run(monkeypatch):
+    tensors = Splitting.tensors
+    monkeypatch.setattr(Splitting, "tensors", lambda *given: -tensors(*given))  # on an odd number of sites
+    model = tm.Lindbladian(tm.Chain(9)).add_coupling("z", "z").add_jump("-")
+    with pytest.raises(tm.EvolutionError, match="lost its trace"):
+        evolve(model, "+x", [0.1], bond_dim=4, weight=0.4)
 
 
 def test_bonds_grow_and_shrink():

@@ -306,9 +306,7 @@ def from_chain(
     weight = max(weight or 0.0, default_weight(math.isqrt(size)))
     frames = weighted_frames(len(chain), size, weight)
     found = trains.fitted(chain, frames, bond_dim or limits.BOND_DIM, cutoff)
-    tensors = trains.padded(found.chain, chain[0].device)
-    tensors[0] *= trains.trace_sign(tensors)
-    return PeriodicMPO(lattice, tensors, path), found.largest_loss / weight**2
+    return PeriodicMPO(lattice, trains.padded(found.chain, chain[0].device), path), found.largest_loss / weight**2
 
 
 def _require_divisor(cell: int, sites: int) -> None:

@@ -141,6 +141,7 @@ def boundary_vectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the products of an open chain's matrices from the left and from the right, and a scale for each matrix.
 
     The products are those of the matrices divided by their scales, and have the overlap 1 on every bond.
+    The scales multiply to the trace.
     Shapes: matrices (N, …, χ, χ); lefts, rights (N + 1, …, χ); scales (N, …).
     """
     both, bond = torch.stack([matrices, matrices.flip(0).mT], dim=1), matrices.shape[-1]
@@ -151,6 +152,6 @@ def boundary_vectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             rows[-1] = rescaled(rows[-1])[0]
     stacked = torch.stack(rows).view(-1, *both.shape[1:-1])
     lefts, rights = torch.nn.functional.normalize(stacked, dim=-1, eps=1e-300).unbind(1)
-    rights = rights.flip(0)
+    lefts, rights = torch.cat([lefts[:-1], lefts[-1:].abs()]), rights.flip(0)  # the last scale takes the sign
     rights = rights / (lefts * rights).sum(-1, keepdim=True)
     return lefts, rights, (lefts[:-1, ..., None, :] @ matrices @ rights[1:, ..., None])[..., 0, 0]

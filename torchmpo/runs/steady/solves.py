@@ -101,7 +101,7 @@ def swept(
         for _ in range(SWEEPS):
             bond, (carry, speed) = carry.train.largest_bond, relaxed(stepper, carry, memory, size)
             tensors = stepper.tensors(carry)
-            tensors[0] *= torch.sign(trains.trace_sign(tensors))
+            tensors[0] *= trains.trace_sign(tensors)
             found = PeriodicMPO(model.lattice, tensors, state.path)
             levels = populations(found)
             values, before = np.append(local_values(found), in_relative_terms(levels)), values
