@@ -160,7 +160,7 @@ class Simulation:
         has_room = method.has_room(self.solver.point.carry)
         estimate = Estimate(own, stepping, method.is_exact, self.monitor.unseen, has_room=has_room)
         if (search := self.search) is None:
-            return estimate
+            return estimate._replace(floor=self.monitor.shifted)
         # A step of any size leaves a fixed point where it is.
         stepping *= not (search.has_ended and search.known.is_unique and not search.aim.period)
         is_exact = search.method == "direct solve" and own < ROUNDING
@@ -292,10 +292,12 @@ class Simulation:
         if self.model.has_bosons:
             top = top_population(state, self.model.modes)
             monitor.top_level = top if only_last else max(top, monitor.top_level)
-        # Where correlations do not fade, the trace that all bonds lose shifts the shares of the orders.
-        if _may_order(state) and (lost := abs(monitor.trace_drift) * state.lattice.sites) > monitor.stepping:
+        # Where correlations do not fade, all the trace that is lost may be that of one order. A share ε of it moves
+        # a mean by 2ε. The rarer order has a quarter of the far correlation as its share, and can lose no more.
+        if _may_order(state) and (moved := 2 * abs(monitor.trace_drift) * state.lattice.sites) > monitor.stepping:
             monitor.order = max(0.0 if only_last else monitor.order, state.far_correlation())
-            monitor.count_at_least(min(lost, monitor.order), self.solver.time)
+            monitor.count_at_least(min(moved, monitor.order), self.solver.time)
+            monitor.shifted = max(monitor.shifted, min(moved, monitor.order / 2))
         unseen = self.solver.method.unseen(self.solver.point.carry, self.solver.time)
         monitor.unseen = unseen if only_last else max(unseen, monitor.unseen)
         excess = -measured["renyi2"] * (state.lattice.sites if state.lattice.is_finite else 1)

@@ -88,6 +88,7 @@ class Monitor:
     top_level: float = 0.0
     unseen: float = 0.0
     order: float = 0.0  # the largest correlation across the lattice so far
+    shifted: float = 0.0  # how far the lost trace can have moved a mean; two runs may lose the same
     excess_purity: float = 0.0  # its logarithm
     peaks: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
