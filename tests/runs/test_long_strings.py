@@ -9,6 +9,7 @@ from oracles import evolve
 
 import torchmpo as tm
 from torchmpo.methods.base import Bounds
+from torchmpo.runs import twin
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate
 
 REVIVAL, RATE = math.pi / 2, 0.01
@@ -56,6 +57,20 @@ def test_a_revival_in_two_legs_is_right_or_warns_with_its_size():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize(("bond_dim", "largest"), [(8, 16), (24, 32)])
+def test_the_twin_takes_no_larger_bonds_than_the_run_needs(bond_dim, largest, monkeypatch):
+    sign, sizes, tracing = tm.PiecewiseConstant([0, 2], [1, -1]), [], twin.Tracing
+    monkeypatch.setattr(twin, "Tracing", lambda *given: sizes.append(given[2]) or tracing(*given))
+    model = tm.Lindbladian(tm.Chain(16)).add_jump("z", 1e-5)
+    for axis in "xyz":
+        model.add_coupling(axis, axis, sign)
+    with pytest.warns(tm.AccuracyWarning):
+        result = tm.evolve(model, ["+z", "-z"], [0, 4], bond_dim=bond_dim, progress=False)
+    assert max(sizes) == largest
+    assert np.abs(result.profiles[1] - result.profiles[0]).max() < 3 * result.verdict.error_estimate
+
+
 def test_a_ket_that_passes_through_a_product_state_keeps_its_bonds():
     model = star(40, 25, tm.PiecewiseConstant([0, REVIVAL], [1, -1]))
     result = evolve(model, "+x", [REVIVAL, 2 * REVIVAL], bond_dim=8, tolerance=1e-7)

@@ -141,7 +141,10 @@ def amplified(problem: Problem, state: State, weight: float | None) -> float:
         cut, lost = from_chain(start.lattice, start.chain(), start.path, max(1, bond_dim), weight=weight)
         if lost <= max(UNDERSTATED * after.error, accuracy_of(problem)):
             again = replace(problem, start=cut, times=problem.times[-1:], options=with_weight(problem.options, weight))
-            found = Tracing(Splitting, again, state.bond_dim).curve()
+            try:
+                found = Tracing(Splitting, again, state.bond_dim).curve()
+            except EvolutionError:
+                return LOST
             moved = float(np.abs(found.vectors[-1] - _bloch(state)).max())
             return moved * (moved > max(UNDERSTATED * lost, accuracy_of(problem)) + found.errors[-1])
     return 0.0
@@ -163,13 +166,18 @@ def _ket_curve(twin: Problem, to_the_end: bool = False) -> Curve:
 
 
 def _missed(twin: Problem, ket: Curve, plain: Unweighted) -> float:
-    """Return how much of the ket's return an MPO misses, beyond its own estimate. 0 if it sees all."""
+    """Return how much of the ket's return an MPO misses, beyond its own estimate. 0 if it sees all.
+
+    Its bonds double until that is clear, or until they are as large as the run's can be. If its estimate still covers
+    the miss there, then the run's does too.
+    """
+    largest = min(max(twin.options.bond_dim or LARGEST_BOND, FIRST_BOND), LARGEST_BOND)
     twin, returned, accuracy = replace(twin, times=twin.times[: len(ket.errors)]), ket.returned, accuracy_of(twin)
     clear = max(CLEAR_RETURN, returned.max() / 2)
     slack, bond_dim, estimate = accuracy + ket.errors.clip(max=clear), FIRST_BOND, math.inf
     if (returned.max(axis=1) <= slack).all():
         return 0.0
-    while bond_dim <= LARGEST_BOND:
+    while bond_dim < 2 * largest:
         try:
             mpo = Tracing(Splitting, twin, bond_dim).curve()
         except EvolutionError:
@@ -212,7 +220,9 @@ def _twin(problem: Problem, cell: int, weight: float | None) -> Problem:
     events = events[:: math.ceil(len(events) / LOOKS) or 1]
     even = np.linspace(begin, end, LOOKS + 1)
     even = even[~np.isclose(even[:, None], events, rtol=0, atol=1e-6 * (end - begin)).any(axis=1)]
-    options = RunOptions.of(weight=weight, t_start=begin, accuracy=accuracy_of(problem))
+    options = RunOptions.of(
+        weight=weight, t_start=begin, accuracy=accuracy_of(problem), bond_dim=problem.options.bond_dim
+    )
     return replace(problem, model=model, start=start, times=np.union1d(even, events).tolist(), options=options)
 
 
