@@ -150,8 +150,16 @@ def test_the_correlation_length_does_not_rest_on_the_outermost_pairs():
     for left, own, right in 1 - 2 * np.argwhere(np.ones((2, 2, 2))):
         rate = 1 / (1 + math.exp(2 * coupling * own * (left + right)))
         model.add_jump([level[left], "-" if own > 0 else "+", level[right]], rate)
-    state = evolve(model, "mixed", [60], method="cumulants", accuracy=1e-2).state
+    state = evolve(model, "mixed", [60], order=2, accuracy=1e-2).state
     assert tm.correlation_length(state) == pytest.approx(-1 / math.log(math.tanh(coupling)), rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_entropy_of_a_chain_is_held_to_the_accuracy():
+    model = tm.Lindbladian(tm.InfiniteChain()).add_coupling("z", "z", 0.625, alpha=3).add_jump("-", 0.36)
+    model.add_field("x", 0.6).add_field("z", 0.48)
+    found, true = (evolve(model, "+y", [1.275], **own) for own in ({}, {"method": "infinite", "accuracy": 1e-4}))
+    assert found.verdict.trusted and found["renyi2"] == pytest.approx(true["renyi2"], abs=1e-3)
 
 
 def test_the_default_takes_the_correlation_length_of_a_chain_from_an_mpo():
