@@ -45,7 +45,7 @@ def true_cycle(case: Case, period: float) -> np.ndarray:
 def steady_state(random: np.random.Generator) -> float:
     case = draw(random, (1, 4), pulses=False, noise=(-4, 1), relaxing=random.random() < 0.9)
     accuracy = case.pick(1e-3, 1e-4)
-    result = tm.steady_state(case.model, case.start, accuracy=accuracy, **QUIET)
+    result = tm.steady_state(case.model, case.start, accuracy=accuracy, time_limit=20, **QUIET)
     return moments_error(case, result.state, case.oracle.limit(case.rho())) / accuracy
 
 

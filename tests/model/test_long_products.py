@@ -39,6 +39,15 @@ def test_fermions_with_loss_follow_their_two_point_equations(run):
     assert (abs(result.profiles[-1, :, 2] + 1 - 2 * true.diagonal().real) < slack).all()
 
 
+def test_the_weight_follows_a_long_hop_but_not_the_string_of_a_loss():
+    def weight(hop):
+        hopping = np.eye(10, k=1) + np.eye(10, k=hop)
+        model, _ = lossy_fermions(hopping + hopping.T, np.full(10, 3.0), np.arange(10) % 2, 0.01)
+        return tm.evolve(model, ["-z", "+z"], [0.01], bond_dim=8, **QUIET).settings["weight"]
+
+    assert weight(7) ** 8 == pytest.approx(weight(3) ** 4) and weight(3) == weight(1) < 1
+
+
 def test_the_drift_of_each_site_is_that_of_the_whole_matrix():
     """A search for a steady state ends only when that vanishes."""
     model = strings().add_term(["+", *"zxyn", "-"], lambda t: 1j * t).add_term(["-", *"zxyn", "+"], lambda t: -1j * t)

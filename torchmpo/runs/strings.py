@@ -1,6 +1,6 @@
 """The weight that a problem needs. A weight g counts a string of n sites gⁿ times, so the bonds drop long strings.
 
-Every run of a search drops them alike. That is harmless unless they are measured, or return into short ones.
+Every run of a search drops them alike. That is harmless unless they are measured, or feed short ones.
 """
 
 import math
@@ -12,6 +12,7 @@ from torchmpo.methods.base import step_options
 from torchmpo.model.excerpts import excerpt
 from torchmpo.model.levels import fewest
 from torchmpo.model.mixed_terms import open_terms
+from torchmpo.model.terms import HamiltonianTerm
 from torchmpo.model.timeline import Timeline
 from torchmpo.options import DEFAULT_ACCURACY, Numerics, RunOptions
 from torchmpo.problem import Problem
@@ -36,9 +37,13 @@ def usual_weight(problem: Problem) -> float:
 
 
 def weight_for(problem: Problem) -> float | None:
-    """Return the weight at which the longest observable counts as a short one does. None is the usual one."""
+    """Return the weight at which the longest string that matters counts as a short one does. None is the usual one.
+
+    That is an observable, or a term of H, since it moves each of its sites by the mean of a string as long as itself.
+    """
     observables = observables_of(problem.options.observables, problem.model).values()
-    longest = max((each.width for each in observables), default=0)
+    widths = [term.sites.shape[1] for term in problem.model.terms if isinstance(term, HamiltonianTerm)]
+    longest = max([*widths, *(each.width for each in observables)], default=0)
     return usual_weight(problem) ** (SHORT_STRING / longest) if longest > SHORT_STRING else None
 
 
