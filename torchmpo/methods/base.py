@@ -19,7 +19,7 @@ from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.symmetries import conserves_a_sum
-from torchmpo.model.timeline import Timeline
+from torchmpo.model.timeline import StepFit, Timeline
 from torchmpo.options import Numerics, Stepping, default_weight
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
@@ -129,8 +129,8 @@ class Method(Stepper):
         lost = sum(state.apply_gate(gate, self.stepping.weight) for gate in gates)
         return self.restarted(carry, state), lost
 
-    def between(self, carry: Any, time: float, later: list[float]) -> list[Any]:
-        """Return the states at some `later` times, which lie within one step from `carry`."""
+    def between(self, carry: Any, lines: StepFit, sizes: np.ndarray) -> list[Any]:
+        """Return the states after several parts of one step from `carry`, of these `sizes` and coefficients."""
         raise NotImplementedError
 
     @classmethod

@@ -12,6 +12,7 @@ from torchmpo.dense.exponentials import Exponentials, interpolated_phase
 from torchmpo.dense.generator import MatrixProduct
 from torchmpo.errors import TooLarge
 from torchmpo.methods.base import Bounds, Method
+from torchmpo.model.timeline import StepFit
 from torchmpo.problem import Problem
 from torchmpo.state.base import State
 from torchmpo.state.dense import DenseMatrix
@@ -58,10 +59,9 @@ class WholeMatrix(Method):
     def state(self, carry: Tensor) -> DenseMatrix:
         return DenseMatrix(self.lattice, carry)
 
-    def between(self, carry: Tensor, time: float, later: list[float]) -> list[DenseMatrix]:
-        lines, sizes = self.timeline.lines(time, later), np.array(later)[:, None] - time
-        starts = self.init(self.state(carry)).expand(len(later), -1)
-        return list(map(self.state, self._moved(starts, lines.exponents(sizes))))
+    def between(self, carry: Tensor, lines: StepFit, sizes: np.ndarray) -> list[DenseMatrix]:
+        starts = self.init(self.state(carry)).expand(len(sizes), -1)
+        return list(map(self.state, self._moved(starts, lines.exponents(sizes[:, None]))))
 
     @classmethod
     def gains_from_batch(cls, state: DenseMatrix) -> bool:

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchmpo.machine.processes import current_group, independent
 from torchmpo.methods.base import Method
 from torchmpo.model.events import Events
@@ -49,6 +51,12 @@ class Evolution(Solver):
         report = self.step(target, self.t_end - self._begin if math.isfinite(self.t_end) else target - self.time)
         self.steps += 1
         return report
+
+    def between(self, before: Point, times: list[float]) -> list[Any]:
+        """Return the states at some `times` that the step from `before` has passed."""
+        lines = self.method.timeline.lines(before.time, times, self.t_end - self._begin)
+        with self.method.at_work(before.carry):
+            return self.method.between(before.carry, lines, np.subtract(times, before.time))
 
     def twin(self, state: Any, duration: float, loosest: float = 0.0) -> "Evolution":
         """Return a run of the same method and model, from a state on which the present gates have acted.

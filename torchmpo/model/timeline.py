@@ -141,33 +141,37 @@ class Timeline:
         distinct = {pair: self.fit(*pair, horizon) for pair in set(pairs)}
         return StepFit(*np.array([distinct[pair] for pair in pairs]).swapaxes(0, 1))
 
-    def lines(self, time: float, ends: Sequence[float]) -> StepFit:
-        """Return the best lines alone from `time` to each of the `ends`, which lie within one step that is resolved."""
-        figures = np.zeros((len(StepFit._fields), len(ends), len(self.coefficients)))
-        figures[0], (x, weights) = 1, _gauss_points(np.linspace(-1, 1, FEWEST_PANELS + 1))
-        times = time + np.outer(np.subtract(ends, time), (1 + x) / 2)
+    def lines(self, time: float, ends: Sequence[float], horizon: float) -> StepFit:
+        """Return the best lines alone from `time` to each of the rising `ends`, in one scan as fine as `fit`'s."""
+        figures, sizes = np.zeros((len(StepFit._fields), len(ends), len(self.coefficients))), np.subtract(ends, time)
+        figures[0], stops = 1, 2 * sizes / sizes[-1] - 1
         for schedule, label, indices in self._schedules:
-            values = values_at(schedule, self._sign * times.ravel(), label).reshape(times.shape)
-            parts = np.stack([values.real, values.imag], axis=1)[:, : len(indices)]
-            figures[0][:, indices], figures[1][:, indices] = (
-                parts @ weights,
-                3 * (parts - parts[..., :1]) @ (weights * x),
-            )
+            panels = np.union1d(self._panels(schedule, time, ends[-1], horizon), stops)
+            (x, weights), counts = _gauss_points(panels), len(_NODES) * np.searchsorted(panels, stops)
+            values = values_at(schedule, self._sign * _times(x, time, ends[-1]), label)
+            parts = np.stack([values.real, values.imag])[: len(indices)]
+            # Taken from the first value, a constant has no slope at all.
+            excess, shares = (parts - parts[:, :1]) * weights, sizes / sizes[-1]
+            sums = np.insert([excess, excess * (1 + x)], 0, 0, axis=-1).cumsum(-1)
+            mean, moment = sums[..., counts] / shares
+            figures[0][:, indices], figures[1][:, indices] = (parts[:, :1] + mean).T, 3 * (moment / shares - mean).T
         return StepFit(*figures)
 
     def _points_within(self, table: PiecewiseLinear, time: float, end: float) -> Sequence[float]:
         low, high = sorted((self._sign * time, self._sign * end))
         return table.times[bisect.bisect_right(table.times, low) : bisect.bisect_left(table.times, high)]
 
-    def _grid(self, schedule: Schedule, time: float, end: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return Gauss points in −1 < x < 1, and weights that add up to 1. The two ends come too, without weight."""
+    def _panels(self, schedule: Schedule, time: float, end: float, horizon: float) -> np.ndarray:
+        """Return the edges of the panels of a scan, from x = −1 to 1."""
         if isinstance(schedule, PiecewiseLinear):
             inside = self._points_within(schedule, time, end)
-            panels = np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
-        else:
-            points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
-            panels = np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
-        x, weights = _gauss_points(panels)
+            return np.unique([-1, 1, *(2 * (self._sign * np.array(inside) - time) / (end - time) - 1)])
+        points = getattr(schedule, "scan_points", SCAN_POINTS) * min(1.0, (end - time) / horizon)
+        return np.linspace(-1, 1, max(FEWEST_PANELS, math.ceil(points / len(_NODES))) + 1)
+
+    def _grid(self, schedule: Schedule, time: float, end: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return Gauss points in −1 < x < 1, and weights that add up to 1. The two ends come too, without weight."""
+        x, weights = _gauss_points(self._panels(schedule, time, end, horizon))
         return np.concatenate([[-1], x, [1]]), np.concatenate([[0], weights, [0]])
 
     def _first_jump(self, time: float, end: float, horizon: float, missed: np.ndarray) -> float | None:

@@ -262,9 +262,7 @@ class Simulation:
         passed = [each for each in self.times[begin:end] if each < target]
         try:
             if passed:
-                with solver.method.at_work(before.carry):
-                    states = solver.method.between(before.carry, before.time, passed)
-                self._record(passed, states)
+                self._record(passed, solver.between(before, passed))
         except BaseException:
             solver.point, self.newest = before, []
             self.table.truncate(count)

@@ -10,7 +10,7 @@ from torchmpo.methods.base import Bounds, Method
 from torchmpo.methods.kets.batch import Vectors, VectorStepper, is_diagonal
 from torchmpo.model.ket_terms import KetTerms
 from torchmpo.model.lindbladian import Lindbladian
-from torchmpo.model.timeline import Timeline
+from torchmpo.model.timeline import StepFit, Timeline
 from torchmpo.problem import Problem
 from torchmpo.state import trains
 from torchmpo.state.kets import Ket, right_canonical
@@ -85,9 +85,8 @@ class WholeVector(Method, VectorStepper):
     def state(self, carry: Vectors) -> Vector:
         return Vector(self.lattice, carry.rows[0], self.bond_dim)
 
-    def between(self, carry: Vectors, time: float, later: list[float]) -> list[Vector]:
-        starts, lines = carry.rows.to(self.dtype).expand(len(later), -1), self.timeline.lines(time, later)
-        rows = self.moved(starts, slice(None), lines, np.array(later) - time)
+    def between(self, carry: Vectors, lines: StepFit, sizes: np.ndarray) -> list[Vector]:
+        rows = self.moved(carry.rows.to(self.dtype).expand(len(sizes), -1), slice(None), lines, sizes)
         return [Vector(self.lattice, each, self.bond_dim) for each in rows]
 
     @classmethod
