@@ -67,6 +67,16 @@ def test_the_entropy_of_an_array():
     assert found["renyi2"] == pytest.approx(true["renyi2"], abs=3e-4)
 
 
+@pytest.mark.slow
+def test_an_entropy_that_diverges_is_left_to_the_mpo(tmp_path):
+    model, times = tm.models.competing_ising(tm.Ring(16), couplings=[(0.25, 1)], field=1), [0.4, 2]
+    found = evolve(model, "-y", times, accuracy=1e-2, out=tmp_path)
+    true = evolve(model, "-y", times, method="splitting", bond_dim=24, weight=0.6)["renyi2"]
+    assert found.settings["method"] == "cumulants" and found.verdict.trusted
+    assert found["renyi2"] == pytest.approx([true[0], np.nan], abs=2e-3, nan_ok=True)
+    assert tm.renyi2_entropy(tm.load(tmp_path).state) == pytest.approx(true[1], abs=1e-2)
+
+
 def test_the_steady_state_of_driven_bosons():
     model = tm.Lindbladian(tm.InfinitePlane()).add_field("z", -2.5).add_field("x", 2.0).add_jump("-")
     model.add_coupling("x", "x", -1 / 8).add_coupling("y", "y", -1 / 8)

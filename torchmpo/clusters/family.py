@@ -143,7 +143,8 @@ class Family:
     def linked_clusters(self) -> tuple[sparse.csr_array, np.ndarray]:
         """How often each set, of all orders in turn, has each other as a subset; and the weights of the sets.
 
-        With these weights a sum of any extensive quantity over the sets is its value per site, by inclusion-exclusion.
+        With row n − 1 of the weights, a sum of any extensive quantity over the sets is what the sets of n sites add to
+        its value per site, by inclusion-exclusion.
         """
         firsts = np.cumsum([0, *self.counts])
         pairs = [(np.arange(firsts[-1]),) * 2]
@@ -154,6 +155,7 @@ class Family:
         subsets = sparse.csr_array((np.ones(len(sets)), (sets, within)))
         signs = np.repeat((-1.0) ** np.arange(self.order), self.counts)
         counts = np.concatenate([self.multiplicities(order) for order in range(1, self.order + 1)])
+        counts = counts * np.eye(self.order).repeat(self.counts, axis=1)
         return subsets, signs * (signs * counts @ subsets) / len(self.group.sites)
 
     def unfolded(self, order: int, group: SpaceGroup) -> np.ndarray:

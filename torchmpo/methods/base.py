@@ -189,7 +189,7 @@ class Method(Stepper):
         return {}
 
     @classmethod
-    def watched(cls, problem: Problem, state: Any) -> np.ndarray:
+    def watched(cls, problem: Problem, state: Any, row: dict[str, Any]) -> np.ndarray:
         """Return what two runs are compared by, beside what an accuracy bounds."""
         return np.zeros(0)
 

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from torchmpo.model.lattice import Lattice
 from torchmpo.model.operators import components, hermitian_basis, operator
 from torchmpo.runs import kinds
-from torchmpo.runs.verdict import WARN_ERROR
 from torchmpo.state.base import State
 from torchmpo.state.spectra import purity_from
 from torchmpo.state.traced import Traced
@@ -210,14 +209,6 @@ def compared_values(lattice: Lattice, row: dict[str, Any], observables: Mapping[
     own = [np.ravel((each.bounds or np.asarray)(row[name])) / (each.scale or 1) for name, each in bounded.items()]
     parts = [part for each in own for part in (each.real, each.imag)]
     return np.concatenate([[row[name] for name in names + ["purity"] * _is_small(lattice)], *parts])
-
-
-def compared_entropy(lattice: Lattice, row: dict[str, Any], accuracy: float) -> np.ndarray:
-    """Return the entropy of a series, which converges more slowly than the means, since it sums over all sets.
-
-    On a line it is held to the accuracy, as an MPO can take over. Elsewhere, to the error at which any run warns.
-    """
-    return np.ravel(row["renyi2"]) * (1.0 if lattice.is_line else min(1.0, accuracy / WARN_ERROR))
 
 
 def _is_small(lattice: Lattice) -> bool:

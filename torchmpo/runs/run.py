@@ -28,7 +28,7 @@ from torchmpo.problem import Problem
 from torchmpo.runs.convergence import ConvergenceStudy, Estimate, Resolution
 from torchmpo.runs.findings import Finding, Stop, unfinished
 from torchmpo.runs.job import Checkpoint, Position, Search, require_kind
-from torchmpo.runs.measurements import compared_entropy, compared_values
+from torchmpo.runs.measurements import compared_values
 from torchmpo.runs.pace import Pace
 from torchmpo.runs.resolving import resumed_options, with_defaults
 from torchmpo.runs.result import Result, result_from, state_of
@@ -128,9 +128,7 @@ class Run(Search):
         self._pace.look()
         for row, state, bounded in simulation.newest if self.study else ():
             values = bounded(), compared_values(self.model.lattice, row, simulation.table.observables)
-            watched = [simulation.solver.method.watched(self.problem, state), simulation.table.bounded(row)]
-            if self.study and simulation.solver.method.is_series:
-                watched.append(compared_entropy(self.model.lattice, row, self.study.accuracy))
+            watched = [simulation.solver.method.watched(self.problem, state, row), simulation.table.bounded(row)]
             self._past.compared = [] if simulation.search else self._past.compared
             self._past.compared.append(np.concatenate([*values, *watched]))
         solver, is_slow = simulation.solver, simulation.search is not None and simulation.search.is_slow

@@ -27,6 +27,7 @@ from torchmpo.state.traced_cumulants import TracedCumulants, TracedInfiniteCumul
 REMEMBERED = 64  # lookups of sets, which each row of a table repeats
 # A run on a larger cell has no symmetry to save work. So it keeps this order, down to this share of its largest set.
 STABILITY_ORDER, FAINT = 2, 0.03
+ROUGH_ENTROPY = 1e-2  # the error at which any run warns
 
 
 @dataclass(eq=False)
@@ -35,7 +36,8 @@ class Cumulants(State):
 
     Their operators are the p = d² − 1 traceless ones of the Hermitian basis, times √d: for spins x, y and z.
     `period` is the unit cell that is reported on a finite lattice. `entropy` is that of `renyi2`, where it is
-    conserved. `origin` has the calls that give this state as an MPO, if they could be recorded.
+    conserved. `origin` has the calls that give this state as an MPO, if they could be recorded. The entropy
+    `may_diverge` under couplings with a slow tail, even where the means converge.
     """
 
     kind = "cumulants"
@@ -44,6 +46,7 @@ class Cumulants(State):
     period: int | None = None
     entropy: float | None = None
     origin: dict[str, Any] | None = None
+    may_diverge: bool = False
     _solved: list[State] = field(default_factory=list, init=False, repr=False)  # shared with copies
 
     def __post_init__(self) -> None:
@@ -130,14 +133,19 @@ class Cumulants(State):
         return replace(states[0], tensors=[torch.stack(each) for each in orders])
 
     def renyi2(self) -> Any:
-        """The linked-cluster expansion: each set adds what its subsets leave of its ln tr ρ²."""
+        """The linked-cluster expansion: each set adds what its subsets leave of its ln tr ρ².
+
+        Where that sum may diverge, it is NaN unless all sets beyond pairs add little.
+        """
         if self.entropy is not None:
             return self.entropy
         family, tensors = self.family, [each.detach().reshape(-1, *each.shape[-2:]) for each in self.tensors]
         moments = Moments.of(family, tensors[0].shape[2], self.device)(tensors, can_compile(tensors))
         squares = torch.cat([each.square().sum(2) for each in moments], dim=1).cpu().numpy()
         subsets, weights = family.linked_clusters
-        entropies = (math.log(self.local_dim) - weights @ np.log1p(subsets @ squares.T)).clip(0)
+        orders = weights @ np.log1p(subsets @ squares.T)
+        entropies = (math.log(self.local_dim) - orders.sum(0)).clip(0)
+        entropies[self.may_diverge & (np.abs(orders[2:]).sum(0) > ROUGH_ENTROPY)] = math.nan
         return entropies.reshape(self.tensors[0].shape[:-2]).tolist()
 
     def correlation_length(self, direction: Any = None) -> float:
@@ -157,7 +165,7 @@ class Cumulants(State):
         if "record" not in self.family.cache:
             sets = [torch.from_numpy(each) for each in self.family.sets]
             self.family.cache["record"] = {"group": self.family.group.record(), "sets": sets}
-        own = {"period": self.period, "entropy": self.entropy, "origin": self.origin}
+        own = {"period": self.period, "entropy": self.entropy, "origin": self.origin, "may_diverge": self.may_diverge}
         tensors = [each.detach().cpu().clone() for each in self.tensors]
         return {"kind": self.kind, "tensors": tensors, **self.family.cache["record"], **own}
 
@@ -165,7 +173,8 @@ class Cumulants(State):
     def from_record(cls, lattice: Lattice, record: dict[str, Any], device: torch.device) -> Self:
         family = Family(SpaceGroup.from_record(lattice, record["group"]), [each.numpy() for each in record["sets"]])
         tensors = [each.to(device) for each in record["tensors"]]
-        return cls(family, tensors, record["period"], record["entropy"], record["origin"])
+        may_diverge = record.get("may_diverge", False)
+        return cls(family, tensors, record["period"], record["entropy"], record["origin"], may_diverge)
 
     def copy(self, device: torch.device | None = None) -> Self:
         other = replace(self, tensors=[each.to(device or self.device) for each in self.tensors])

@@ -10,7 +10,8 @@ import torch
 from torchmpo.errors import InputError, integer
 from torchmpo.model.levels import per_site
 from torchmpo.state.base import State, reads_state
-from torchmpo.state.lazy import compact_form
+from torchmpo.state.cumulants import Cumulants
+from torchmpo.state.lazy import compact_form, whole_form
 from torchmpo.state.observables import checked_region, reduced_density_matrix
 from torchmpo.state.trains import compressed
 
@@ -24,7 +25,7 @@ def renyi2_entropy(state: State, sites: Sequence[Any] | None = None) -> float:
     1.0
     """
     if sites is None:
-        return state.renyi2()
+        return _whole_entropy(state)
     region = checked_region(state, sites)
     return -state.traced().log_purity(region) / len(region)
 
@@ -38,8 +39,15 @@ def purity(state: State, sites: Sequence[Any] | None = None) -> float:
     0.25
     """
     if sites is None:
-        return purity_from(state.lattice.sites, state.renyi2())
+        return purity_from(state.lattice.sites, _whole_entropy(state))
     return purity_from(1, -state.traced().log_purity(checked_region(state, sites)))
+
+
+def _whole_entropy(state: State) -> float:
+    """Where the cumulants' sum fails, a run that took them by default asks its MPO."""
+    entropy, own = state.renyi2(), compact_form(state)
+    is_left_to_mpo = isinstance(own, Cumulants) and math.isnan(entropy) and own.is_by_default
+    return whole_form(state).renyi2() if is_left_to_mpo else entropy
 
 
 def purity_from(sites: int, entropy: float) -> float:

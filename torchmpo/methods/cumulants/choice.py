@@ -1,19 +1,15 @@
 """When a run takes the cumulants."""
 
-import numpy as np
-
 from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.method import has_mpo
-from torchmpo.methods.cumulants.setting import Setting, obstacle, start_of
+from torchmpo.methods.cumulants.setting import NEAR, Setting, is_small, obstacle, start_of
 from torchmpo.methods.kets.vector import usual_ket_bond, vector_is_cheaper
 from torchmpo.model.records import can_record
 from torchmpo.problem import Problem
 from torchmpo.state.traced_cumulants import SMALL_SET
 from torchmpo.state.user_columns import observables_of
 
-FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
 LARGEST_PHASE = 3.0  # of one coupling, up to which the series is worth a try
-NEAR, SLOW_TAIL = 3, 0.1  # on a line, an MPO is slow if the couplings beyond so many neighbours have this share
 
 
 def cumulants_reason(problem: Problem) -> str | None:
@@ -36,7 +32,7 @@ def cumulants_reason(problem: Problem) -> str | None:
         setting = Setting.of(problem)
     except InputError:
         return None
-    if not 0 < setting.phase <= LARGEST_PHASE or (_prefers_mpo(problem) and not _has_slow_tail(setting)):
+    if not 0 < setting.phase <= LARGEST_PHASE or (_prefers_mpo(problem) and not setting.has_slow_tail):
         return None
     return "since the couplings are weak enough for the series to converge"
 
@@ -46,9 +42,9 @@ def _suits(problem: Problem) -> bool:
     model, lattice = problem.model, problem.model.lattice
     if not lattice.is_finite:
         return not _prefers_mpo(problem) or any(term.spread and term.spread.law for term in model.terms)
-    is_small = lattice.sites < FEWEST_SITES or (model.is_closed and vector_is_cheaper(model, usual_ket_bond(model)))
+    is_cheap = is_small(lattice) or (model.is_closed and vector_is_cheaper(model, usual_ket_bond(model)))
     reach = max((len(term.weights) / term.period for term in model.terms if term.sites.shape[1] == 2), default=0)
-    return not is_small and (not _prefers_mpo(problem) or reach > NEAR)
+    return not is_cheap and (not _prefers_mpo(problem) or reach > NEAR)
 
 
 def _prefers_mpo(problem: Problem) -> bool:
@@ -63,10 +59,3 @@ def _mpo_can_follow(problem: Problem) -> bool:
     are_small = all(each.scale is not None and each.width <= SMALL_SET for each in observables)
     can_repeat = can_record(problem.model) and (start.is_product or start.origin is not None)
     return are_small and can_repeat and not (options.steady and options.keep_states)
-
-
-def _has_slow_tail(setting: Setting) -> bool:
-    pairs, phases = setting.pairs
-    points, lattice = setting.compiled.group.points(pairs), setting.start.lattice
-    apart = lattice.displacements(pairs) if lattice.is_finite else points[:, 1] - points[:, 0]
-    return bool(phases[np.linalg.norm(apart, axis=1) > (NEAR + 0.5) * lattice.spacing].sum() > SLOW_TAIL * phases.sum())

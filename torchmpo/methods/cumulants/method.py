@@ -19,7 +19,7 @@ from torchmpo.methods.base import Bounds
 from torchmpo.methods.cumulants.equations import slopes_of
 from torchmpo.methods.cumulants.plan import Plan, Strengths
 from torchmpo.methods.cumulants.selection import family_at, work_of
-from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, obstacle
+from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, is_small, obstacle
 from torchmpo.methods.cumulants.symmetry import gate_places
 from torchmpo.methods.cumulants.wide import WideTerms
 from torchmpo.methods.runge_kutta.embedded import Embedded
@@ -33,7 +33,7 @@ from torchmpo.model.timeline import margin
 from torchmpo.options import DEFAULT_ACCURACY, Numerics
 from torchmpo.problem import Problem
 from torchmpo.saving import saved
-from torchmpo.state.cumulants import Cumulants
+from torchmpo.state.cumulants import ROUGH_ENTROPY, Cumulants
 from torchmpo.state.starts import Start
 from torchmpo.stepping.budget import ErrorBudget
 from torchmpo.stepping.stepper import Step, StepErrors, Trial, Unstable
@@ -165,7 +165,8 @@ class CumulantExpansion(Embedded):
         period = math.lcm(unit_cell or 1, setting.start.unit_cell, problem.model.unit_cell)
         entropy = setting.start.renyi2() if problem.model.is_closed else None
         own = {"period": period if problem.model.lattice.is_finite else None, "origin": _origin(problem, setting.start)}
-        return replace(setting.start.on(family), entropy=entropy, **own)  # type: ignore[arg-type]
+        may_diverge = not is_small(problem.model.lattice) and setting.has_slow_tail
+        return replace(setting.start.on(family), entropy=entropy, may_diverge=may_diverge, **own)  # type: ignore[arg-type]
 
     @classmethod
     def gains_from_batch(cls, state: Cumulants) -> bool:
@@ -192,10 +193,16 @@ class CumulantExpansion(Embedded):
         return own | {"left_out": 0.0 if is_exact else FEEDBACK * setting.links.least_merit(size, bool(probed))}
 
     @classmethod
-    def watched(cls, problem: Problem, state: Cumulants) -> np.ndarray:
-        """The couplings may lie along a direction that no column looks at. As in a column, their pairs are averaged."""
-        pairs = np.abs(state.of_sets(Setting.of(problem).strongest))
-        return pairs.sum(0) / max(1, len(pairs))
+    def watched(cls, problem: Problem, state: Cumulants, row: dict[str, Any]) -> np.ndarray:
+        """The couplings may lie along a direction that no column looks at. As in a column, their pairs are averaged.
+
+        The entropy sums over all sets, so it converges more slowly. On a line, where an MPO can take over, it is held
+        to the accuracy, and elsewhere to `ROUGH_ENTROPY`. Where it may diverge, the state checks it by itself.
+        """
+        setting, accuracy = Setting.of(problem), problem.options.accuracy or DEFAULT_ACCURACY
+        pairs = np.abs(state.of_sets(setting.strongest))
+        share = 1.0 if problem.model.lattice.is_line else min(1.0, accuracy / ROUGH_ENTROPY)
+        return np.append(pairs.sum(0) / max(1, len(pairs)), 0.0 if state.may_diverge else share * row["renyi2"])
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:

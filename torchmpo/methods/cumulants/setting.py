@@ -16,6 +16,7 @@ from torchmpo.methods.cumulants.selection import LINK_PER_PHASE, Links
 from torchmpo.methods.cumulants.symmetry import common_cell, space_group
 from torchmpo.model.compiled import REMEMBERED
 from torchmpo.model.infinite import InfiniteLattice
+from torchmpo.model.lattice import Lattice
 from torchmpo.model.levels import is_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components, product_pattern
@@ -27,6 +28,8 @@ from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.observables import require_same_system
 
+FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
+NEAR, SLOW_TAIL = 3, 0.1  # a tail is slow if the couplings beyond so many neighbours have this share
 _known: weakref.WeakKeyDictionary[Lindbladian, tuple[Any, "Setting"]] = weakref.WeakKeyDictionary()
 
 
@@ -144,6 +147,15 @@ class Setting:
         """Let a member of this template's scan use its symmetries and its compiled terms."""
         Setting(member, self.compiled, factors)._kept_for(member)
 
+    @functools.cached_property
+    def has_slow_tail(self) -> bool:
+        """Whether far pairs have much of the couplings' sum."""
+        (pairs, phases), lattice = self.pairs, self.start.lattice
+        points = self.compiled.group.points(pairs)
+        apart = lattice.displacements(pairs) if lattice.is_finite else points[:, 1] - points[:, 0]
+        is_far = np.linalg.norm(apart, axis=1) > (NEAR + 0.5) * lattice.spacing
+        return bool(phases[is_far].sum() > SLOW_TAIL * phases.sum())
+
     def _kept_for(self, problem: Problem) -> "Setting":
         _known[problem.model] = (problem.times, problem.model.revision, problem.span), self
         return self
@@ -165,6 +177,10 @@ class Setting:
         links = self.links
         pairs = np.column_stack([links.group.sites[links.firsts], links.seconds])[links.weights >= links.heaviest / 2]
         return representatives(links.group, pairs)[0]
+
+
+def is_small(lattice: Lattice) -> bool:
+    return lattice.is_finite and lattice.sites < FEWEST_SITES
 
 
 def compiled_for(model: Lindbladian, group: SpaceGroup) -> Compiled:
