@@ -38,7 +38,7 @@ def test_no_case_is_wrong_in_silence(name):
     ("liouvillian_gap, large route", 40034), ("large, commuting gates", 2),
     ("large, rate equations", 101040), ("large, rate equations", 101045),
     ("evolve, rows within a step", 140003), ("evolve, rows within a step", 140021),
-    ("evolve, rows within a step", 180036),
+    ("evolve, rows within a step", 180036), ("differentiable_evolve", 210010),
     ("large, cats and mixtures", 170105), ("large, fermions with loss", 190010),
 ])  # fmt: skip
 def test_cases_that_are_easy_to_get_wrong(name, seed):

@@ -24,7 +24,7 @@ from torchmpo.model.gates import Gate
 from torchmpo.model.lindbladian import Lindbladian, current_model
 from torchmpo.model.schedules import values_at
 from torchmpo.model.tracking import is_trainable
-from torchmpo.options import RunOptions
+from torchmpo.options import DEFAULT_ACCURACY, RunOptions
 from torchmpo.response.gradients.adjoint import NARROW, Gradients, Responses, backward_pass
 from torchmpo.response.gradients.cumulants import CumulantBackward
 from torchmpo.response.gradients.dependence import Dependence, dependences
@@ -41,12 +41,13 @@ from torchmpo.runs.job import Checkpoint
 from torchmpo.runs.resolving import settled_options
 from torchmpo.runs.result import Result
 from torchmpo.runs.run import Run
+from torchmpo.runs.strings import accuracy_of
 from torchmpo.saving import unpacked
 from torchmpo.state import trains
 from torchmpo.state.module import refuse_module
 from torchmpo.state.products import Operator
 
-QUADRATURE_ERROR, HALVINGS = 5e-3, 3
+QUADRATURE_ERROR, HALVINGS = 5e-3, 3  # of the largest gradient. It falls with an accuracy that is finer than usual
 BACKWARD_TOLERANCE = 3e-5  # a gradient is needed to about a percent
 GRADIENT_ERROR = 3e-2  # relative; beyond it the backward pass warns, or takes larger bonds if it may
 
@@ -256,6 +257,7 @@ class Backward:
     def _converged(self, sources: dict[float, trains.Train]) -> tuple[Gradients, list[Tensor]]:
         """Go back, and again with shorter steps or larger bonds if the pass asks for them. The first always ends."""
         size = self._state.bond_dim
+        allowed = max(BACKWARD_TOLERANCE, QUADRATURE_ERROR * min(1.0, accuracy_of(self._problem) / DEFAULT_ACCURACY))
         passes: list[tuple[Gradients, list[Tensor], float, int]] = []
 
         def calculate(resolution: Resolution | None, before: Outcome | None) -> Outcome:
@@ -270,7 +272,7 @@ class Backward:
             values = np.concatenate(
                 [np.zeros(1), *found.by_weights, *found.by_pulses, *(each.flatten() for each in by_gates)]
             )
-            rough = found.error * GRADIENT_ERROR / QUADRATURE_ERROR
+            rough = found.error * GRADIENT_ERROR / allowed
             estimate = Estimate(lost, 0.0, True) if lost > rough else Estimate(0.0, rough, True)
             stop = Stop("The steps are as short as they can be", "") if halvings == HALVINGS else None
             return Outcome(values, float(np.abs(values).max()) or 1.0, estimate, stop=stop)
