@@ -202,7 +202,8 @@ class CumulantExpansion(Embedded):
         setting, accuracy = Setting.of(problem), problem.options.accuracy or DEFAULT_ACCURACY
         pairs = np.abs(state.of_sets(setting.strongest))
         share = 1.0 if problem.model.lattice.is_line else min(1.0, accuracy / ROUGH_ENTROPY)
-        return np.append(pairs.sum(0) / max(1, len(pairs)), 0.0 if state.may_diverge else share * row["renyi2"])
+        is_watched = state.entropy is None and not state.may_diverge  # one that is conserved may be the start's NaN
+        return np.append(pairs.sum(0) / max(1, len(pairs)), share * row["renyi2"] if is_watched else 0.0)
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
