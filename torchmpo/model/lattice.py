@@ -13,6 +13,7 @@ from torchmpo.machine.memory import require_memory
 from torchmpo.model.tracking import frozen, is_tracked
 
 DENSE_PAIRS = 10**6  # beyond so many pairs, neighbours are looked up in a tree
+SMALL = 12  # sites; up to here an accuracy also bounds every single pair and the purity, and the whole state is near
 
 
 class Lattice:
@@ -223,3 +224,7 @@ def whole_steps(name: str, value: Any, axes: int) -> np.ndarray:
 def is_open(cell: int, sites: float) -> bool:
     """Say whether an MPO is an open chain, with a tensor for every site. Otherwise its `cell` repeats round a ring."""
     return cell == sites
+
+
+def is_small(lattice: Lattice) -> bool:
+    return lattice.is_finite and lattice.sites <= SMALL

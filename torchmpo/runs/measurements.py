@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from torchmpo.model.lattice import Lattice
+from torchmpo.model.lattice import Lattice, is_small
 from torchmpo.model.operators import components, hermitian_basis, operator
 from torchmpo.runs import kinds
 from torchmpo.state.base import State
@@ -19,7 +19,6 @@ from torchmpo.state.traced import Traced
 from torchmpo.state.traced_mixed import TracedMixed
 from torchmpo.state.user_columns import Observable
 
-SMALL = 12  # sites; up to here an accuracy also bounds every single pair, and the purity
 DIAGNOSTICS = ("min_eigenvalue", "error_estimate", "accumulated_residual", "trace_drift", "rho_dot_squared")
 FARTHEST = 3  # steps along an axis, in the columns of correlators
 
@@ -199,7 +198,7 @@ def bounded_values(state: State) -> np.ndarray:
     In a large array the worst single pair lies across the path, and needs several times the χ of any column. So there
     a pair counts only if the user has added it.
     """
-    return local_values(state, pairs=_is_small(state.lattice) or state.lattice.is_line)
+    return local_values(state, pairs=is_small(state.lattice) or state.lattice.is_line)
 
 
 def compared_values(lattice: Lattice, row: dict[str, Any], observables: Mapping[str, Observable]) -> np.ndarray:
@@ -208,16 +207,12 @@ def compared_values(lattice: Lattice, row: dict[str, Any], observables: Mapping[
     bounded = {name: each for name, each in observables.items() if each.scale}
     own = [np.ravel((each.bounds or np.asarray)(row[name])) / (each.scale or 1) for name, each in bounded.items()]
     parts = [part for each in own for part in (each.real, each.imag)]
-    return np.concatenate([[row[name] for name in names + ["purity"] * _is_small(lattice)], *parts])
-
-
-def _is_small(lattice: Lattice) -> bool:
-    return lattice.is_finite and lattice.sites <= SMALL
+    return np.concatenate([[row[name] for name in names + ["purity"] * is_small(lattice)], *parts])
 
 
 def _nearby_pairs(traced: Traced) -> list[np.ndarray]:
     lattice = traced.lattice
-    if _is_small(lattice):
+    if is_small(lattice):
         firsts = np.arange(math.lcm(traced.cell, lattice.period))
         return [np.column_stack([firsts, (firsts + step) % lattice.sites]) for step in range(1, lattice.sites // 2 + 1)]
     if lattice.is_grid:

@@ -15,11 +15,12 @@ from torchmpo.methods.base import BALANCED
 from torchmpo.methods.choice import method_for
 from torchmpo.methods.evolution import Evolution
 from torchmpo.model.fingerprint import fingerprint
+from torchmpo.model.lattice import SMALL
 from torchmpo.model.timeline import ROUNDING
 from torchmpo.options import Numerics
 from torchmpo.problem import Problem
 from torchmpo.runs.convergence import Estimate
-from torchmpo.runs.measurements import SMALL, Measured, columns_for, measure_each, standard_errors, top_population
+from torchmpo.runs.measurements import Measured, columns_for, measure_each, standard_errors, top_population
 from torchmpo.runs.result import Result, result_from
 from torchmpo.runs.steady.search import Known, LimitSearch, Task
 from torchmpo.runs.steady.solves import Limit

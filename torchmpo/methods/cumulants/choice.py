@@ -2,8 +2,9 @@
 
 from torchmpo.errors import InputError
 from torchmpo.methods.cumulants.method import has_mpo
-from torchmpo.methods.cumulants.setting import NEAR, Setting, is_small, obstacle, start_of
+from torchmpo.methods.cumulants.setting import NEAR, Setting, obstacle, start_of
 from torchmpo.methods.kets.vector import usual_ket_bond, vector_is_cheaper
+from torchmpo.model.lattice import is_small
 from torchmpo.model.records import can_record
 from torchmpo.problem import Problem
 from torchmpo.state.traced_cumulants import SMALL_SET

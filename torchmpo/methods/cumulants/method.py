@@ -19,13 +19,14 @@ from torchmpo.methods.base import Bounds
 from torchmpo.methods.cumulants.equations import slopes_of
 from torchmpo.methods.cumulants.plan import Plan, Strengths
 from torchmpo.methods.cumulants.selection import family_at, work_of
-from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, is_small, obstacle
+from torchmpo.methods.cumulants.setting import Compiled, Setting, compiled_for, obstacle
 from torchmpo.methods.cumulants.symmetry import gate_places
 from torchmpo.methods.cumulants.wide import WideTerms
 from torchmpo.methods.runge_kutta.embedded import Embedded
 from torchmpo.methods.runge_kutta.tableaus import TABLEAUS
 from torchmpo.model.compiled import CompiledTerms
 from torchmpo.model.gates import Gate
+from torchmpo.model.lattice import is_small
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.records import can_record, record_of
 from torchmpo.model.symmetries import conserves_a_sum

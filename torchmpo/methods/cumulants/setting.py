@@ -16,7 +16,6 @@ from torchmpo.methods.cumulants.selection import LINK_PER_PHASE, Links
 from torchmpo.methods.cumulants.symmetry import common_cell, space_group
 from torchmpo.model.compiled import REMEMBERED
 from torchmpo.model.infinite import InfiniteLattice
-from torchmpo.model.lattice import Lattice
 from torchmpo.model.levels import is_mixed
 from torchmpo.model.lindbladian import Lindbladian
 from torchmpo.model.starts import product_components, product_pattern
@@ -28,7 +27,6 @@ from torchmpo.state.cumulants import Cumulants
 from torchmpo.state.lazy import compact_form
 from torchmpo.state.observables import require_same_system
 
-FEWEST_SITES = 13  # below this an accuracy also bounds the purity, and the whole state is near
 NEAR, SLOW_TAIL = 3, 0.1  # a tail is slow if the couplings beyond so many neighbours have this share
 _known: weakref.WeakKeyDictionary[Lindbladian, tuple[Any, "Setting"]] = weakref.WeakKeyDictionary()
 
@@ -177,10 +175,6 @@ class Setting:
         links = self.links
         pairs = np.column_stack([links.group.sites[links.firsts], links.seconds])[links.weights >= links.heaviest / 2]
         return representatives(links.group, pairs)[0]
-
-
-def is_small(lattice: Lattice) -> bool:
-    return lattice.is_finite and lattice.sites < FEWEST_SITES
 
 
 def compiled_for(model: Lindbladian, group: SpaceGroup) -> Compiled:
