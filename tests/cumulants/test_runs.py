@@ -77,6 +77,13 @@ def test_an_entropy_that_diverges_is_left_to_the_mpo(tmp_path):
     assert tm.renyi2_entropy(tm.load(tmp_path).state) == pytest.approx(true[1], abs=1e-2)
 
 
+def test_an_entropy_whose_orders_hardly_fall_is_not_given():
+    model = tm.Lindbladian(tm.Torus(5, 4)).add_coupling("z", "z", 0.12, alpha=1).add_jump("z", 0.1)
+    found = evolve(model, "+x", [0.2, 1], t_start=0, method="cumulants", order=3)
+    true = -np.log((1 + np.exp(-0.4 * 0.2)) / 2)  # the couplings commute with the noise
+    assert found["renyi2"] == pytest.approx([true, np.nan], abs=2e-3, nan_ok=True)
+
+
 def test_the_steady_state_of_driven_bosons():
     model = tm.Lindbladian(tm.InfinitePlane()).add_field("z", -2.5).add_field("x", 2.0).add_jump("-")
     model.add_coupling("x", "x", -1 / 8).add_coupling("y", "y", -1 / 8)

@@ -13,7 +13,7 @@ import scipy.stats
 import torch
 
 import torchmpo as tm
-from tests.harness import families, response, stationary
+from tests.harness import families, response, solvable, stationary
 from tests.harness.cases import Case, draw
 from tests.harness.families import Random, ising_case, missed_by, pure
 from tests.harness.judge import QUIET, Miss, check, gap
@@ -192,6 +192,39 @@ def against_an_mpo(random: Random) -> Miss:
     return _named(families.Case(model, start, [0.4, 1], true.profiles, columns=columns), random)
 
 
+def _long_range_ising(random: Random, is_large: bool) -> tuple[tm.Lindbladian, str, float, float]:
+    """Return a model, its start, a time, and the entropy then. Under dephasing alone the couplings do not change it."""
+    shape = [(14,), (18,), (4, 4), (40,), (7, 7), (4, 4, 3)][random.integers(6 if is_large else 3)]
+    lattice, alpha = tm.Lattice(shape, bool(random.integers(2))), random.choice([6, *random.uniform(0.3, 4, 3)])
+    couplings = (lattice.distances(lattice.sites) + np.diag(np.full(lattice.sites, np.inf))) ** -alpha
+    time, start = random.uniform(0.3, 2), str(random.choice(["+x", "-y"]))
+    strength = 10 ** random.uniform(-1.2, -0.1) / time / np.linalg.norm(couplings[0])
+    decay, dephasing = random.uniform(0.2, 1.5) * np.array([[1, 0], [0, 0.25], [0.5, 0.1]][random.integers(3)])
+    if not decay and len(shape) < 2 + is_large and random.random() < 0.5:
+        lattice, alpha = (tm.InfiniteChain, tm.InfinitePlane)[len(shape) - 1](), len(shape) + random.uniform(0.5, 1)
+    model = tm.Lindbladian(lattice).add_coupling("z", "z", strength, alpha=alpha)
+    for op, rate in (("-", decay), ("z", dephasing)):
+        model = model.add_jump(op, rate) if rate else model
+    return model, start, time, solvable.ising_entropy(strength * couplings, pure(start), decay, dephasing, time, random)
+
+
+def entropy(random: Random, is_named: bool) -> float:
+    """Under long-range couplings it is held to 2e-2. Or the column is NaN, and the default then asks an MPO."""
+    if random.random() < 0.25:
+        case, true = families.dicke(random)
+        model, start, time = case.model, case.start, case.times[-1]
+    else:
+        model, start, time, true = _long_range_ising(random, is_large=is_named)  # an MPO would take minutes
+    accuracy, options = float(random.choice([1e-2, 3e-3])), NAMED if is_named else {"time_limit": families.SECONDS}
+    result = tm.evolve(model, start, [time], t_start=0, accuracy=accuracy, **options, **QUIET)
+    found = result["renyi2"][-1] if is_named else tm.renyi2_entropy(result.state)
+    return 0.0 if is_named and math.isnan(found) else abs(found - true) / 2e-2
+
+
+check("large, the entropy of cumulants")(lambda random: entropy(random, is_named=True))
+check("large, the entropy by default")(lambda random: entropy(random, is_named=False))
+
+
 @check("large, gradients of cumulants")
 def gradients(random: Random) -> float:
     """By the strength, the exponent or the rate, against central differences of the product formula."""
@@ -231,7 +264,7 @@ def readings(random: Random) -> float:
     state, wave = tm.evolve(model, "mixed", [time], accuracy=3e-3, **NAMED, **QUIET).state, random.normal(size=axes)
     factor = (1 - t**2) / (1 + t**2 - 2 * t * math.cos(wave @ (apart := step @ vectors)))
     errors = [
-        tm.renyi2_entropy(state) + math.log((1 + t**2) / 2),
+        np.nan_to_num(tm.renyi2_entropy(state) + math.log((1 + t**2) / 2), nan=0.0 if axes > 1 else math.inf),
         (tm.structure_factor(state, "z", wave) - factor) / 5,
         (math.exp(-np.linalg.norm(apart) / tm.correlation_length(state, step.tolist())) - t) / 5,
     ]

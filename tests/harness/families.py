@@ -278,9 +278,11 @@ def fermions(random: Random) -> Case:
     )
 
 
-@family("permutation symmetry", (1e-2, 3e-3))
-def symmetric(random: Random) -> Case:
-    """Flat xx couplings, a field, and collective and local decay, against QuTiP's solver for such models."""
+def dicke(random: Random) -> tuple[Case, float]:
+    """Flat xx couplings, a field, and collective and local decay, by QuTiP's solver for such models.
+
+    The number is the last Rényi entropy per site.
+    """
     import qutip
     from qutip.piqs import piqs
 
@@ -293,9 +295,14 @@ def symmetric(random: Random) -> Case:
     hamiltonian = 2 * coupling * spins[0] ** 2 + 2 * field * spins[1]
     generator = piqs.Dicke(sites, hamiltonian, emission=rate, collective_emission=shared).liouvillian()
     first = (piqs.excited if start == "+z" else piqs.ground)(sites)
-    means = qutip.mesolve(generator, first, [0, time], e_ops=spins).expect
-    profiles = np.tile(2 * np.real(means).T[:, None] / sites, (1, sites, 1))
-    return Case(model, start, [0, time], profiles)
+    solved = qutip.mesolve(generator, first, [0, time], e_ops=spins, options={"store_final_state": True})
+    profiles = np.tile(2 * np.real(solved.expect).T[:, None] / sites, (1, sites, 1))
+    return Case(model, start, [0, time], profiles), -math.log(piqs.purity_dicke(solved.final_state).real) / sites
+
+
+@family("permutation symmetry", (1e-2, 3e-3))
+def symmetric(random: Random) -> Case:
+    return dicke(random)[0]
 
 
 @family("rate equations")

@@ -66,6 +66,27 @@ class Ising(NamedTuple):
         return parts
 
 
+def ising_entropy(
+    couplings: np.ndarray, start: np.ndarray, decay: float, dephasing: float, time: float, random: np.random.Generator
+) -> float:
+    """Return −ln(tr ρ²) per site of `Ising`, with one state on all sites. Its sampling error is below 1e-3.
+
+    The purity is a sum over the sites that hold a coherence. Those are drawn as if the others felt no field of theirs.
+    """
+    (up, down), coherence = start.diagonal().real, abs(start[0, 1]) ** 2 * np.exp(-(decay + 4 * dephasing) * time)
+
+    def populations(fields: Any) -> Any:
+        gap = -4j * fields - decay
+        fallen = decay * up * np.expm1(gap * time) / gap if decay else 0 * fields
+        return up**2 * np.exp(-2 * decay * time) + np.abs(down + fallen) ** 2
+
+    weights = np.array([populations(0.0), coherence, coherence])
+    turns = random.choice([0, 1, -1], (20000, len(couplings)), p=weights / weights.sum())
+    ratios = np.where(turns, 1, populations(turns @ couplings) / weights[0]).prod(1)
+    assert ratios.std() / ratios.mean() / len(ratios) ** 0.5 < 1e-3 * len(couplings)
+    return -np.log(weights.sum()) - np.log(ratios.mean()) / len(couplings)
+
+
 def conjugated(string: dict[int, str], unitary: np.ndarray, sites: Sequence[int]) -> tuple[dict[int, str], int]:
     """Return U† P U of a Pauli string and a Clifford gate, as a string and its sign."""
     own = tuple(string.get(site, "i") for site in sites)

@@ -19,7 +19,7 @@ from torchmpo.clusters.space_group import SpaceGroup
 from torchmpo.errors import InputError
 from torchmpo.model.helix import default_width
 from torchmpo.model.infinite import InfiniteLattice
-from torchmpo.model.lattice import Lattice
+from torchmpo.model.lattice import Lattice, is_small
 from torchmpo.model.operators import hermitian_basis
 from torchmpo.state.base import State
 from torchmpo.state.traced_cumulants import TracedCumulants, TracedInfiniteCumulants
@@ -132,20 +132,30 @@ class Cumulants(State):
         orders = zip(*(each.tensors for each in states), strict=True)
         return replace(states[0], tensors=[torch.stack(each) for each in orders])
 
-    def renyi2(self) -> Any:
-        """The linked-cluster expansion: each set adds what its subsets leave of its ln tr ρ².
+    def purity_by_order(self) -> np.ndarray:
+        """The linked-cluster expansion of ln d + ln(tr ρ²)/N: each set adds what its subsets leave of it.
 
-        Where that sum may diverge, it is NaN unless all sets beyond pairs add little.
+        Returns what the sets of each size add: (order, members of a batch).
         """
-        if self.entropy is not None:
-            return self.entropy
         family, tensors = self.family, [each.detach().reshape(-1, *each.shape[-2:]) for each in self.tensors]
         moments = Moments.of(family, tensors[0].shape[2], self.device)(tensors, can_compile(tensors))
         squares = torch.cat([each.square().sum(2) for each in moments], dim=1).cpu().numpy()
         subsets, weights = family.linked_clusters
-        orders = weights @ np.log1p(subsets @ squares.T)
+        return weights @ np.log1p(subsets @ squares.T)
+
+    def renyi2(self) -> Any:
+        """It is NaN if the orders that are left out may add much, unless the search holds it to the accuracy.
+
+        Those are taken to fall as the higher orders do from the pairs, and not to fall where the sum may diverge.
+        """
+        if self.entropy is not None:
+            return self.entropy
+        orders = self.purity_by_order()
         entropies = (math.log(self.local_dim) - orders.sum(0)).clip(0)
-        entropies[self.may_diverge & (np.abs(orders[2:]).sum(0) > ROUGH_ENTROPY)] = math.nan
+        pairs, higher = np.abs(orders[1:2]).sum(0), np.abs(orders[2:]).sum(0)
+        if self.may_diverge or not (self.lattice.is_line or is_small(self.lattice)):
+            left_out = higher if self.may_diverge else higher**2 / np.maximum(pairs, higher).clip(ROUGH_ENTROPY)
+            entropies[left_out > ROUGH_ENTROPY] = math.nan
         return entropies.reshape(self.tensors[0].shape[:-2]).tolist()
 
     def correlation_length(self, direction: Any = None) -> float:

@@ -204,7 +204,10 @@ class CumulantExpansion(Embedded):
         pairs = np.abs(state.of_sets(setting.strongest))
         share = 1.0 if problem.model.lattice.is_line else min(1.0, accuracy / ROUGH_ENTROPY)
         is_watched = state.entropy is None and not state.may_diverge  # one that is conserved may be the start's NaN
-        return np.append(pairs.sum(0) / max(1, len(pairs)), share * row["renyi2"] if is_watched else 0.0)
+        entropy = row["renyi2"] if is_watched else 0.0
+        if is_watched and not entropy > 0:  # the column hides a sum that fails, as NaN or as 0
+            entropy = math.log(state.local_dim) - state.purity_by_order().sum()
+        return np.append(pairs.sum(0) / max(1, len(pairs)), share * entropy)
 
     @classmethod
     def bounds(cls, problem: Problem) -> Bounds:
