@@ -1,5 +1,5 @@
 PYTHON ?= python3
-PIP = .venv/bin/python -m pip install --quiet --constraint constraints.txt
+PIP = .venv/bin/python -m pip install --quiet --constraint constraints.txt --no-compile
 PYTEST = .venv/bin/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
 .PHONY: run test slow lint docs lowest
