@@ -41,6 +41,7 @@ def test_named_observables_shots_and_the_picture_of_the_sites(folder):
     assert tm.load(folder).plot(folder / "third.png").axes[3].get_ylabel() == "position"
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_a_folder(folder, capsys):
     assert main(["spectrum", str(folder), "--omega", "-6", "6", "--points", "7", "--site", "1"]) == 0
     found, atom = table(folder / "spectrum.csv"), tm.Lindbladian(tm.Chain(1)).add_field("x", 2).add_jump("-")

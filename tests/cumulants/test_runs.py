@@ -24,6 +24,7 @@ def coherence(strength, time, neighbours):
     return math.exp(-time / 2) * ising_with_decay(strength, 1, time) ** neighbours
 
 
+@pytest.mark.slow
 def test_a_crystal_from_a_run_file_that_goes_on(tmp_path):
     text = (CASES / "infinite/cubic.toml").read_text().replace("bond_dim = 64", "accuracy = 1e-2")
     (tmp_path / "cubic.toml").write_text(text)
@@ -34,6 +35,7 @@ def test_a_crystal_from_a_run_file_that_goes_on(tmp_path):
     assert max(np.abs(found[name] - each[:11]).max() for name, each in true.items()) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_finite_lattice_with_three_sides_by_both_methods():
     model = ising(tm.Lattice([2, 2, 2], False), 0.2)
     for method in ("cumulants", "splitting"):

@@ -59,6 +59,7 @@ def test_workers_stay_within_this_ranks_cores(monkeypatch):
         tm.evolve(tm.Lindbladian(tm.Chain(1)), "+z", [1], workers=0)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(helper):
     def drawn(random):
         model = tm.Lindbladian(tm.Chain(5)).add_field("x", lambda t: 1 + t).add_field("z", random.normal(size=5))
@@ -74,6 +75,7 @@ def test_results_do_not_depend_on_the_workers(helper):
             assert np.array_equal(one.profiles, two.profiles) and one.verdict == two.verdict
 
 
+@pytest.mark.slow
 def test_a_search_that_goes_on_while_its_weight_is_checked_has_the_same_result(monkeypatch, tmp_path):
     monkeypatch.setattr("torchmpo.runs.run.START_UP", 0)
     taken, begin = [], tm.runs.run.Run.begin

@@ -84,6 +84,7 @@ def test_mean_field_is_that_of_a_ring():
     assert mean(tm.InfiniteChain()) == pytest.approx(mean(tm.Ring(9)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_file(run_file, tmp_path):
     assert main(["run", str(run_file), "--set=lattice.shape=[inf]", "--out", str(tmp_path / "run")]) == 0
     assert main(["resume", str(tmp_path / "run"), "--set=evolve.t_end=0.5"]) == 0

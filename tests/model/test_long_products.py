@@ -39,6 +39,7 @@ def test_fermions_with_loss_follow_their_two_point_equations(run):
     assert (abs(result.profiles[-1, :, 2] + 1 - 2 * true.diagonal().real) < slack).all()
 
 
+@pytest.mark.slow
 def test_the_weight_follows_a_long_hop_but_not_the_string_of_a_loss():
     def weight(hop):
         hopping = np.eye(10, k=1) + np.eye(10, k=hop)

@@ -71,6 +71,7 @@ def test_the_twin_takes_no_larger_bonds_than_the_run_needs(bond_dim, largest, mo
     assert np.abs(result.profiles[1] - result.profiles[0]).max() < 3 * result.verdict.error_estimate
 
 
+@pytest.mark.slow
 def test_a_ket_that_passes_through_a_product_state_keeps_its_bonds():
     model = star(40, 25, tm.PiecewiseConstant([0, REVIVAL], [1, -1]))
     result = evolve(model, "+x", [REVIVAL, 2 * REVIVAL], bond_dim=8, tolerance=1e-7)
