@@ -18,6 +18,7 @@ from tests.harness.cases import Case, draw
 from tests.harness.families import Random, ising_case, missed_by, pure
 from tests.harness.judge import QUIET, Miss, check, gap
 from tests.harness.oracle import ising_with_decay
+from torchmpo.state.lazy import compact_form
 
 NAMED: dict[str, Any] = {"method": "cumulants", "time_limit": 6}
 SLANTED = np.array([[1, 0], [0.5, 3**0.5 / 2]])
@@ -194,7 +195,7 @@ def against_an_mpo(random: Random) -> Miss:
 
 def _long_range_ising(random: Random, is_large: bool) -> tuple[tm.Lindbladian, str, float, float]:
     """Return a model, its start, a time, and the entropy then. Under dephasing alone the couplings do not change it."""
-    shape = [(14,), (18,), (4, 4), (40,), (7, 7), (4, 4, 3)][random.integers(6 if is_large else 3)]
+    shape = [(14,), (18,), (4, 4), (5, 4), (40,), (7, 7), (4, 4, 3)][random.integers(7 if is_large else 3)]
     lattice, alpha = tm.Lattice(shape, bool(random.integers(2))), random.choice([6, *random.uniform(0.3, 4, 3)])
     couplings = (lattice.distances(lattice.sites) + np.diag(np.full(lattice.sites, np.inf))) ** -alpha
     time, start = random.uniform(0.3, 2), str(random.choice(["+x", "-y"]))
@@ -249,8 +250,12 @@ def gradients(random: Random) -> float:
 
 @check("large, lengths and structure factors of cumulants")
 def readings(random: Random) -> float:
-    """Glauber's flips along one direction of a plane or a crystal. The correlators fall by tanh K from site to site."""
-    axes, coupling = int(random.integers(1, 4)), random.uniform(*((0.4, 0.7) if too_strong(random) else (0.03, 0.2)))
+    """Glauber's flips along one direction of a plane or a crystal. The correlators fall by tanh K from site to site.
+
+    Under strong couplings the entropy may be withheld there. The sum behind it must be right all the same.
+    """
+    axes, is_strong = int(random.integers(1, 4)), too_strong(random)
+    coupling = random.uniform(*((0.4, 0.7) if is_strong else (0.03, 0.2)))
     step, vectors = (
         np.append(1, random.integers(2, size=axes - 1))[random.permutation(axes)],
         np.diag(random.uniform(1, 1.5, axes)),
@@ -263,8 +268,10 @@ def readings(random: Random) -> float:
     time = 8 / (1 - math.tanh(2 * coupling))  # by which the domain walls have settled
     state, wave = tm.evolve(model, "mixed", [time], accuracy=3e-3, **NAMED, **QUIET).state, random.normal(size=axes)
     factor = (1 - t**2) / (1 + t**2 - 2 * t * math.cos(wave @ (apart := step @ vectors)))
+    if math.isnan(found := tm.renyi2_entropy(state)) and is_strong and axes > 1:
+        found = math.log(2) - compact_form(state).purity_by_order().sum()
     errors = [
-        np.nan_to_num(tm.renyi2_entropy(state) + math.log((1 + t**2) / 2), nan=0.0 if axes > 1 else math.inf),
+        found + math.log((1 + t**2) / 2),
         (tm.structure_factor(state, "z", wave) - factor) / 5,
         (math.exp(-np.linalg.norm(apart) / tm.correlation_length(state, step.tolist())) - t) / 5,
     ]
